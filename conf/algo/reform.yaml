@@ -1,0 +1,8 @@
+name: reform
+_target_: reform_pl.agents.ReFORM
+q_agg: ${env.q_agg}
+q_loss_coef: 0.1
+normalize_q_loss: false
+radius_scale: 1.0
+generator_dims: null # model.hidden_dims
+generator_steps: null # model.flow_steps

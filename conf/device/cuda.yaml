@@ -1,0 +1,2 @@
+accelerator: cuda
+threads: null

@@ -1,0 +1,10 @@
+# @package _global_
+# Any other single-task OGBench id: env=ogbench env.id=puzzle-3x3-play-singletask-task2-v0
+env:
+  name: ogbench
+  suite: ogbench
+  id: null
+  steps: 1_000_000
+  q_agg: mean
+
+task: null # The id's.

@@ -1,0 +1,9 @@
+name: paper
+hidden_dims: [512, 512, 512, 512]
+flow_steps: 10
+batch_size: 256
+lr: 3.0e-4
+max_grad_norm: 10.0
+tau: 0.005
+discount: 0.995
+standardize_observations: false

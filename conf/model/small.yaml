@@ -1,0 +1,10 @@
+# For a CPU: small networks that learn in tens of thousands of updates.
+name: small
+hidden_dims: [128, 128, 128]
+flow_steps: 5
+batch_size: 128
+lr: 1.0e-3
+max_grad_norm: 10.0
+tau: 0.01
+discount: 0.99
+standardize_observations: true

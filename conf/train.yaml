@@ -1,0 +1,62 @@
+defaults:
+  - _command
+  - _self_
+  - env: cube-single-noisy
+  - algo: reform
+  - model: paper
+  - device: auto
+  - experiment: null
+
+task: 1
+seed: 0
+steps: null # The paper's count for this env and task.
+run_dir: null # Under runs/, named after the settings.
+compile: true
+
+data:
+  source: auto
+  path: null
+  dir: null
+  episodes: null
+  seed: 0
+  workers: null
+  validation_share: 0.0
+  url: null
+  timeout: 30
+  retries: 2
+
+eval:
+  episodes: 32
+  every: 100000
+  envs: null
+
+checkpoint:
+  every: 5000
+
+log:
+  every: 200
+
+hydra:
+  help:
+    template: |
+      Train a policy from offline data. The same command continues an interrupted run.
+
+        python -m reform_pl.train env=scene-noisy algo=reform task=2
+        python -m reform_pl.train experiment=quickstart
+        python -m reform_pl.train -m model=small steps=30000 task=1,2 seed=0,1
+
+      steps           updates; null is the paper's count
+      run_dir         null names a folder under runs/
+      model           paper, or small for a CPU
+      data.source     official, collect (scripted oracles), or auto (official, else collect)
+      data.path       one file to train on
+      data.episodes   how many episodes to collect
+      eval.episodes   0 skips rollouts
+
+      Choices:
+
+      $APP_CONFIG_GROUPS
+      Defaults:
+
+      $CONFIG
+      ${hydra.help.footer}

@@ -1,0 +1,29 @@
+"""Offline reinforcement learning with flow policies."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from reform_pl.errors import UserError
+
+if TYPE_CHECKING:
+    from reform_pl.data.loading import load_transitions
+    from reform_pl.data.module import TransitionsDataModule
+    from reform_pl.data.transitions import Transitions
+    from reform_pl.policy import Policy, load_policy
+
+__all__ = ["Policy", "Transitions", "TransitionsDataModule", "UserError", "load_policy", "load_transitions"]
+
+# Imported on first use, so that simulator workers and --help start without torch.
+_HOMES = {
+    "Policy": "policy",
+    "Transitions": "data.transitions",
+    "TransitionsDataModule": "data.module",
+    "load_policy": "policy",
+    "load_transitions": "data.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

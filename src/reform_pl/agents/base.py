@@ -1,0 +1,197 @@
+"""What every algorithm shares: the update, the optimiser, the target networks and the checkpoint."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from lightning import LightningModule
+from torch import Generator, Tensor, nn
+
+from reform_pl.agents.compiling import Compiled
+from reform_pl.data.batch import Batch
+from reform_pl.data.transitions import Transitions
+from reform_pl.errors import UserError, check_format_version
+from reform_pl.networks.units import Units
+from reform_pl.seeding import derive_seed
+from reform_pl.streams import StepStream
+from reform_pl.validation import Checked, Count, Positive, Share, Size, Sizes
+
+CHECKPOINT_VERSION = 1
+Draws = dict[str, Tensor]
+
+
+class Losses(NamedTuple):
+    total: Tensor  # The scalar that is minimised.
+    terms: dict[str, Tensor]  # Its parts, before weighting.
+    statistics: dict[str, Tensor]  # Scalars that are only logged.
+
+
+class Agent(LightningModule, ABC):
+    """An algorithm says what it is made of (`build`), what it draws at random (`draw`), what it minimises (`losses`)
+    and how it acts (`draw_noise`, `act`). All of them work in network units: see `Units`.
+    """
+
+    class Options(Checked):
+        hidden_dims: Sizes = (512, 512, 512, 512)
+        flow_steps: Size = 10
+        lr: Positive = 3e-4
+        max_grad_norm: Positive = 10.0
+        tau: Share = 0.005
+        discount: Share = 0.995
+        standardize_observations: bool = False
+        seed: Count = 0
+
+    # Checkpoints name their class by a key of this table, so that opening one never imports code.
+    kinds: ClassVar[dict[str, type["Agent"]]] = {}
+    options: Options
+    skipped_in_a_row: Tensor
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        Agent.kinds[cls.kind()] = cls
+
+    @classmethod
+    def kind(cls) -> str:
+        built_in = cls.__module__.startswith("reform_pl.")
+        return cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
+
+    def __init__(self, observation_shape: Sequence[int], action_dim: int, *, compile: bool = True, **options: Any):
+        super().__init__()
+        self.automatic_optimization = False
+        self.observation_shape = tuple(observation_shape)
+        self.action_dim = action_dim
+        self.options = self.Options.parse(options)
+        shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
+        self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
+
+        self.units = Units(self.observation_shape, action_dim)
+        self.register_buffer("skipped_in_a_row", torch.zeros(()))
+        self._tracked: list[tuple[nn.Module, nn.Module]] = []
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
+            self.build()
+        self._compile = compile
+
+    @classmethod
+    def from_data(cls, data: Transitions, **options: Any) -> Self:
+        """An agent with the data's shapes, action bounds and, if it standardises, observation statistics."""
+        agent = cls(data.observation_shape, data.action_dim, **options)
+        agent.units.action_low.copy_(torch.as_tensor(data.action_low))
+        agent.units.action_high.copy_(torch.as_tensor(data.action_high))
+        if agent.options.standardize_observations:
+            mean, deviation = map(torch.as_tensor, data.observation_moments())
+            agent.units.observation_mean.copy_(mean)
+            # An entry that never varies in the data must not blow up when it does in deployment.
+            agent.units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
+        return agent
+
+    @abstractmethod
+    def build(self) -> None:
+        """Make the networks from `options`, `observation_shape` and `action_dim`."""
+
+    @abstractmethod
+    def draw(self, size: int, rng: Generator) -> Draws:
+        """Everything random that `losses` needs for a batch of `size`."""
+
+    @abstractmethod
+    def losses(self, batch: Batch, draws: Draws) -> Losses:
+        """A pure function of the weights, the batch and the draws."""
+
+    @abstractmethod
+    def draw_noise(self, size: int, rng: Generator) -> Tensor:
+        """The random input of `act`: [size, ...]."""
+
+    @abstractmethod
+    def act(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """observations [batch, ...] and noise [batch, ...] -> actions [batch, action_dim] in [-1, 1]."""
+
+    def track(self, target: nn.Module, online: nn.Module) -> None:
+        """Make `target` a frozen copy of `online` that follows it by Polyak averaging."""
+        target.load_state_dict(online.state_dict())
+        self._tracked.append((target.requires_grad_(False), online))
+
+    def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """`act`, from and to the data's own units."""
+        return self.units.decode_actions(self.act(self.units.encode_observations(observations), noise))
+
+    def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
+        """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
+        encoded = Batch(
+            self.units.encode_observations(batch.observations),
+            self.units.encode_actions(batch.actions),
+            batch.rewards,
+            batch.masks,
+            self.units.encode_observations(batch.next_observations),
+        )
+        total, terms, statistics = self.losses(encoded, draws)
+        scalars = {f"loss/{name}": value for name, value in (terms | {"total": total}).items()} | statistics
+        return total, {name: value.detach() for name, value in scalars.items()}
+
+    def configure_optimizers(self) -> torch.optim.Adam:
+        return torch.optim.Adam([p for p in self.parameters() if p.requires_grad], lr=self.options.lr, fused=True)
+
+    def on_train_start(self) -> None:
+        self._objective: Callable[..., Any] = Compiled(self.objective) if self._compile else self.objective
+        self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
+        self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
+        self._targets = [p for target, _ in self._tracked for p in target.parameters()]
+        self._followed = [p for _, online in self._tracked for p in online.parameters()]
+
+    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        """One update of every network. Nothing here reads a value back from the device, except to log."""
+        optimizer: Any = self.optimizers()
+        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(self.global_step)))
+        optimizer.zero_grad()
+        self.manual_backward(total)
+        self._update_targets()
+        scalars["gradient_norm"] = self._clip_and_step(optimizer)
+        if self._log_every and self.global_step % self._log_every == 0:
+            self.log_scalars(scalars)
+        return scalars
+
+    @torch.no_grad()
+    def _update_targets(self) -> None:
+        if self._targets:
+            torch._foreach_lerp_(self._targets, self._followed, self.options.tau)
+
+    def _clip_and_step(self, optimizer: Any) -> Tensor:
+        adam = optimizer.optimizer
+        norm = nn.utils.get_total_norm([p.grad for p in adam.param_groups[0]["params"] if p.grad is not None])
+        # Fused Adam divides gradients by `grad_scale`, and leaves everything as it is where `found_inf` is set.
+        adam.grad_scale = (norm / self.options.max_grad_norm).clamp_min(1)
+        adam.found_inf = (~norm.isfinite()).float()
+        optimizer.step()
+        self.skipped_in_a_row.add_(1).mul_(adam.found_inf)
+        return norm
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        self.log_dict(self.validation_losses(batch, batch_idx), batch_size=len(batch.actions))
+
+    @torch.no_grad()
+    def validation_losses(self, batch: Batch, index: int) -> dict[str, Tensor]:
+        rng = StepStream(self.options.seed, "validation draws", self.device).at(index)
+        _, scalars = self.objective(batch, self.draw(len(batch.actions), rng))
+        return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}
+
+    def log_scalars(self, scalars: dict[str, Any]) -> None:
+        """Log against the number of updates. Lightning's own counter for loggers slips by one on each resume."""
+        for logger in self.loggers:
+            logger.log_metrics({name: float(value) for name, value in scalars.items()}, step=self.global_step)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["format_version"] = CHECKPOINT_VERSION
+        checkpoint["agent"] = self.kind()
+        checkpoint["hyper_parameters"] = dict(self.hparams)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_format_version(checkpoint.get("format_version"), CHECKPOINT_VERSION, "The checkpoint")
+
+    @staticmethod
+    def from_checkpoint(checkpoint: dict[str, Any]) -> "Agent":
+        kind = checkpoint["agent"]
+        if kind not in Agent.kinds:
+            raise UserError(f"The checkpoint holds a {kind}. Import the module that defines it, then load again.")
+        agent = Agent.kinds[kind](**checkpoint["hyper_parameters"])
+        agent.load_state_dict(checkpoint["state_dict"])
+        return agent

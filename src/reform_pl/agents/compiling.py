@@ -1,0 +1,53 @@
+"""torch.compile, with a way out where it cannot work."""
+
+import logging
+import os
+import shutil
+import sys
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import torch
+
+log = logging.getLogger(__name__)
+
+
+@cache
+def _say_once(cause: str) -> None:
+    log.warning("%s, so training runs eagerly, which is slower. compile=false hides this message.", cause)
+
+
+def _has_cpp_compiler() -> bool:
+    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    return shutil.which(os.environ.get("CXX", default)) is not None
+
+
+class Compiled:
+    """A pure function, compiled as one graph on its first call."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._eager = function
+        self._ready: Callable[..., Any] | None = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._ready is not None:
+            return self._ready(*arguments)
+        if not _has_cpp_compiler():
+            _say_once("No C++ compiler was found (install g++, or set CXX)")
+            self._ready = self._eager
+            return self._eager(*arguments)
+        from torch._dynamo.exc import BackendCompilerFailed
+
+        log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
+        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False)
+        try:
+            # Each agent of a process has its own variant of this code, and the default limit is eight.
+            with torch._dynamo.config.patch(recompile_limit=256):
+                result = compiled(*arguments)
+        except BackendCompilerFailed as error:
+            _say_once(f"Compiling failed ({str(error).strip().splitlines()[0]})")
+            self._ready = self._eager
+            return self._eager(*arguments)
+        self._ready = compiled
+        return result

@@ -1,0 +1,28 @@
+"""Pieces of losses that several algorithms share."""
+
+import torch
+from torch import Generator, Tensor
+
+from reform_pl.data.batch import Batch
+from reform_pl.flows.sources import Source
+
+
+def draw_for_cloning(source: Source, shape: tuple[int, int], rng: Generator) -> dict[str, Tensor]:
+    """Where each path of the cloning flow starts ([batch, dim]), and the time at which it is fitted ([batch, 1])."""
+    return {
+        "bc_noise": source.sample(shape, rng),
+        "bc_time": torch.rand((shape[0], 1), generator=rng, device=rng.device),
+    }
+
+
+def td_loss(q: Tensor, batch: Batch, next_value: Tensor, discount: float) -> tuple[Tensor, dict[str, Tensor]]:
+    """Mean squared error of `q` [2, batch] to the one-step target from `next_value` [batch], and statistics of `q`."""
+    target = batch.rewards + discount * batch.masks * next_value.detach()
+    values = q.detach()
+    return (q - target).square().mean(), {"q/mean": values.mean(), "q/min": values.amin(), "q/max": values.amax()}
+
+
+def value_seeking_loss(q: Tensor, normalize: bool) -> Tensor:
+    """Minus the mean of `q` [2, batch]; if `normalize`, in units of its own size."""
+    q = q.mean(0)
+    return -q.mean() / (q.detach().abs().mean() + 1e-5) if normalize else -q.mean()

@@ -1,0 +1,107 @@
+"""Running a command under Hydra, so that a mistake ends in a few clear lines."""
+
+import os
+import re
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NoReturn, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from reform_pl.console import show_messages, silence_third_parties
+from reform_pl.errors import UserError, did_you_mean
+from reform_pl.signals import Interrupted, StopSignals
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel has the configs inside the package; a checkout has them at its top.
+CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+
+
+class JobFailed(Exception):
+    """One job of a sweep failed, and has already said why."""
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    try:
+        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    except OmegaConfBaseException as error:
+        if "Missing mandatory value" in str(error):
+            raise UserError(f"{error.full_key} is required: add {error.full_key}=... (see --help).") from None
+        raise UserError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+
+
+def in_sweep() -> bool:
+    return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
+    """Run `job` on conf/NAME.yaml with the command line's overrides, once or as a sweep."""
+
+    def guarded(config: DictConfig) -> None:
+        # Here, not outside: a launcher may run this in a process of its own.
+        show_messages()
+        silence_third_parties()
+        try:
+            with StopSignals():
+                job(config)
+        except Exception as error:
+            if not in_sweep():
+                raise
+            # Hydra goes on to the next job, and at the end would show only the first failure.
+            cause = str(error) if isinstance(error, UserError) else traceback.format_exc()
+            print(f"Error in job {' '.join(HydraConfig.get().overrides.task)}: {cause}", file=sys.stderr)
+            raise JobFailed from None
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us.
+    try:
+        hydra.main(str(CONF_DIR), name, version_base="1.3")(guarded)()
+    except UserError as error:
+        _fail(str(error))
+    except JobFailed:
+        _fail("Some jobs failed; their causes are above. The same command runs only what is unfinished.")
+    except HydraException as error:
+        _fail(_explain(error, name))
+    except Interrupted as stop:
+        print(f"\n{stop}", file=sys.stderr)
+        sys.exit(stop.exit_code)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(1)
+
+
+def _explain(error: HydraException, command: str) -> str:
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        options = [option for option in error.options if not option.startswith("_")]
+        return f"Unknown {group} {choice!r}.{did_you_mean(choice, options)}\nChoose from: {', '.join(options)}"
+    if unknown := re.match(r"Could not override '([^']+)'", str(error)):
+        with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+            known = list(_keys(cast(dict[str, Any], OmegaConf.to_container(hydra.compose(command)))))
+        return (
+            f"{unknown[1]} is not a setting here.{did_you_mean(unknown[1], set(known) - {unknown[1]})}\n"
+            f"python -m reform_pl.{command} --help lists the settings."
+        )
+    message = str(error).split("Config search path")[0].split("See https://hydra.cc")[0].strip()
+    if type(error).__name__ == "OverrideParseException":
+        return f"Cannot read the argument {getattr(error, 'override', '')!r}: {message}\nWrite key=value; " + (
+            "a value with spaces, commas, brackets or = needs inner quotes, as in \"out='my (new) folder'\"."
+        )
+    return message
+
+
+def _keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in tree.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from _keys(value, f"{prefix}{key}.")

@@ -1,0 +1,29 @@
+"""Where a run goes when the user does not say."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from reform_pl.config.settings import TrainSettings
+
+# Keys that have their own place in the path, or that one run may change from one start to the next.
+_NOT_IN_NAME = re.compile(
+    r"(env|env\.(name|id)|task|algo|algo\.name|seed|steps|run_dir|compile|dry_run"
+    r"|(device|eval|checkpoint|log|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
+)
+_LONGEST_NAME = 100
+
+
+def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str]) -> Path:
+    """ROOT/ENV-taskN/ALGO_KEY-VALUE.../seedS: one folder for each set of overrides that changes what is learned."""
+    changes = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
+    parts = [f"{key}-{value}" for key, value in sorted(changes.items()) if not _NOT_IN_NAME.fullmatch(key)]
+    variant = "_".join([settings.algo.name, *parts])
+    return root / _safe(f"{settings.env.name}-task{settings.task}") / _safe(variant) / f"seed{settings.seed}"
+
+
+def _safe(name: str) -> str:
+    """A folder name that needs no quoting; a digest keeps it unique where something had to go."""
+    safe = re.sub(r"[^A-Za-z0-9_.-]+", "-", name).strip("-.")[:_LONGEST_NAME]
+    return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"

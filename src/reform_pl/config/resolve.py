@@ -1,0 +1,37 @@
+"""Filling in what the settings leave open, and finding mistakes before any slow work starts."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from reform_pl.config.cli import in_sweep, plain
+from reform_pl.config.naming import default_run_dir
+from reform_pl.config.settings import TrainSettings
+from reform_pl.errors import UserError
+from reform_pl.suites import suite_for
+
+
+def resolve_settings(config: DictConfig) -> TrainSettings:
+    """Settings in which `task`, `steps` and `run_dir` all have values."""
+    settings = TrainSettings.parse(plain(config))
+    suite = suite_for(settings.env, settings.task)
+    env = settings.env.model_copy(update={"name": suite.name})
+    filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
+    settings = settings.model_copy(update=filled)
+
+    # The jobs of a sweep share its run_dir as their parent, unless it is a pattern such as out/${seed}.
+    if settings.run_dir is None or (in_sweep() and not OmegaConf.is_interpolation(config, "run_dir")):
+        overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+        run_dir = default_run_dir(settings.run_dir or Path("runs"), settings, overrides)
+        settings = settings.model_copy(update={"run_dir": run_dir})
+    return settings
+
+
+def _steps(published: int | list[int], task: int) -> int:
+    if isinstance(published, int):
+        return published
+    if task > len(published):
+        raise UserError(f"env.steps lists no count for task {task}. Give steps=...")
+    return published[task - 1]

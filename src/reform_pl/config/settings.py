@@ -1,0 +1,87 @@
+"""The settings of a training run, as checked types. conf/ holds the defaults and docs/configuration.md the meanings."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+
+from reform_pl.validation import Checked, Count, Positive, Size
+
+# The command line reads out=2026 as a number.
+UserPath = Annotated[
+    Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
+]
+
+
+class EnvSettings(Checked):
+    name: str
+    suite: Literal["ogbench"]
+    id: str | None = None
+    steps: Size | list[Size]
+    q_agg: Literal["mean", "min"] = "mean"
+
+
+class NamedOptions(Checked):
+    """A group whose other keys go to the agent, which checks them."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+class AlgoSettings(NamedOptions):
+    target: str = Field(alias="_target_")
+
+
+class ModelSettings(NamedOptions):
+    batch_size: Size
+
+
+class DeviceSettings(Checked):
+    accelerator: Literal["auto", "cpu", "cuda", "mps"]
+    threads: Size | None = None
+
+
+class DataSettings(Checked):
+    source: Literal["auto", "official", "collect"] = "auto"
+    path: UserPath | None = None
+    dir: UserPath | None = None
+    episodes: Size | None = None
+    seed: Count = 0
+    workers: Size | None = None
+    validation_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    url: str | None = None
+    timeout: Positive = 30
+    retries: Count = 2
+
+
+class EvalSettings(Checked):
+    episodes: Count
+    every: Count
+    envs: Size | None = None
+
+
+class Interval(Checked):
+    every: Size
+
+
+class TrainSettings(Checked):
+    env: EnvSettings
+    task: Size | None
+    algo: AlgoSettings
+    model: ModelSettings
+    device: DeviceSettings
+    data: DataSettings
+    eval: EvalSettings
+    checkpoint: Interval
+    log: Interval
+    seed: Count
+    steps: Size | None
+    run_dir: UserPath | None
+    compile: bool
+
+    def dump(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", by_alias=True)

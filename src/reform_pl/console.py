@@ -1,0 +1,65 @@
+"""What reaches the terminal."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+from tqdm import tqdm
+
+# Warnings about choices that are made inside this package or its dependencies, not by the user.
+_UNACTIONABLE = (
+    r".*precision lowered by casting",
+    r".*DISPLAY environment variable is missing",
+    r".*Failed to open display",
+    r".*LeafSpec.* is deprecated",
+    r".*torch\.jit\.\w+.* is deprecated",
+    r".*resuming from a checkpoint that ended before the epoch ended",
+    r".*GPU available but not used",
+)
+
+
+class _AboveProgressBar(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.WARNING:
+            tqdm.write(f"{record.levelname.capitalize()}: {record.getMessage()}", file=sys.stderr)
+        else:
+            tqdm.write(record.getMessage(), file=sys.stdout)
+            sys.stdout.flush()
+
+
+_HANDLER = _AboveProgressBar()
+
+
+def show_messages() -> None:
+    logger = logging.getLogger("reform_pl")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(_HANDLER)
+
+
+def silence_third_parties() -> None:
+    for pattern in _UNACTIONABLE:
+        warnings.filterwarnings("ignore", message=pattern)
+    for name in ("lightning.pytorch", "lightning.fabric", "lightning.pytorch.utilities.rank_zero"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+
+
+def progress_bar(description: str, total: int | None, unit: str, **options: Any) -> tqdm:
+    """A bar with the time left. In a log file it is redrawn only twice a minute."""
+    interval = 0.2 if sys.stderr.isatty() else 30
+    return tqdm(
+        desc=description,
+        total=total,
+        unit=unit,
+        mininterval=interval,
+        maxinterval=2 * interval + 10,
+        dynamic_ncols=True,
+        **options,
+    )
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 1.5 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.0f} seconds"

@@ -1,0 +1,1 @@
+"""From files and scripted oracles to batches on the training device."""

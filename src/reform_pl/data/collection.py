@@ -1,0 +1,137 @@
+"""Making an OGBench dataset on all cores, in OGBench's file format."""
+
+import json
+import logging
+import multiprocessing
+import shutil
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from reform_pl.console import progress_bar
+from reform_pl.data.npz import NpzFile
+from reform_pl.data.oracles import Demonstrator, has_oracle
+from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.errors import UserError, check_format_version
+from reform_pl.files import atomic_write, cache_dir, lock_beside, locked
+from reform_pl.processes import available_cores, prepare_worker, starting_workers
+from reform_pl.seeding import derive_seed
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+PUBLISHED_EPISODES = 1000
+# An extra entry in the file, which OGBench's loader passes over. It keeps collected data from passing as official.
+_ORIGIN_KEY = "reform_pl_origin"
+
+
+def validation_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}-val.npz")
+
+
+def cached_path(task: OGBenchTask, episodes: int, seed: int, folder: Path | None = None) -> Path:
+    return (folder or cache_dir()) / "collected" / f"{task.world}-{task.style}-{episodes}episodes-seed{seed}.npz"
+
+
+def read_origin(path: Path) -> dict[str, Any] | None:
+    """How `collect` made this file, or None if it did not."""
+    file = NpzFile(path)
+    if _ORIGIN_KEY not in file:
+        return None
+    origin = json.loads(str(file[_ORIGIN_KEY]))
+    check_format_version(origin.get("format_version"), FORMAT_VERSION, path)
+    return origin
+
+
+def collect(task: OGBenchTask, path: Path, episodes: int, seed: int, workers: int | None = None) -> None:
+    """Write `episodes` episodes to `path`, and a tenth as many to the validation file beside it.
+
+    Finished episodes are kept on disk, so an interrupted collection continues. Files already there are left alone.
+    """
+    if not has_oracle(task):
+        raise UserError(
+            f"{task.dataset} cannot be collected: OGBench ships scripted oracles for cube-single, cube-double and "
+            "scene only. Use the official files."
+        )
+    recipe = {"dataset": task.dataset, "episodes": episodes, "seed": seed}
+    splits = {path: ("train", episodes), validation_path(path): ("validation", max(1, episodes // 10))}
+    if all(_holds(target, recipe) for target in splits):
+        return
+    with locked(lock_beside(path)):
+        scratch = path.with_name(f".{path.name}.episodes")
+        parts = {
+            target: {
+                scratch / f"{task.dataset}-{seed}-{split}-{index}.npz": derive_seed(seed, f"{split} episode", index)
+                for index in range(count)
+            }
+            for target, (split, count) in splits.items()
+            if not _holds(target, recipe)
+        }
+        missing = {part: seed for seeds in parts.values() for part, seed in seeds.items() if not part.exists()}
+        if missing:
+            log.info("Collecting %d episodes of %s, and a tenth as many for validation.", episodes, task.dataset)
+            with progress_bar("Collecting", len(missing), "episode") as bar:
+                for _ in _record_all(task, missing, min(workers or available_cores(), len(missing))):
+                    bar.update()
+        versions = {package: version(package) for package in ("ogbench", "mujoco")}
+        for target, seeds in parts.items():
+            _join(list(seeds), target, {"format_version": FORMAT_VERSION, **recipe, **versions})
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _holds(path: Path, recipe: dict[str, Any]) -> bool:
+    if not path.exists():
+        return False
+    if not recipe.items() <= (read_origin(path) or {}).items():
+        raise UserError(f"{path} already holds other data. Move it away, or choose another place.")
+    return True
+
+
+def _record_all(task: OGBenchTask, seeds: dict[Path, int], workers: int) -> Iterator[None]:
+    """Record each episode to its file, yielding as each one ends."""
+    if workers == 1:
+        try:
+            for part, seed in seeds.items():
+                _record(task.world, task.style, seed, part)
+                yield
+        finally:
+            _demonstrator.cache_clear()
+        return
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=prepare_worker)
+    try:
+        with starting_workers():
+            jobs = [pool.submit(_record, task.world, task.style, seed, part) for part, seed in seeds.items()]
+        for job in as_completed(jobs):
+            yield job.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+_demonstrator = cache(Demonstrator)
+
+
+def _record(world: str, style: str, seed: int, part: Path) -> None:
+    columns: dict[str, Any] = _demonstrator(world, style).episode(seed)
+    with atomic_write(part) as file:
+        np.savez_compressed(file, **columns)
+
+
+def _join(parts: list[Path], target: Path, origin: dict[str, Any]) -> None:
+    """Concatenate episode files, holding one episode in memory at a time."""
+    episodes = [NpzFile(part) for part in parts]
+    with atomic_write(target) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for key, (shape, dtype) in episodes[0].headers.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                joined_shape = (len(episodes) * shape[0], *shape[1:])
+                header = {"descr": dtype.str, "fortran_order": False, "shape": joined_shape}
+                np.lib.format.write_array_header_1_0(entry, header)
+                for episode in episodes:
+                    entry.write(episode[key].tobytes())
+        with archive.open(f"{_ORIGIN_KEY}.npy", "w") as entry:
+            np.lib.format.write_array(entry, np.array(json.dumps(origin)))

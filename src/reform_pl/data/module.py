@@ -1,0 +1,96 @@
+"""Batches for Lightning, sampled by index from tensors on the training device."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+
+from reform_pl.data.batch import Batch
+from reform_pl.data.transitions import Transitions
+from reform_pl.errors import UserError
+from reform_pl.streams import StepStream
+
+_VALIDATION_BATCHES = 8
+
+
+class _Table:
+    """Transitions as tensors. On the CPU they share memory with the arrays."""
+
+    def __init__(self, data: Transitions, device: torch.device) -> None:
+        self.states = torch.as_tensor(data.states, device=device)
+        self.columns = [
+            torch.as_tensor(column, device=device)
+            for column in (data.state_index, data.next_state_index, data.actions, data.rewards, data.masks)
+        ]
+
+    def sample(self, size: int, rng: torch.Generator) -> Batch:
+        rows = torch.randint(len(self.columns[0]), (size,), generator=rng, device=rng.device)
+        state, next_state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
+        return Batch(
+            self.states.index_select(0, state), actions, rewards, masks, self.states.index_select(0, next_state)
+        )
+
+
+class _Endless:
+    """Training batches from the trainer's current step on. A class, because Lightning may start iterating twice."""
+
+    def __init__(self, module: "TransitionsDataModule") -> None:
+        self.module = module
+        self.table = _Table(module.train, module.device)
+
+    def __iter__(self) -> Iterator[Batch]:
+        module, trainer = self.module, self.module.trainer
+        stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
+        for step in count(trainer.global_step if trainer else 0):
+            yield self.table.sample(module.batch_size, stream.at(step))
+
+
+class TransitionsDataModule(LightningDataModule):
+    """Uniform sampling with replacement. The batch of an update is a function of (seed, step, rank).
+
+    There are no epochs: give the Trainer `max_steps`, and `val_check_interval` for validation losses.
+    """
+
+    def __init__(
+        self, train: Transitions, validation: Transitions | None = None, *, batch_size: int = 256, seed: int = 0
+    ) -> None:
+        super().__init__()
+        if batch_size < 1:
+            raise UserError(f"batch_size must be at least 1, not {batch_size}.")
+        self.train = train
+        self.validation = validation
+        self.batch_size = batch_size
+        self.seed = seed
+
+    @property
+    def device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def train_dataloader(self) -> _Endless:
+        return _Endless(self)
+
+    def val_dataloader(self) -> "_Fixed":
+        if self.validation is None:
+            return _Fixed([])
+        table = _Table(self.validation, torch.device("cpu"))
+        stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
+        batches = [table.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]
+        return _Fixed([Batch(*(tensor.to(self.device) for tensor in batch)) for batch in batches])
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch
+
+
+class _Fixed:
+    """The same batches each time. Lightning would take a plain list for several loaders."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self.batches = batches
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self.batches)
+
+    def __len__(self) -> int:
+        return len(self.batches)

@@ -1,0 +1,60 @@
+"""Reading a file in OGBench's format and giving it one task's rewards."""
+
+from pathlib import Path
+
+import numpy as np
+
+from reform_pl.data.memory import require_memory
+from reform_pl.data.npz import NpzFile
+from reform_pl.data.transitions import Transitions, as_finite_floats, require_equal_lengths
+from reform_pl.envs.ogbench import OGBenchTask, make_ogbench
+from reform_pl.errors import UserError
+from reform_pl.seeding import numpy_global_seed
+
+
+def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:
+    from ogbench.relabel_utils import relabel_dataset
+
+    file = NpzFile(path)
+    with numpy_global_seed(0), make_ogbench(task.env_id) as env:
+        env.reset(seed=0)
+        physics = ["qpos", "button_states"] if hasattr(env.unwrapped, "_num_buttons") else ["qpos"]
+        _check_layout(file, task, ["observations", "actions", "terminals", *physics], env.observation_space.shape)
+
+        # An episode's last row is only the state after its last step.
+        last_rows = as_finite_floats("terminals", file["terminals"]).reshape(-1) != 0
+        last_rows[-1:] = True
+        rows = np.flatnonzero(~last_rows)
+        labels = {key: as_finite_floats(key, file[key])[rows] for key in physics}
+        relabel_dataset(task.env_id, env, labels)
+
+    actions = as_finite_floats("actions", file["actions"])[rows]
+    return Transitions(
+        states=as_finite_floats("observations", file["observations"]),
+        state_index=rows,
+        next_state_index=rows + 1,
+        actions=actions,
+        rewards=labels["rewards"],
+        masks=labels["masks"],
+        episode_ends=last_rows[rows + 1],
+        action_low=np.full(actions.shape[1], -1, np.float32),
+        action_high=np.full(actions.shape[1], 1, np.float32),
+    )
+
+
+def _check_layout(file: NpzFile, task: OGBenchTask, keys: list[str], observation_shape: tuple[int, ...] | None) -> None:
+    if missing := [key for key in keys if key not in file]:
+        raise UserError(
+            f"{file.path} is not an OGBench file for {task.world}: it lacks {', '.join(missing)}. "
+            f"It holds: {', '.join(file) or 'nothing'}."
+        )
+    require_equal_lengths({key: sum(file.headers[key].shape[:1]) for key in keys})
+    found = file.headers["observations"].shape[1:]
+    if found != observation_shape:
+        raise UserError(
+            f"The observations in {file.path} have shape {found}, but {task.world} gives {observation_shape}. "
+            "Choose the env that the file was made in."
+        )
+    if len(file.headers["actions"].shape) != 2:
+        raise UserError(f"actions in {file.path} must be [rows, action_dim], not {file.headers['actions'].shape}.")
+    require_memory((file.headers[key] for key in keys), file.path)

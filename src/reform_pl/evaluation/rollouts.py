@@ -1,0 +1,95 @@
+"""Seeded episodes in parallel environments, with one policy call for all of them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+
+from reform_pl.console import progress_bar
+from reform_pl.envs.simulator import Simulator
+from reform_pl.evaluation.metrics import EpisodeScores
+from reform_pl.policy import Policy
+from reform_pl.processes import available_cores, starting_workers
+from reform_pl.seeding import derive_seed
+
+_MOST_ENVS = 16
+
+
+@dataclass
+class Episode:
+    seed: int
+    rng: torch.Generator
+    rewards: list[float] = field(default_factory=list)
+    success: bool | None = None
+
+
+class Rollouts:
+    """A pool of environments, started on first use and kept until closed.
+
+    Episode i has its own start and its own policy noise, both from (seed, i), whichever environment plays it.
+    """
+
+    def __init__(self, simulator: Simulator, episodes: int, envs: int | None = None) -> None:
+        self.simulator = simulator
+        self.episodes = episodes
+        # Two for each core, so that the cores stay busy and each policy call serves more episodes.
+        self.size = min(episodes, envs or min(2 * available_cores(), _MOST_ENVS))
+        self._pool: VectorEnv | None = None
+
+    def score(self, policy: Policy, seed: int) -> dict[str, Any]:
+        scores = EpisodeScores()
+        for episode in self.play(policy, seed):
+            scores.update(sum(episode.rewards), episode.success)
+        return scores.compute()
+
+    def play(self, policy: Policy, seed: int) -> list[Episode]:
+        pool = self._pool = self._pool or self._start()
+        episodes = [
+            Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
+            for i in range(self.episodes)
+        ]
+        waiting = iter(episodes)
+        playing = {slot: next(waiting) for slot in range(self.size)}
+        observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])  # type: ignore[arg-type]
+        noise = policy.draw_noise(self.size, seed=0)
+        with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
+            while playing:
+                for slot, episode in playing.items():
+                    noise[slot] = policy.agent.draw_noise(1, episode.rng)[0].numpy()
+                observations, rewards, terminated, truncated, info = pool.step(policy.act(observations, noise=noise))
+                ended = terminated | truncated
+                seeds: list[Any] = [None] * self.size
+                for slot, episode in list(playing.items()):
+                    episode.rewards.append(float(rewards[slot]))
+                    if "success" in info:
+                        episode.success = bool(episode.success or info["success"][slot])
+                    if ended[slot]:
+                        bar.update()
+                        del playing[slot]
+                        if successor := next(waiting, None):
+                            playing[slot], seeds[slot] = successor, successor.seed
+                # An environment with no episode left plays on unscored: the pool steps all or none.
+                if ended.any() and playing:
+                    observations, _ = pool.reset(seed=seeds, options={"reset_mask": ended})  # type: ignore[arg-type]
+        return episodes
+
+    def _start(self) -> VectorEnv:
+        if self.size == 1:
+            return SyncVectorEnv([self.simulator.make], autoreset_mode=AutoresetMode.DISABLED)
+        with starting_workers():
+            return AsyncVectorEnv(
+                [self.simulator.make_in_worker] * self.size, context="spawn", autoreset_mode=AutoresetMode.DISABLED
+            )
+
+    def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if isinstance(pool, AsyncVectorEnv):
+            # A polite close would wait for answers to whatever an interruption left half-sent.
+            for process in pool.processes:
+                process.kill()
+                process.join()
+            pool.closed = True
+        elif pool is not None:
+            pool.close()

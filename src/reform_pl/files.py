@@ -1,0 +1,86 @@
+"""Writing files so that a crash, a full disk or a second process never leaves half of one."""
+
+import json
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from filelock import FileLock, Timeout
+
+from reform_pl.errors import UserError
+
+log = logging.getLogger(__name__)
+
+
+def cache_dir() -> Path:
+    """Where files that can be made again are kept."""
+    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "reform_pl"
+    return Path(os.environ.get("REFORM_PL_CACHE") or default).expanduser()
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(f"Cannot create the folder {folder}: {error.strerror}. Choose another place.") from error
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """Open a temporary file that takes the place of `path` once the block has ended without an error."""
+    make_folder(path.parent)
+    # A fixed name, so that the next attempt reuses what a killed process left behind.
+    temporary = path.with_name(f".{path.name}.tmp")
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        kept = " The previous file is intact." if path.is_file() else ""
+        raise UserError(
+            f"Cannot write {path}: {error.strerror or error}.{kept} Check free space and permissions, then run again."
+        ) from error
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+@contextmanager
+def locked(path: Path, *, if_taken: str | None = None) -> Iterator[None]:
+    """Hold the lock file `path`, which the system frees even if this process is killed.
+
+    While another process holds it, wait; or, given `if_taken`, fail with that message.
+    """
+    make_folder(path.parent)
+    lock = FileLock(path)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        if if_taken:
+            raise UserError(if_taken) from None
+        log.info("Waiting for another process that holds %s", path)
+        lock.acquire()
+    except OSError as error:
+        raise UserError(f"Cannot write in {path.parent}: {error.strerror}. Choose another place.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def lock_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.lock")

@@ -1,0 +1,1 @@
+"""Sources, Euler integration, boundary rules and noise generators, in plain torch."""

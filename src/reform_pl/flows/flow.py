@@ -1,0 +1,33 @@
+"""A velocity field conditioned on the observation, with the way it is integrated."""
+
+from torch import Tensor, nn
+
+from reform_pl.flows.boundaries import Boundary
+from reform_pl.flows.euler import flow_matching_loss, integrate
+from reform_pl.networks.mlp import MLP
+
+
+class Flow(nn.Module):
+    def __init__(
+        self,
+        observation_shape: tuple[int, ...],
+        dim: int,
+        hidden_dims: tuple[int, ...],
+        steps: int,
+        boundary: Boundary | None = None,
+    ) -> None:
+        super().__init__()
+        self.field = MLP(observation_shape, dim + 1, hidden_dims, dim)
+        self.steps = steps
+        self.boundary = boundary or Boundary()
+
+    def forward(self, observations: Tensor, start: Tensor, *, frozen: bool = False) -> tuple[Tensor, Tensor]:
+        """Carry `start` [batch, dim] to time 1. Returns the end points and the share of steps that met the boundary.
+
+        With `frozen`, gradients reach `start` but not the weights.
+        """
+        return integrate(self.field.given(observations, frozen=frozen), start, self.steps, self.boundary)
+
+    def matching_loss(self, observations: Tensor, start: Tensor, end: Tensor, time: Tensor) -> Tensor:
+        """The loss that teaches the flow to carry `start` to `end` (both [batch, dim]); `time` is [batch, 1]."""
+        return flow_matching_loss(self.field.given(observations), start, end, time)

@@ -1,0 +1,33 @@
+"""The distributions that flows start from."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+
+class Source(Protocol):
+    def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
+        """Points of the given shape on the generator's device; the last axis is the space."""
+
+
+@dataclass(frozen=True)
+class Ball:
+    """Uniform in the ball around the origin."""
+
+    radius: float
+
+    def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
+        direction = torch.randn(shape, generator=rng, device=rng.device)
+        volume_share = torch.rand((*shape[:-1], 1), generator=rng, device=rng.device)
+        length = self.radius * volume_share ** (1 / shape[-1])
+        return direction * (length / direction.norm(dim=-1, keepdim=True).clamp_min(1e-12))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Standard normal."""
+
+    def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
+        return torch.randn(shape, generator=rng, device=rng.device)

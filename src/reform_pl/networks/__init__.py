@@ -1,0 +1,1 @@
+"""The networks that agents are made of, in plain torch."""

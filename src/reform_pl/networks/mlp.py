@@ -1,0 +1,53 @@
+"""The one network that every part of an agent is built from."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from reform_pl.networks.layers import Dense, LayerNorm, gelu
+
+
+class MLP(nn.Module):
+    """A perceptron on an observation and further inputs (action or noise, then time), concatenated in that order."""
+
+    def __init__(
+        self,
+        observation_shape: tuple[int, ...],
+        input_dim: int,
+        hidden_dims: tuple[int, ...],
+        output_dim: int,
+        *,
+        layer_norm: bool = False,
+        ensemble: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__()
+        (self.feature_dim,) = observation_shape
+        widths = (self.feature_dim + input_dim, *hidden_dims, output_dim)
+        self.layers = nn.ModuleList(Dense(inputs, outputs, ensemble) for inputs, outputs in pairwise(widths))
+        self.norms = nn.ModuleList(LayerNorm(width, ensemble) for width in hidden_dims if layer_norm)
+
+    def forward(self, observations: Tensor, *inputs: Tensor, frozen: bool = False) -> Tensor:
+        """observations [batch, *observation_shape] and inputs [batch, n] -> [*ensemble, batch, output_dim].
+
+        With `frozen`, gradients reach the inputs but not the weights.
+        """
+        return self.given(observations, frozen=frozen)(*inputs)
+
+    def given(self, observations: Tensor, *, frozen: bool = False) -> Callable[..., Tensor]:
+        """The network as a function of its further inputs, with the observations' share of the work done once."""
+        weight, bias = self.layers[0].tensors(frozen)
+        context = observations @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
+        input_weight = weight[..., self.feature_dim :].mT
+
+        def network(*inputs: Tensor) -> Tensor:
+            x = context + torch.cat(inputs, dim=-1) @ input_weight if inputs else context
+            for index in range(len(self.layers) - 1):
+                x = gelu(x)
+                if self.norms:
+                    x = self.norms[index](x, frozen)
+                x = self.layers[index + 1](x, frozen)
+            return x
+
+        return network

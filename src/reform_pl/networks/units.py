@@ -1,0 +1,35 @@
+"""Between the data's own units and the ones that the networks work in."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Units(nn.Module):
+    """Shifts and scales, kept as buffers so that they travel in every checkpoint. They start as the identity."""
+
+    observation_mean: Tensor
+    observation_scale: Tensor
+    action_low: Tensor
+    action_high: Tensor
+
+    def __init__(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
+        super().__init__()
+        self.register_buffer("observation_mean", torch.zeros(observation_shape))
+        self.register_buffer("observation_scale", torch.ones(observation_shape))
+        self.register_buffer("action_low", -torch.ones(action_dim))
+        self.register_buffer("action_high", torch.ones(action_dim))
+
+    def encode_observations(self, observations: Tensor) -> Tensor:
+        return (observations - self.observation_mean) / self.observation_scale
+
+    def encode_actions(self, actions: Tensor) -> Tensor:
+        """[..., action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero."""
+        centre, reach = self._centre_and_reach()
+        return ((actions - centre) / torch.where(reach > 0, reach, 1.0)).clamp(-1, 1)
+
+    def decode_actions(self, actions: Tensor) -> Tensor:
+        centre, reach = self._centre_and_reach()
+        return (centre + reach * actions).clamp(self.action_low, self.action_high)
+
+    def _centre_and_reach(self) -> tuple[Tensor, Tensor]:
+        return (self.action_high + self.action_low) / 2, (self.action_high - self.action_low) / 2

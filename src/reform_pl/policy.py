@@ -1,0 +1,67 @@
+"""A trained agent, ready to act on NumPy arrays."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from reform_pl.agents import Agent
+from reform_pl.errors import UserError
+from reform_pl.runs.checkpoints import find_checkpoint, load_agent
+
+
+class Policy:
+    """Observations in, actions out, both in the data's own units."""
+
+    def __init__(self, agent: Agent) -> None:
+        self.agent = agent
+        self._rng = torch.Generator()
+        self._rng.seed()
+
+    def act(self, observation: ArrayLike, seed: int | None = None, *, noise: ArrayLike | None = None) -> np.ndarray:
+        """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
+
+        The policy is random. A `seed`, or the `noise` itself (see `draw_noise`), makes the call repeatable.
+        """
+        if seed is not None and noise is not None:
+            raise UserError("Give either a seed or the noise, not both.")
+        observations = _as_tensor("observation", observation, self.agent.observation_shape)
+        single = observations.ndim == len(self.agent.observation_shape)
+        if single:
+            observations = observations[None]
+        drawn = torch.from_numpy(self.draw_noise(len(observations), seed))
+        if noise is not None:
+            given = _as_tensor("noise", noise, tuple(drawn.shape[1:]))
+            if given.numel() != drawn.numel():
+                raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {tuple(drawn.shape)}.")
+            drawn = given.reshape(drawn.shape)
+        device = self.agent.device
+        with torch.inference_mode():
+            actions = self.agent(observations.to(device), drawn.to(device)).float().cpu().numpy()
+        return actions[0] if single else actions
+
+    def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:
+        """The noise that `act` would draw for a batch of `size`: [size, ...]."""
+        rng = self._rng if seed is None else torch.Generator().manual_seed(int(seed))
+        return self.agent.draw_noise(size, rng).numpy()
+
+
+def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Tensor:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().numpy()
+    try:
+        array = np.array(values, dtype=np.float32, order="C")
+    except (TypeError, ValueError) as error:
+        raise UserError(f"The {name} must be an array of numbers with shape {shape}: {error}") from error
+    if shape not in (array.shape, array.shape[1:]):
+        raise UserError(f"The {name} has shape {array.shape}, but the policy takes {shape}, or a batch of those.")
+    if not np.isfinite(array).all():
+        raise UserError(f"The {name} holds NaN or infinity at index {np.argwhere(~np.isfinite(array))[0].tolist()}.")
+    return torch.from_numpy(array)
+
+
+def load_policy(run_dir: str | os.PathLike[str]) -> Policy:
+    """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset."""
+    return Policy(load_agent(find_checkpoint(Path(run_dir))).eval().requires_grad_(False))

@@ -1,0 +1,70 @@
+"""The files of one run, and the rules for coming back to them."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from reform_pl.config.settings import TrainSettings
+from reform_pl.errors import UserError, check_format_version
+from reform_pl.files import locked, write_json, write_text
+from reform_pl.runs import results
+from reform_pl.runs.checkpoints import LAST_CHECKPOINT
+from reform_pl.runs.identity import conflicts
+
+CONFIG_VERSION = 1
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.checkpoint = path / LAST_CHECKPOINT
+        self.evaluations = path / "evaluations.json"
+        self.result = path / "result.json"
+
+    def lock(self) -> AbstractContextManager[None]:
+        taken = f"Another process is using {self.path}. Wait for it, or choose another run_dir."
+        return locked(self.path / ".lock", if_taken=taken)
+
+    def check_continues(self, settings: TrainSettings) -> None:
+        """Refuse settings under which this would be another run. A folder with no training to lose takes any."""
+        trained = self.checkpoint.exists() or self.result.exists()
+        if not self.config.exists():
+            if trained:
+                raise UserError(f"{self.path} holds a run without its config.yaml. Restore it, or use another run_dir.")
+            return
+        stored = self.read_settings()
+        if trained and (found := conflicts(stored, settings)):
+            listed = "".join(f"\n  {conflict}" for conflict in found)
+            raise UserError(
+                f"{self.path} holds a run with other settings:{listed}\nMatch them, or use another run_dir."
+            )
+
+    def read_settings(self) -> TrainSettings:
+        try:
+            stored = yaml.safe_load(self.config.read_bytes())
+        except (OSError, yaml.YAMLError) as error:
+            raise UserError(f"{self.config} cannot be read. Restore it, or use another run_dir.") from error
+        version = stored.pop("format_version", None) if isinstance(stored, dict) else None
+        check_format_version(version, CONFIG_VERSION, self.config)
+        return TrainSettings.parse(stored, prefix=f"{self.config}: ")
+
+    def write_settings(self, settings: TrainSettings) -> None:
+        write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **settings.dump()}, sort_keys=False))
+
+    def read_result(self) -> dict[str, Any] | None:
+        return results.read_versioned_json(self.result) if self.result.exists() else None
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        write_json(self.result, {"format_version": results.FORMAT_VERSION, **result})
+
+    def read_evaluations(self) -> dict[int, dict[str, Any]]:
+        """The scores so far, by step."""
+        if not self.evaluations.exists():
+            return {}
+        return {int(step): scores for step, scores in results.read_versioned_json(self.evaluations)["steps"].items()}
+
+    def write_evaluations(self, evaluations: dict[int, dict[str, Any]]) -> None:
+        write_json(self.evaluations, {"format_version": results.FORMAT_VERSION, "steps": evaluations})

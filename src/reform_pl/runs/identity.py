@@ -1,0 +1,44 @@
+"""Which settings make a run the run that it is."""
+
+from typing import Any
+
+from reform_pl.config.build import agent_options
+from reform_pl.config.settings import TrainSettings
+
+# The source and path of the data are free, because its checksum is compared.
+_FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries"}
+
+
+def learning_settings(settings: TrainSettings) -> dict[str, Any]:
+    """The algorithm's hyperparameters, by the keys that set them. Runs that share these can be pooled."""
+    options = agent_options(settings)
+    del options["seed"]
+    from_model = settings.model.options.keys() - settings.algo.options.keys()
+    named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}
+    return {"model.batch_size": settings.model.batch_size, **named}
+
+
+def identity(settings: TrainSettings) -> dict[str, Any]:
+    """Everything that a continued run must keep."""
+    data = settings.data.model_dump(mode="json", exclude=_FREE_DATA_KEYS)
+    return {
+        "env": settings.env.name,
+        "env.id": settings.env.id,
+        "task": settings.task,
+        "algo": settings.algo.name,
+        "algo._target_": settings.algo.target,
+        "seed": settings.seed,
+        **learning_settings(settings),
+        **{f"data.{key}": value for key, value in data.items()},
+    }
+
+
+def conflicts(stored: TrainSettings, given: TrainSettings) -> list[str]:
+    old, new = identity(stored), identity(given)
+    if old["algo"] != new["algo"]:
+        return [f"algo: the run has {old['algo']}, the command has {new['algo']}"]
+    return [
+        f"{key}: the run has {old.get(key)}, the command has {new.get(key)}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]

@@ -1,0 +1,65 @@
+"""Ctrl-C and SIGTERM: stop at once where nothing is lost, and at the next safe point elsewhere."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType, TracebackType
+from typing import Any, Self
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Interrupted(BaseException):
+    """Not an Exception, so that it also ends a sweep; not a KeyboardInterrupt, which Lightning would turn into exit 1."""
+
+    def __init__(self, signal_number: int, detail: str = "") -> None:
+        super().__init__(signal_number, detail)
+        self.exit_code = 128 + signal_number
+
+    def __str__(self) -> str:
+        signal_number, detail = self.args
+        return f"Stopped by {signal.Signals(signal_number).name}{detail}. The same command continues from here."
+
+
+class StopSignals:
+    """Within the block a signal raises `Interrupted`; while `deferred`, the first one is only noted in `received`."""
+
+    def __init__(self) -> None:
+        self.deferred = False
+        self.received: int | None = None
+        self._outer: dict[signal.Signals, Any] = {}
+
+    def install(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                self._outer.setdefault(number, signal.signal(number, self._handle))
+
+    @contextmanager
+    def at_once(self) -> Iterator[None]:
+        """For long work that can simply be done again."""
+        deferred, self.deferred = self.deferred, False
+        try:
+            if self.received:
+                raise Interrupted(self.received)
+            yield
+        finally:
+            self.deferred = deferred
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        # Schedulers and wrappers often send SIGTERM twice, but a second Ctrl-C is a person who will not wait.
+        insistent = self.received is not None and number == signal.SIGINT
+        self.received = number
+        if insistent or not self.deferred:
+            raise Interrupted(number)
+
+    def __enter__(self) -> Self:
+        self.install()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        for number, handler in self._outer.items():
+            signal.signal(number, handler)
+        # Libraries wrap an exception that passes through them, and a worker may die of the same signal first.
+        if self.received and isinstance(error, Exception) and not self.deferred:
+            raise Interrupted(self.received) from error

@@ -1,0 +1,11 @@
+"""For each family of benchmarks: where its data comes from, and what a policy is tested in."""
+
+from reform_pl.config.settings import EnvSettings
+from reform_pl.suites.base import Suite
+from reform_pl.suites.ogbench import OGBenchSuite
+
+_SUITES: dict[str, type[Suite]] = {"ogbench": OGBenchSuite}
+
+
+def suite_for(env: EnvSettings, task: int | None) -> Suite:
+    return _SUITES[env.suite](env, task)

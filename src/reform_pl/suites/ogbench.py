@@ -1,0 +1,93 @@
+"""OGBench: official files where they can be had, the scripted oracles where not."""
+
+import logging
+from pathlib import Path
+
+from reform_pl.config.settings import DataSettings, EnvSettings
+from reform_pl.data.collection import PUBLISHED_EPISODES, cached_path, collect, read_origin, validation_path
+from reform_pl.data.download import DownloadError, download
+from reform_pl.data.loading import existing_path
+from reform_pl.data.ogbench_file import read_ogbench
+from reform_pl.data.oracles import has_oracle
+from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.envs.simulator import Simulator
+from reform_pl.errors import UserError
+from reform_pl.suites.base import Dataset, Origin, Suite
+
+log = logging.getLogger(__name__)
+
+OFFICIAL_URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"
+OFFICIAL_CACHE = "~/.ogbench/data"
+FALLBACK_EPISODES = 100
+
+
+class OGBenchSuite(Suite):
+    def __init__(self, env: EnvSettings, task: int | None) -> None:
+        if env.id is None:
+            raise UserError("env=ogbench needs an id, such as env.id=puzzle-3x3-play-singletask-task2-v0.")
+        self.problem = OGBenchTask.parse(env.id, task)
+        super().__init__(env, self.problem.task)
+        if env.name == "ogbench":
+            self.name = self.problem.dataset.removesuffix("-v0")
+
+    def simulator(self, data: DataSettings) -> Simulator:
+        return Simulator("ogbench", self.problem.env_id)
+
+    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+        if data.path is not None:
+            path, origin = existing_path(data.path), "file"
+        else:
+            path = self._find(data, resumed_from)
+            origin = "official" if read_origin(path) is None else "collected"
+        transitions = read_ogbench(path, self.problem)
+        beside = validation_path(path)
+        validation = read_ogbench(beside, self.problem) if beside.exists() else None
+
+        solved = int((transitions.masks == 0).sum())
+        if solved:
+            log.info(
+                "%s transitions (%.1f%%) solve task %d.", f"{solved:,}", 100 * solved / len(transitions), self.task
+            )
+        else:
+            log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
+        return Dataset(transitions, origin, validation)  # type: ignore[arg-type]
+
+    def _find(self, data: DataSettings, resumed_from: Origin | None) -> Path:
+        if data.source == "collect":
+            return self._collected(data, data.episodes or PUBLISHED_EPISODES)
+        episodes = data.episodes or FALLBACK_EPISODES
+        if data.source == "auto" and resumed_from == "collected":
+            log.warning("This run began on collected data, not the official dataset, and continues on it.")
+            return self._collected(data, episodes)
+        try:
+            return self._official(data)
+        except DownloadError as error:
+            if data.source == "official" or resumed_from == "official" or not has_oracle(self.problem):
+                other = (
+                    "use data.source=collect" if has_oracle(self.problem) else "give data.path (no oracle can make it)"
+                )
+                raise UserError(
+                    f"{error}\nPut the official file there, set data.url to a mirror, or {other}."
+                ) from error
+            log.warning(
+                "%s\nUsing %d episodes collected by OGBench's scripted oracles instead; the official dataset has %d. "
+                "Scores will not be comparable with published ones.",
+                *(error, episodes, PUBLISHED_EPISODES),
+            )
+            return self._collected(data, episodes)
+
+    def _official(self, data: DataSettings) -> Path:
+        path = (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
+        base = (data.url or OFFICIAL_URL).rstrip("/")
+        download(f"{base}/{path.name}", path, timeout=data.timeout, retries=data.retries)
+        beside = validation_path(path)
+        try:
+            download(f"{base}/{beside.name}", beside, timeout=data.timeout, retries=data.retries)
+        except DownloadError as error:
+            log.warning("%s Training goes on without the validation file.", error)
+        return path
+
+    def _collected(self, data: DataSettings, episodes: int) -> Path:
+        path = cached_path(self.problem, episodes, data.seed, data.dir)
+        collect(self.problem, path, episodes, data.seed, data.workers)
+        return path

@@ -1,0 +1,20 @@
+"""python -m reform_pl.train env=scene-noisy algo=reform"""
+
+from omegaconf import DictConfig
+
+from reform_pl.config.cli import run_command
+
+
+def _job(config: DictConfig) -> None:
+    # Imported here: worker processes import this module again, and --help should not wait for torch.
+    from reform_pl.config.resolve import resolve_settings
+
+    settings = resolve_settings(config)
+
+    from reform_pl.training.run import train
+
+    train(settings)
+
+
+if __name__ == "__main__":
+    run_command("train", _job)

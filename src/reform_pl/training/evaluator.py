@@ -1,0 +1,64 @@
+"""Validation losses and rollouts during training. They share no random numbers or state with it."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+
+from reform_pl.agents import Agent
+from reform_pl.data.module import TransitionsDataModule
+from reform_pl.evaluation.metrics import describe_scores
+from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.policy import Policy
+from reform_pl.runs.folder import RunFolder
+from reform_pl.signals import StopSignals
+
+log = logging.getLogger(__name__)
+
+
+class Evaluator(Callback):
+    """Runs after the step's checkpoint, so an interrupted evaluation is simply done again at the next start."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        data: TransitionsDataModule,
+        rollouts: Rollouts | None,
+        due: Callable[[int], bool],
+        signals: StopSignals,
+        first_step: int,
+    ) -> None:
+        self.folder = folder
+        self.data = data
+        self.rollouts = rollouts
+        self.due = due
+        self.signals = signals
+        self.first_step = first_step
+        self.scores = {step: scores for step, scores in folder.read_evaluations().items() if step <= first_step}
+
+    def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
+        done = self.scores.get(self.first_step, {}).get("episodes")
+        if self.first_step and self.due(self.first_step) and not (self.rollouts and done == self.rollouts.episodes):
+            self._evaluate(trainer, agent, self.first_step)
+
+    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
+        if self.due(trainer.global_step):
+            self._evaluate(trainer, agent, trainer.global_step)
+
+    def _evaluate(self, trainer: Trainer, agent: Agent, step: int) -> None:
+        with self.signals.at_once():
+            scalars = self._validation_losses(agent)
+            if self.rollouts:
+                scores = self.scores[step] = self.rollouts.score(Policy(agent), agent.options.seed)
+                self.folder.write_evaluations(self.scores)
+                log.info("Update %s: %s", f"{step:,}", describe_scores(scores))
+                scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, step)
+
+    def _validation_losses(self, agent: Agent) -> dict[str, float]:
+        losses = [agent.validation_losses(batch, index) for index, batch in enumerate(self.data.val_dataloader())]
+        names = losses[0] if losses else ()
+        return {name: torch.stack([batch[name] for batch in losses]).mean().item() for name in names}

@@ -1,0 +1,63 @@
+"""Saving a run at step boundaries, and stopping it when asked or when it has diverged."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, Trainer
+
+from reform_pl.errors import UserError
+from reform_pl.signals import Interrupted, StopSignals
+
+# This many updates in a row with a non-finite gradient end the run. Reading the count costs a wait for the device.
+PATIENCE = 20
+_CHECK_EVERY = 50
+
+
+class Keeper(Callback):
+    def __init__(
+        self,
+        path: Path,
+        due: Callable[[int], bool],
+        signals: StopSignals,
+        record: dict[str, Any],
+        earlier_seconds: float,
+    ) -> None:
+        """`due` says at which steps to save; `record` is plain data that each checkpoint carries under "run"."""
+        self.path = path
+        self.due = due
+        self.signals = signals
+        self.record = record
+        self._started = time.monotonic() - earlier_seconds
+
+    @property
+    def seconds(self) -> float:
+        """Wall time of the run, over all its starts."""
+        return time.monotonic() - self._started
+
+    def on_train_start(self, trainer: Trainer, agent: Any) -> None:
+        self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
+
+    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
+        # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
+        self.signals.deferred = True
+        step, stop = trainer.global_step, self.signals.received
+        save = bool(stop) or self.due(step)
+        if not save and step % _CHECK_EVERY:
+            return
+        skipped = int(agent.skipped_in_a_row)
+        if skipped >= min(PATIENCE, trainer.max_steps):
+            kept = f"The last good checkpoint is {self.path}." if self.path.exists() else "No checkpoint was saved."
+            raise UserError(
+                f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
+                f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
+            )
+        saved = save and (not skipped or step == trainer.max_steps)
+        if saved:
+            trainer.save_checkpoint(self.path, weights_only=False)
+        if stop:
+            raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
+
+    def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["run"] = {**self.record, "seconds": self.seconds}

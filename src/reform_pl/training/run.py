@@ -1,0 +1,188 @@
+"""Starting, continuing and finishing a run."""
+
+import logging
+import shlex
+from contextlib import ExitStack, closing
+from typing import Any
+
+import torch
+from lightning import Trainer
+
+from reform_pl.config.build import agent_class, agent_options, choose_accelerator
+from reform_pl.config.settings import TrainSettings
+from reform_pl.console import duration, silence_third_parties
+from reform_pl.data.module import TransitionsDataModule
+from reform_pl.errors import UserError
+from reform_pl.evaluation.metrics import describe_scores
+from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.runs.checkpoints import AtomicCheckpointIO, read_checkpoint
+from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.identity import identity, learning_settings
+from reform_pl.runs.results import NOT_EVALUATED, provenance
+from reform_pl.signals import StopSignals
+from reform_pl.suites import suite_for
+from reform_pl.training.evaluator import Evaluator
+from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
+from reform_pl.training.keeper import Keeper
+from reform_pl.training.monitoring import EventsLogger, Progress
+
+log = logging.getLogger(__name__)
+
+
+def train(settings: TrainSettings) -> dict[str, Any]:
+    """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
+    silence_third_parties()  # Importing Lightning has reset its log levels.
+    run = _Run(settings)
+    with run.folder.lock():
+        run.folder.check_continues(settings)
+        result = run.folder.read_result()
+        if result and run.is_answered_by(result):
+            log.info("This run is already finished. A larger `steps` would extend it.")
+        else:
+            result = run.complete(result)
+    _summarize(result, run.folder)
+    return result
+
+
+class _Run:
+    def __init__(self, settings: TrainSettings) -> None:
+        assert settings.run_dir is not None and settings.steps is not None
+        self.settings = settings
+        self.steps = settings.steps
+        self.folder = RunFolder(settings.run_dir)
+        self.options = agent_options(settings)
+        self.accelerator = choose_accelerator(settings.device)
+        self.suite = suite_for(settings.env, settings.task)
+        # Replaced by what the checkpoint says, if there is one.
+        self.first_step = 0
+        self.earlier: dict[str, Any] = {}
+
+    def is_answered_by(self, result: dict[str, Any]) -> bool:
+        stored = self.folder.read_settings()
+        same_data = (stored.data.source, stored.data.path) == (self.settings.data.source, self.settings.data.path)
+        same_evaluation = self.settings.eval.episodes in (0, stored.eval.episodes)
+        return result["steps"] == self.steps and same_data and same_evaluation
+
+    def complete(self, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
+        settings = self.settings
+        self._read_checkpoint(earlier_result)
+        if settings.device.threads:
+            torch.set_num_threads(settings.device.threads)
+        simulator = self.suite.simulator(settings.data)
+        if simulator:
+            self._forecast(*simulator.shapes())
+        data, described = self._load_data()
+
+        self.folder.result.unlink(missing_ok=True)
+        self.folder.write_settings(settings)
+        rollouts = None
+        if simulator and settings.eval.episodes:
+            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs)
+        record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
+        scores, seconds = self._fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
+
+        self.folder.write_result(
+            record
+            | {
+                "seed": settings.seed,
+                "steps": self.steps,
+                "eval": scores.get(self.steps, NOT_EVALUATED),
+                "curve": [
+                    {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
+                    for step, entry in sorted(scores.items())
+                ],
+                "settings": learning_settings(settings),
+                "device": self.accelerator,
+                "wall_seconds": round(seconds, 1),
+                **provenance(),
+            }
+        )
+        return self.folder.read_result() or {}
+
+    def _read_checkpoint(self, earlier_result: dict[str, Any] | None) -> None:
+        if not self.folder.checkpoint.exists():
+            if earlier_result:
+                raise UserError(f"{self.folder.path} is finished and has lost its checkpoint. Use another run_dir.")
+            return
+        checkpoint = read_checkpoint(self.folder.checkpoint)
+        self.first_step, self.earlier = checkpoint["global_step"], checkpoint["run"]
+        if self.first_step > self.steps:
+            raise UserError(
+                f"steps={self.steps} is less than the {self.first_step} updates that {self.folder.path} has made. "
+                "Raise it, or use another run_dir."
+            )
+        log.info("Continuing %s from update %s.", self.folder.path, f"{self.first_step:,}")
+
+    def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
+        updates = self.steps - self.first_step
+        if updates and self.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
+            stand_in = agent_class(self.settings)(observation_shape, action_dim, **self.options)
+            forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
+
+    def _load_data(self) -> tuple[TransitionsDataModule, dict[str, Any]]:
+        settings, earlier = self.settings, self.earlier.get("data", {})
+        dataset = self.suite.load(settings.data, earlier.get("source"))
+        whole = dataset.transitions
+        log.info("Data (%s): %s.", dataset.origin, whole.describe())
+        described = {"source": dataset.origin, "transitions": len(whole), "sha256": whole.checksum()}
+        if earlier and earlier["sha256"] != described["sha256"]:
+            raise UserError(
+                f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
+                "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
+            )
+        training, held_out = whole.split(settings.data.validation_share)
+        if held_out:
+            log.info("Held out for validation: %d of the episodes.", held_out.episodes)
+        validation = held_out or dataset.validation
+        module = TransitionsDataModule(training, validation, batch_size=settings.model.batch_size, seed=settings.seed)
+        return module, earlier or described
+
+    def _evaluates_at(self, step: int) -> bool:
+        every = self.settings.eval.every
+        return step == self.steps or (every > 0 and step % every == 0)
+
+    def _saves_at(self, step: int) -> bool:
+        return step % self.settings.checkpoint.every == 0 or self._evaluates_at(step)
+
+    def _fit(
+        self, data: TransitionsDataModule, rollouts: Rollouts | None, record: dict[str, Any]
+    ) -> tuple[dict[int, dict[str, Any]], float]:
+        """Train to the last step. Returns the scores by step, and the run's wall time in seconds."""
+        settings, folder = self.settings, self.folder
+        agent = agent_class(settings).from_data(data.train, compile=settings.compile, **self.options)
+        logger = EventsLogger(folder.path, self.first_step)
+        with ExitStack() as stack:
+            signals = stack.enter_context(StopSignals())
+            if rollouts:
+                stack.enter_context(closing(rollouts))
+            stack.callback(logger.finalize, "stopped")
+            keeper = Keeper(folder.checkpoint, self._saves_at, signals, record, self.earlier.get("seconds", 0))
+            evaluator = Evaluator(folder, data, rollouts, self._evaluates_at, signals, self.first_step)
+            if not self.first_step:
+                logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
+            trainer = Trainer(
+                accelerator=self.accelerator,
+                devices=1,
+                max_steps=self.steps,
+                max_epochs=-1,
+                limit_val_batches=0,
+                logger=logger,
+                log_every_n_steps=settings.log.every,
+                callbacks=[Progress(settings.log.every, self._saves_at), keeper, evaluator],
+                plugins=[AtomicCheckpointIO()],
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+            trainer.fit(agent, datamodule=data, ckpt_path=folder.checkpoint if self.first_step else None)
+        return evaluator.scores, keeper.seconds
+
+
+def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
+    scores = describe_scores(result["eval"]) if result["eval"]["episodes"] else "not evaluated in a simulator"
+    log.info(
+        "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data in %s.\nRun folder: %s\nCurves: tensorboard --logdir %s",
+        *(result["algo"], result["env"], result["task"], result["seed"], scores),
+        *(f"{result['steps']:,}", result["data"]["source"], duration(result.get("wall_seconds", 0))),
+        *(folder.path, shlex.quote(str(folder.path))),
+    )
