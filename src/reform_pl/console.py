@@ -3,6 +3,8 @@
 import logging
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -28,13 +30,17 @@ class _AboveProgressBar(logging.Handler):
             sys.stdout.flush()
 
 
-_HANDLER = _AboveProgressBar()
-
-
-def show_messages() -> None:
-    logger = logging.getLogger("reform_pl")
+@contextmanager
+def showing_messages() -> Iterator[None]:
+    logger, handler = logging.getLogger("reform_pl"), _AboveProgressBar()
     logger.setLevel(logging.INFO)
-    logger.addHandler(_HANDLER)
+    logger.addHandler(handler)
+    logger.propagate = False  # MuJoCo's dependencies give the root logger a handler, which would repeat each line.
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
 
 
 def silence_third_parties() -> None:

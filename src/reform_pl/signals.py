@@ -11,7 +11,7 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Interrupted(BaseException):
-    """Not an Exception, so that it also ends a sweep; not a KeyboardInterrupt, which Lightning would turn into exit 1."""
+    """Not an Exception, so that it ends a sweep too; not a KeyboardInterrupt, which Lightning turns into exit 1."""
 
     def __init__(self, signal_number: int, detail: str = "") -> None:
         super().__init__(signal_number, detail)

@@ -135,8 +135,8 @@ class Agent(LightningModule, ABC):
         self._objective: Callable[..., Any] = Compiled(self.objective) if self._compile else self.objective
         self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
-        self._targets = [p for target, _ in self._tracked for p in target.parameters()]
-        self._followed = [p for _, online in self._tracked for p in online.parameters()]
+        self._targets: list[Tensor] = [p for target, _ in self._tracked for p in target.parameters()]
+        self._followed: list[Tensor] = [p for _, online in self._tracked for p in online.parameters()]
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         """One update of every network. Nothing here reads a value back from the device, except to log."""

@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from reform_pl.console import show_messages, silence_third_parties
+from reform_pl.console import showing_messages, silence_third_parties
 from reform_pl.errors import UserError, did_you_mean
 from reform_pl.signals import Interrupted, StopSignals
 
@@ -46,10 +46,9 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
 
     def guarded(config: DictConfig) -> None:
         # Here, not outside: a launcher may run this in a process of its own.
-        show_messages()
         silence_third_parties()
         try:
-            with StopSignals():
+            with showing_messages(), StopSignals():
                 job(config)
         except Exception as error:
             if not in_sweep():

@@ -67,7 +67,8 @@ def _registered(env_id: str) -> object | None:
 def _default_task(world: str) -> int:
     with make_ogbench(f"{world}-singletask-v0") as env:
         env.reset(seed=0)
-        return int(env.get_wrapper_attr("cur_task_id"))
+        task = env.get_wrapper_attr("cur_task_id")
+    return int(task)
 
 
 def make_ogbench(env_id: str, **options: Any) -> gymnasium.Env:

@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium
 import numpy as np
+from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.processes import prepare_worker
@@ -22,7 +23,9 @@ class Simulator:
     def shapes(self) -> tuple[tuple[int, ...], int]:
         """The observation's shape and the action's length."""
         with self.make() as env:
-            return tuple(env.observation_space.shape or ()), (env.action_space.shape or (0,))[0]
+            observations, actions = env.observation_space.shape, env.action_space.shape
+        assert observations is not None and actions is not None
+        return observations, actions[0]
 
     def dump(self) -> dict[str, Any]:
         return asdict(self)
@@ -52,13 +55,13 @@ class SeededEpisodes(gymnasium.Wrapper):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self._with_own_generator(self.env.step, action)
-        success = {"success": bool(info[key]) for key in ("is_success", "success") if key in info}
-        return observation, reward, terminated, truncated, success
+        success = info.get("success", info.get("is_success"))
+        return observation, reward, terminated, truncated, {} if success is None else {"success": bool(success)}
 
     def _with_own_generator(self, method: Any, *args: Any, **kwargs: Any) -> Any:
-        outer = np.random.get_bit_generator()
-        np.random.set_bit_generator(self._bits)
+        outer = get_bit_generator()
+        set_bit_generator(self._bits)
         try:
             return method(*args, **kwargs)
         finally:
-            np.random.set_bit_generator(outer)
+            set_bit_generator(outer)

@@ -22,6 +22,6 @@ def integrate(field: Field, start: Tensor, steps: int, boundary: Boundary) -> tu
 
 
 def flow_matching_loss(field: Field, start: Tensor, end: Tensor, time: Tensor) -> Tensor:
-    """Mean squared error to the velocity of the straight path from `start` to `end` [batch, dim] at `time` [batch, 1]."""
+    """Mean squared error to the straight path from `start` to `end` [batch, dim] at `time` [batch, 1]."""
     point = (1 - time) * start + time * end
     return (field(point, time) - (end - start)).square().mean()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +38,7 @@ class MLP(nn.Module):
 
     def given(self, observations: Tensor, *, frozen: bool = False) -> Callable[..., Tensor]:
         """The network as a function of its further inputs, with the observations' share of the work done once."""
-        weight, bias = self.layers[0].tensors(frozen)
+        weight, bias = cast(Dense, self.layers[0]).tensors(frozen)
         context = observations @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
         input_weight = weight[..., self.feature_dim :].mT
 

@@ -181,7 +181,8 @@ class _Run:
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
     scores = describe_scores(result["eval"]) if result["eval"]["episodes"] else "not evaluated in a simulator"
     log.info(
-        "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data in %s.\nRun folder: %s\nCurves: tensorboard --logdir %s",
+        "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data in %s.\n"
+        "Run folder: %s\nCurves: tensorboard --logdir %s",
         *(result["algo"], result["env"], result["task"], result["seed"], scores),
         *(f"{result['steps']:,}", result["data"]["source"], duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),

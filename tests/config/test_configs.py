@@ -1,0 +1,103 @@
+import pytest
+from support import QUICK, command, refusal, settings_for
+
+from reform_pl.config.build import agent_options
+from reform_pl.config.naming import default_run_dir
+
+# Table "Training steps" of the paper, in millions, for tasks 1 to 5.
+PAPER_STEPS = {
+    "antmaze-large-clean": ("antmaze-large-navigate-v0", [10] * 5),
+    "antmaze-large-noisy": ("antmaze-large-explore-v0", [8] * 5),
+    "cube-single-clean": ("cube-single-play-v0", [2] * 5),
+    "cube-single-noisy": ("cube-single-noisy-v0", [3] * 5),
+    "cube-double-clean": ("cube-double-play-v0", [2] * 5),
+    "cube-double-noisy": ("cube-double-noisy-v0", [1] * 5),
+    "scene-clean": ("scene-play-v0", [2, 3, 3, 3, 3]),
+    "scene-noisy": ("scene-noisy-v0", [1, 1, 2, 2, 2]),
+}
+# Table "Common hyperparameters".
+PAPER_COMMON = {
+    "lr": 0.0003,
+    "max_grad_norm": 10,
+    "tau": 0.005,
+    "discount": 0.995,
+    "hidden_dims": [512] * 4,
+    "flow_steps": 10,
+}
+
+
+@pytest.mark.parametrize("env", PAPER_STEPS)
+def test_defaults_are_the_papers(env):
+    dataset, millions = PAPER_STEPS[env]
+    tasks = [settings_for(f"env={env}", f"task={task}") for task in range(1, 6)]
+    assert [settings.steps for settings in tasks] == [count * 10**6 for count in millions]
+    settings, options = tasks[0], agent_options(tasks[0])
+    assert (settings.env.id, settings.model.batch_size, settings.eval.episodes) == (dataset, 256, 32)
+    assert {key: options[key] for key in PAPER_COMMON} == PAPER_COMMON
+    assert options["q_agg"] == ("min" if env.startswith("antmaze") else "mean")
+
+
+def test_any_ogbench_id():
+    settings = settings_for("env=ogbench", "env.id=humanoidmaze-medium-navigate-singletask-task3-v0")
+    assert (settings.env.name, settings.task) == ("humanoidmaze-medium-navigate", 3)
+
+
+def test_default_folders_differ_exactly_where_runs_do(tmp_path):
+    def folder(*overrides):
+        return default_run_dir(tmp_path, settings, overrides).relative_to(tmp_path).as_posix()
+
+    settings = settings_for()
+    assert folder() == folder("steps=5", "device=cpu", "eval.every=3") == "cube-single-noisy-task1/reform/seed0"
+    assert folder("model=small", "model.lr=0.1") == "cube-single-noisy-task1/reform_model-small_model.lr-0.1/seed0"
+    assert folder("model=small", "model.lr=0.1") == folder("model.lr=0.1", "model=small")
+    assert folder("data.path=../a/b.npz") != folder("data.path=../a-b.npz")
+    assert folder("data.path=../a/b.npz").count("/") == 2
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        ("env=scene-nosy", "Did you mean scene-noisy?"),
+        ("algo=ppo", "Unknown algo 'ppo'"),
+        ("eval.episode=3", "Did you mean eval.episodes?"),
+        ("+colour=red", "colour is not a setting"),
+        ("+algo.colour=red", "algo.colour is not a setting"),
+        ("task=9", "tasks 1 to 5"),
+        ("task=0", "task=0"),
+        ("steps=-5", "steps=-5"),
+        ("steps=many", "steps=many"),
+        ("seed=-1", "seed=-1"),
+        ("model.batch_size=-1", "model.batch_size=-1"),
+        ("model.hidden_dims=[8,-8]", "model.hidden_dims=-8"),
+        ("model.lr=nan", "model.lr=nan"),
+        ("data.episodes=-2", "data.episodes=-2"),
+        ("data.source=web", "'auto', 'official' or 'collect'"),
+        ("algo.q_agg=max", "algo.q_agg=max"),
+        ("env=ogbench", "env.id="),
+        ("data.path=nowhere.npz", "no data at nowhere.npz"),
+        ("data.path=my (1).npz", "needs inner quotes"),
+        ("seed=0,1", "multirun"),
+        ("env=antmaze-large-clean", "no oracle can make it"),
+        ("data.source=official", "data.source=collect"),
+    ],
+)
+def test_a_mistake_gets_a_short_message(mistake, cause, tmp_path):
+    assert cause in refusal("train", *QUICK, f"run_dir={tmp_path}/run", mistake)
+
+
+def test_cuda_without_a_gpu(monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    assert "device=cpu" in refusal("train", "device=cuda")
+
+
+def test_a_truncated_file(cube_file, tmp_path):
+    (tmp_path / "cut.npz").write_bytes(cube_file.read_bytes()[:50_000])
+    message = refusal("train", *QUICK, f"run_dir={tmp_path}/run", f"data.path={tmp_path}/cut.npz")
+    assert "cut.npz is truncated" in message
+
+
+@pytest.mark.parametrize("name", ["train", "collect"])
+def test_help_has_an_example(name):
+    outcome = command(name, "--help")
+    assert outcome.code == 0
+    assert f"python -m reform_pl.{name} " in outcome.out

@@ -1,0 +1,84 @@
+import http.server
+import os
+import threading
+from pathlib import Path
+
+import pytest
+import torch
+
+from reform_pl.console import silence_third_parties
+
+
+@pytest.fixture(autouse=True, scope="session")
+def isolated(tmp_path_factory):
+    """No test reaches the network or the user's caches, and parallel test processes do not fight over cores."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("REFORM_PL_OFFLINE", "1")
+        patch.setenv("REFORM_PL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("OMP_NUM_THREADS", "1")
+        patch.setattr("reform_pl.suites.ogbench.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
+        torch.set_num_threads(1)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    silence_third_parties()
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("REFORM_PL_TEST_DATA")
+    if not folder:
+        pytest.skip("REFORM_PL_TEST_DATA does not name a folder of real datasets")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def cube_file(tmp_path_factory):
+    """Two episodes of cube-single-noisy from the real simulator, with a validation file beside them."""
+    from reform_pl.data.collection import collect
+    from reform_pl.envs.ogbench import OGBenchTask
+
+    path = tmp_path_factory.mktemp("cube") / "cube-single-noisy-v0.npz"
+    collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1)
+    return path
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """A loopback server. `files` maps names to bytes; `faults` are what the next requests get in their place."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            httpd.requests.append(self.path)
+            fault = httpd.faults.pop(0) if httpd.faults else None
+            body = httpd.files.get(self.path.rpartition("/")[2])
+            if fault == "silence":
+                done.wait(5)
+                return
+            if body is None or isinstance(fault, int):
+                self.send_error(fault or 404)
+                return
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(body)))
+            self.send_header("Content-Type", "text/html" if fault == "page" else "application/octet-stream")
+            self.end_headers()
+            if fault == "slow":
+                done.wait(0.3)
+            self.wfile.write(body[: len(body) // 2] if fault == "short" else body)
+
+        def log_message(self, *args):
+            pass
+
+    done = threading.Event()
+    httpd = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    httpd.files, httpd.faults, httpd.requests = {}, [], []
+    httpd.url = f"http://127.0.0.1:{httpd.server_port}"
+    threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.delenv("REFORM_PL_OFFLINE")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    yield httpd
+    done.set()
+    httpd.shutdown()
+    httpd.server_close()

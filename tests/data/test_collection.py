@@ -1,0 +1,89 @@
+import numpy as np
+import ogbench
+import pytest
+from support import refusal, succeeds
+
+from reform_pl import load_transitions
+from reform_pl.data import collection, oracles
+from reform_pl.envs.ogbench import OGBenchTask
+
+
+def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path):
+    succeeds("collect", "env=cube-single-noisy", "episodes=2", "workers=2", f"out={tmp_path}")
+    for name in (cube_file.name, collection.validation_path(cube_file).name):
+        np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(cube_file.with_name(name))))
+    assert not list(tmp_path.glob("*.episodes"))
+
+
+def test_ogbench_reads_both_files(cube_file):
+    _, train, validation = ogbench.make_env_and_datasets(
+        "cube-single-noisy-singletask-task1-v0", dataset_path=str(cube_file)
+    )
+    assert (len(train["rewards"]), len(validation["rewards"])) == (2000, 1000)
+    assert not np.array_equal(train["observations"][0], validation["observations"][0])
+
+
+def test_rows_hold_the_state_from_before_their_action(cube_file):
+    file = np.load(cube_file)
+    np.testing.assert_array_equal(file["observations"][:, :6], file["qpos"][:, :6])
+    assert np.flatnonzero(file["terminals"]).tolist() == [1000, 2001]
+
+
+def test_action_statistics_match_ogbenchs_generator():
+    demonstrator = oracles.Demonstrator("cube-single", "noisy")
+    actions = np.concatenate([demonstrator.episode(seed)["actions"] for seed in range(5)])
+    np.testing.assert_allclose(actions.std(0), [0.49, 0.59, 0.82, 0.62, 0.84], atol=0.04)
+
+
+@pytest.mark.parametrize(
+    ("world", "style"),
+    [("cube-single", "play"), ("cube-double", "play"), ("cube-double", "noisy"), ("scene", "play"), ("scene", "noisy")],
+)
+def test_an_episode_depends_on_its_seed_alone(world, style, monkeypatch, tmp_path):
+    monkeypatch.setattr(oracles, "EPISODE_ROWS", 150)
+    demonstrator = oracles.Demonstrator(world, style)
+    first, other, again = (demonstrator.episode(seed) for seed in (1, 2, 1))
+
+    np.testing.assert_equal(again, first)
+    assert not np.array_equal(other["actions"], first["actions"])
+    assert np.ptp(first["qpos"][:, 14:], axis=0).max() > 0.01, "the oracle moved nothing"
+    np.savez(tmp_path / f"{world}-{style}-v0.npz", **first)
+    assert len(load_transitions(tmp_path / f"{world}-{style}-v0.npz")) == 149
+
+
+@pytest.mark.parametrize(
+    ("y", "z", "kept"), [(0, 0.02, True), (0.29, 0.02, False), (-0.35, 0.07, True), (-0.35, 0.02, False)]
+)
+def test_which_scene_episodes_are_redrawn(y, z, kept):
+    qpos = np.zeros((3, 25))
+    qpos[1, 15:17] = y, z
+    assert oracles.cube_stayed_in_reach(qpos) == kept
+
+
+def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monkeypatch):
+    record, played = collection._record, []
+
+    def stop_at_the_second(*arguments):
+        played.append(arguments[2])
+        if len(played) == 2:
+            raise KeyboardInterrupt
+        record(*arguments)
+
+    monkeypatch.setattr(collection, "_record", stop_at_the_second)
+    task, path = OGBenchTask.parse(cube_file.stem), tmp_path / "data.npz"
+    with pytest.raises(KeyboardInterrupt):
+        collection.collect(task, path, 2, 0, workers=1)
+    assert not path.exists()
+    collection.collect(task, path, 2, 0, workers=1)
+    assert played.count(played[0]) == 1
+    assert load_transitions(path).checksum() == load_transitions(cube_file).checksum()
+
+
+def test_other_data_is_never_overwritten(cube_file):
+    before = cube_file.read_bytes()
+    assert "already holds other data" in refusal("collect", "episodes=2", "seed=1", f"out={cube_file}")
+    assert cube_file.read_bytes() == before
+
+
+def test_antmaze_has_no_oracle():
+    assert "cannot be collected" in refusal("collect", "env=antmaze-large-clean")

@@ -1,0 +1,58 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from reform_pl.data.download import DownloadError, download
+
+BODY = bytes(range(256)) * 100
+
+
+@pytest.fixture
+def fetch(server, tmp_path):
+    server.files["a.npz"] = BODY
+
+    def fetch(name="a.npz", timeout=5, **options):
+        download(f"{server.url}/{name}", tmp_path / name, timeout=timeout, retries=2, pause=0, **options)
+        return (tmp_path / name).read_bytes()
+
+    return fetch
+
+
+def test_a_file_is_fetched_once(fetch, server):
+    assert fetch() == fetch() == BODY
+    assert len(server.requests) == 1
+
+
+def test_parallel_jobs_share_one_download(fetch, server):
+    server.faults = ["slow"]
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(lambda _: fetch(), range(3))) == [BODY] * 3
+    assert len(server.requests) == 1
+
+
+def test_passing_faults_are_retried(fetch, server):
+    server.faults = [503, "short"]
+    assert fetch() == BODY
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("short", "bytes"), (500, "HTTP 500"), ("silence", "no answer"), ("page", "web page")]
+)
+def test_a_lasting_fault_leaves_no_file(fetch, server, tmp_path, fault, cause):
+    server.faults = [fault] * 3
+    with pytest.raises(DownloadError, match=cause):
+        fetch(timeout=0.2 if fault == "silence" else 5)
+    assert [path.name for path in tmp_path.iterdir() if path.suffix != ".lock"] == []
+
+
+def test_a_missing_file_is_not_retried(fetch, server):
+    with pytest.raises(DownloadError, match="HTTP 404"):
+        fetch("b.npz")
+    assert len(server.requests) == 1
+
+
+def test_offline_means_no_request(fetch, server, monkeypatch):
+    monkeypatch.setenv("REFORM_PL_OFFLINE", "1")
+    with pytest.raises(DownloadError, match="REFORM_PL_OFFLINE"):
+        fetch()
+    assert server.requests == []

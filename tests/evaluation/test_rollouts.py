@@ -1,0 +1,59 @@
+from contextlib import closing
+
+import gymnasium
+import numpy as np
+import pytest
+
+from reform_pl import Policy
+from reform_pl.agents import ReFORM
+from reform_pl.envs.simulator import SeededEpisodes
+from reform_pl.evaluation.metrics import EpisodeScores
+from reform_pl.evaluation.rollouts import Rollouts
+
+
+@pytest.fixture
+def simulator():
+    # Local classes, which are pickled by value and so reach a worker process.
+    class Countdown(gymnasium.Env):
+        """Lasts a random number of steps, pays the action, and succeeds if that number is even."""
+
+        observation_space = action_space = gymnasium.spaces.Box(-10, 10, (1,))
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.length = self.left = int(self.np_random.integers(1, 9))
+            return np.float32([self.left]), {}
+
+        def step(self, action):
+            self.left -= 1
+            info = {"success": self.left == 0 and self.length % 2 == 0}
+            return np.float32([self.left]), float(action[0]), self.left == 0, False, info
+
+    class Recipe:
+        def make(self):
+            return SeededEpisodes(Countdown())
+
+        make_in_worker = make
+
+    return Recipe()
+
+
+def test_episodes_do_not_depend_on_the_number_of_environments(simulator):
+    policy = Policy(ReFORM((1,), 1, hidden_dims=(8,)))
+    with closing(Rollouts(simulator, 7, envs=1)) as alone, closing(Rollouts(simulator, 7, envs=3)) as parallel:
+        episodes = alone.play(policy, seed=0)
+        scores = parallel.score(policy, seed=0)
+        assert parallel.score(policy, seed=0) == scores
+        assert parallel.score(policy, seed=1) != scores
+
+    lengths = [int(np.random.default_rng(episode.seed).integers(1, 9)) for episode in episodes]
+    assert [len(episode.rewards) for episode in episodes] == lengths
+    assert scores["returns"] == pytest.approx([sum(episode.rewards) for episode in episodes], abs=1e-5)
+    assert scores["success"] == pytest.approx(np.mean([length % 2 == 0 for length in lengths]))
+
+
+def test_success_is_unknown_where_the_environment_has_none():
+    scores = EpisodeScores()
+    scores.update(1.0, None)
+    scores.update(4.0, None)
+    assert scores.compute() == {"episodes": 2, "success": None, "return_mean": 2.5, "returns": [1.0, 4.0]}

@@ -1,0 +1,97 @@
+"""Helpers that several test modules share."""
+
+import contextlib
+import io
+import os
+import runpy
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import hydra
+import numpy as np
+import torch
+from lightning import Trainer
+
+from reform_pl import Transitions
+from reform_pl.config.cli import CONF_DIR
+from reform_pl.config.resolve import resolve_settings
+
+ROOT = Path(__file__).parents[1]
+TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]
+QUICK = [*TINY, "compile=false", "eval.episodes=0", "steps=4"]
+
+
+@dataclass
+class Outcome:
+    code: int
+    out: str
+    err: str
+
+
+def command(name, *arguments):
+    """`python -m reform_pl.NAME ...`, but in this process, which saves importing torch each time."""
+    out, err, code = io.StringIO(), io.StringIO(), 0
+    with (
+        mock.patch.object(sys, "argv", [name, *map(str, arguments)]),
+        mock.patch.dict(os.environ),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        try:
+            runpy.run_module(f"reform_pl.{name}", run_name="__main__")
+        except SystemExit as stop:
+            code = stop.code
+    return Outcome(code, out.getvalue(), err.getvalue())
+
+
+def succeeds(name, *arguments):
+    outcome = command(name, *arguments)
+    assert outcome.code == 0, outcome.err
+    return outcome
+
+
+def refusal(name, *arguments):
+    """The short message that a mistake must end in."""
+    outcome = command(name, *arguments)
+    assert outcome.code == 1
+    assert "Traceback" not in outcome.err
+    message = outcome.err[outcome.err.index("Error: ") :]
+    assert len(message.splitlines()) <= 6
+    return message
+
+
+def settings_for(*overrides):
+    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        return resolve_settings(hydra.compose("train", list(overrides)))
+
+
+def plain_trainer(steps, **options):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return Trainer(max_steps=steps, **{"accelerator": "cpu", "enable_model_summary": False} | quiet | options)
+
+
+def random_transitions(episodes=4, length=16, observation_dim=3, action_dim=2, seed=0):
+    rng = np.random.default_rng(seed)
+    last_rows = np.arange(episodes * (length + 1)) % (length + 1) == length
+    rows = np.flatnonzero(~last_rows)
+    return Transitions(
+        states=rng.normal(3, 2, (len(last_rows), observation_dim)).astype(np.float32),
+        state_index=rows,
+        next_state_index=rows + 1,
+        actions=rng.uniform(-1, 1, (len(rows), action_dim)).astype(np.float32),
+        rewards=rng.normal(size=len(rows)).astype(np.float32),
+        masks=np.ones(len(rows), np.float32),
+        episode_ends=last_rows[rows + 1],
+        action_low=np.full(action_dim, -1, np.float32),
+        action_high=np.full(action_dim, 1, np.float32),
+    )
+
+
+def checkpoint_of(run_dir):
+    return torch.load(run_dir / "checkpoints" / "last.ckpt", weights_only=True)
+
+
+def assert_identical(left, right):
+    torch.testing.assert_close(left, right, rtol=0, atol=0)

@@ -1,0 +1,33 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+from support import QUICK, ROOT
+
+
+def test_a_wheel_built_from_a_git_url_trains_in_another_folder(cube_file, tmp_path):
+    def run(*command, **options):
+        return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout
+
+    clone, site, elsewhere = (tmp_path / name for name in ("clone", "site", "elsewhere"))
+    for folder in ("src", "conf"):
+        shutil.copytree(ROOT / folder, clone / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / file, clone)
+    run("git", "init", cwd=clone)
+    run("git", "add", ".", cwd=clone)
+    run("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "test", cwd=clone)
+    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--no-build-isolation"]
+    run(*pip, "--target", site, f"git+{clone.as_uri()}")
+
+    elsewhere.mkdir()
+    train = [sys.executable, "-m", "reform_pl.train", *QUICK, f"data.path={cube_file}", "eval.episodes=2"]
+    run(*train, cwd=elsewhere, env=os.environ | {"PYTHONPATH": str(site)})
+
+    assert [path.name for path in elsewhere.iterdir()] == ["runs"]
+    (result,) = (json.loads(path.read_text()) for path in elsewhere.rglob("result.json"))
+    assert result["eval"]["episodes"] == 2
+    # Only the installed copy knows this commit.
+    assert result["commit"] == run("git", "rev-parse", "HEAD", cwd=clone).strip()

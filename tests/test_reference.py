@@ -1,0 +1,103 @@
+"""The real training step against numbers from the authors' JAX release (see reference/README.md)."""
+
+import json
+import math
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Callback
+from support import plain_trainer
+
+from reform_pl import agents
+
+FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
+AGENTS = {"reform": agents.ReFORM}
+FILES = [path for path in sorted(FOLDER.glob("*.json")) if json.loads(path.read_text())["algo"] in AGENTS]
+
+
+def close(actual, expected):
+    torch.testing.assert_close(actual, expected, atol=1e-4, rtol=1e-4)
+
+
+def layers(prefix, network):
+    """One network of a file, under the names of our state_dict."""
+    named = {}
+    for index, layer in enumerate(network):
+        for key, values in layer.items():
+            group = "norms" if key.startswith("norm_") else "layers"
+            named[f"{prefix}.{group}.{index}.{key.removeprefix('norm_')}"] = torch.tensor(values)
+    return named
+
+
+def weights(networks):
+    named = {}
+    for name, network in networks.items():
+        if name.endswith("critic"):
+            first, second = (layers(f"{name}.twins", twin) for twin in network)
+            named |= {key: torch.stack([first[key], second[key]]) for key in first}
+        else:
+            named |= layers(f"{name}.field" if name in ("bc_flow", "noise_generator") else name, network)
+    return named
+
+
+def tensors(values):
+    return {name: torch.tensor(value, dtype=torch.float32) for name, value in values.items()}
+
+
+def build(reference, compile):
+    options = dict(reference["config"])
+    observation_dim, action_dim = options.pop("observation_dim"), options.pop("action_dim")
+    if "radius" in options:
+        options["radius_scale"] = options.pop("radius") / math.sqrt(action_dim)
+    agent = AGENTS[reference["algo"]]((observation_dim,), action_dim, compile=compile, **options)
+    initial = weights(reference["initial"])
+    assert initial.keys() == dict(agent.named_parameters()).keys()
+    agent.load_state_dict(initial, strict=False)
+    return agent
+
+
+class Recorder(Callback):
+    def __init__(self):
+        self.scalars, self.gradients = [], []
+
+    def on_after_backward(self, trainer, agent):
+        self.gradients.append({name: p.grad.clone() for name, p in agent.named_parameters() if p.requires_grad})
+
+    def on_train_batch_end(self, trainer, agent, outputs, *_):
+        self.scalars.append({name: value.clone() for name, value in outputs.items()})
+
+
+def test_there_are_reference_files():
+    assert FILES, f"no reference files in {FOLDER}"
+
+
+@pytest.mark.parametrize("compile", [False, True], ids=["eager", "compiled"])
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_losses_gradients_and_final_weights(path, compile, caplog):
+    reference = json.loads(path.read_text())
+    steps = reference["steps"]
+    agent = build(reference, compile)
+    agent.draw = lambda size, rng: tensors(steps[agent.global_step]["draws"])
+    recorder = Recorder()
+
+    batches = (agents.Batch(**tensors(step["batch"])) for step in steps)
+    plain_trainer(len(steps), callbacks=[recorder]).fit(agent, batches)
+
+    assert "Compiling failed" not in caplog.text
+    for step, scalars in zip(steps, recorder.scalars, strict=True):
+        losses = {name.removeprefix("loss/"): value for name, value in scalars.items() if name.startswith("loss/")}
+        close(losses, tensors(step["losses"]))
+        close(scalars["gradient_norm"].item(), step["grad_norm"])
+    close(recorder.gradients[0], weights(reference["first_gradients"]))
+    close({name: p.detach() for name, p in agent.named_parameters()}, weights(reference["final"]))
+
+
+@pytest.mark.parametrize("path", [p for p in FILES if "first_generated_noise" in p.read_text()], ids=lambda p: p.stem)
+def test_generated_noise(path):
+    reference = json.loads(path.read_text())
+    first = reference["steps"][0]
+    generator = build(reference, compile=False).noise_generator
+    noise, _ = generator(tensors(first["batch"])["observations"], tensors(first["draws"])["policy_noise"])
+    close(noise.detach(), torch.tensor(reference["first_generated_noise"]))
