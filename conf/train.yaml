@@ -12,6 +12,7 @@ seed: 0
 steps: null # The paper's count for this env and task.
 run_dir: null # Under runs/, named after the settings.
 compile: true
+dry_run: false
 
 data:
   source: auto
@@ -52,6 +53,7 @@ hydra:
       data.path       one file to train on
       data.episodes   how many episodes to collect
       eval.episodes   0 skips rollouts
+      dry_run         true lists each job with its folder and state, and runs none
 
       Choices:
 

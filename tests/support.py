@@ -15,11 +15,13 @@ import torch
 from lightning import Trainer
 
 from reform_pl import Transitions
+from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.cli import CONF_DIR
 from reform_pl.config.resolve import resolve_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]
+ALGOS = sorted(path.stem for path in (CONF_DIR / "algo").glob("*.yaml"))
 QUICK = [*TINY, "compile=false", "eval.episodes=0", "steps=4"]
 
 
@@ -65,6 +67,12 @@ def refusal(name, *arguments):
 def settings_for(*overrides):
     with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
         return resolve_settings(hydra.compose("train", list(overrides)))
+
+
+def agent_for(algo, data, *overrides):
+    """A tiny, uncompiled agent as its config describes it."""
+    settings = settings_for(f"algo={algo}", *TINY, *overrides)
+    return agent_class(settings).from_data(data, compile=False, **agent_options(settings))
 
 
 def plain_trainer(steps, **options):

@@ -13,7 +13,7 @@ from support import plain_trainer
 from reform_pl import agents
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
-AGENTS = {"reform": agents.ReFORM}
+AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL}
 FILES = [path for path in sorted(FOLDER.glob("*.json")) if json.loads(path.read_text())["algo"] in AGENTS]
 
 
@@ -37,6 +37,11 @@ def weights(networks):
         if name.endswith("critic"):
             first, second = (layers(f"{name}.twins", twin) for twin in network)
             named |= {key: torch.stack([first[key], second[key]]) for key in first}
+        elif name == "log_temperature":
+            named[name] = torch.tensor(network)
+        elif isinstance(network, dict):  # DSRL's two heads are one layer of ours.
+            heads = {key: network["mean"][key] + network["log_std"][key] for key in ("weight", "bias")}
+            named |= layers(f"{name}.network", [*network["trunk"], heads])
         else:
             named |= layers(f"{name}.field" if name in ("bc_flow", "noise_generator") else name, network)
     return named

@@ -3,3 +3,5 @@ suite: ogbench
 id: antmaze-large-explore-v0
 steps: 8_000_000
 q_agg: min
+fql_alpha: {s: 1, m: 10, l: 100}
+dsrl_bound: 1.25

@@ -6,5 +6,7 @@ env:
   id: null
   steps: 1_000_000
   q_agg: mean
+  fql_alpha: {s: null, m: null, l: null}
+  dsrl_bound: null
 
 task: null # The id's.

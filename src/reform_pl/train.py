@@ -11,9 +11,12 @@ def _job(config: DictConfig) -> None:
 
     settings = resolve_settings(config)
 
-    from reform_pl.training.run import train
+    from reform_pl.training.run import describe_job, train
 
-    train(settings)
+    if settings.dry_run:
+        print(describe_job(settings))
+    else:
+        train(settings)
 
 
 if __name__ == "__main__":

@@ -1,21 +1,26 @@
 import pytest
 import torch
-from support import random_transitions, settings_for
+from support import agent_for, random_transitions
 
 from reform_pl import TransitionsDataModule
-from reform_pl.config.build import agent_class, agent_options
 
 CLONING = {"critic": {"critic"}, "bc_flow": {"bc_flow"}}
 TRAINS = {
     "reform": CLONING | {"distill": {"one_step"}, "q": {"noise_generator"}},
+    "reform-mlp": CLONING | {"distill": {"one_step"}, "q": {"noise_generator"}},
+    "reform-gaussian": CLONING | {"distill": {"one_step"}, "q": {"noise_generator"}},
+    "reform-nodistill": CLONING | {"q": {"noise_generator"}},
+    "fql": CLONING | {"distill": {"one_step"}, "q": {"one_step"}},
+    "ifql": CLONING | {"value": {"value"}},
+    "dsrl": CLONING | {"noise": {"noise_generator"}, "temperature": {"log_temperature"}},
+    "bc": {"bc_flow": {"bc_flow"}},
 }
 
 
 @pytest.mark.parametrize("algo", TRAINS)
 def test_which_networks_each_loss_trains(algo):
-    settings = settings_for(f"algo={algo}", "model.hidden_dims=[8,8]")
     data = random_transitions()
-    agent = agent_class(settings).from_data(data, **agent_options(settings))
+    agent = agent_for(algo, data)
     batch = next(iter(TransitionsDataModule(data).train_dataloader()))
     terms = agent.losses(batch, agent.draw(256, torch.Generator().manual_seed(0))).terms
 

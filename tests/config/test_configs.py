@@ -1,8 +1,12 @@
+import hydra
 import pytest
-from support import QUICK, command, refusal, settings_for
+from support import ALGOS, QUICK, command, refusal, settings_for
 
+from reform_pl import UserError
 from reform_pl.config.build import agent_options
+from reform_pl.config.cli import CONF_DIR, plain
 from reform_pl.config.naming import default_run_dir
+from reform_pl.config.settings import TrainSettings
 
 # Table "Training steps" of the paper, in millions, for tasks 1 to 5.
 PAPER_STEPS = {
@@ -35,6 +39,38 @@ def test_defaults_are_the_papers(env):
     assert (settings.env.id, settings.model.batch_size, settings.eval.episodes) == (dataset, 256, 32)
     assert {key: options[key] for key in PAPER_COMMON} == PAPER_COMMON
     assert options["q_agg"] == ("min" if env.startswith("antmaze") else "mean")
+
+
+# Table "Environment-specific hyperparameters": FQL's three alphas, and DSRL's bound.
+@pytest.mark.parametrize(
+    ("world", "row"),
+    [
+        ("antmaze-large", [1, 10, 100, 1.25]),
+        ("cube-single", [30, 300, 3000, 0.5]),
+        ("cube-double", [30, 300, 3000, 1.5]),
+        ("scene", [30, 300, 3000, 0.75]),
+    ],
+)
+def test_the_baselines_are_tuned_as_in_the_paper(world, row):
+    keys = {"fql-s": "alpha", "fql-m": "alpha", "fql-l": "alpha", "dsrl": "noise_bound"}
+    for env in (f"env={world}-clean", f"env={world}-noisy"):
+        assert [agent_options(settings_for(env, f"algo={algo}"))[key] for algo, key in keys.items()] == row
+
+
+def test_every_env_composes_with_every_algo():
+    # The two groups meet only through interpolation, so each is composed once and the pairs are merged.
+    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
+        envs = [hydra.compose("train", [f"env={path.stem}"]) for path in (CONF_DIR / "env").glob("[!_]*.yaml")]
+        algos = [hydra.compose("train", [f"algo={algo}"]).algo for algo in ALGOS]
+    for config in envs:
+        for algo in algos:
+            config.algo = algo
+            settings = TrainSettings.parse(plain(config))
+            if unpublished := [key for key in ("alpha", "noise_bound") if settings.algo.options.get(key, 1) is None]:
+                with pytest.raises(UserError, match=f"algo.{unpublished[0]}=..."):
+                    agent_options(settings)
+            else:
+                assert agent_options(settings)["hidden_dims"] == [512] * 4
 
 
 def test_any_ogbench_id():
@@ -73,6 +109,7 @@ def test_default_folders_differ_exactly_where_runs_do(tmp_path):
         ("data.episodes=-2", "data.episodes=-2"),
         ("data.source=web", "'auto', 'official' or 'collect'"),
         ("algo.q_agg=max", "algo.q_agg=max"),
+        ("algo.generator=mlp", "needs boundary=squash"),
         ("env=ogbench", "env.id="),
         ("data.path=nowhere.npz", "no data at nowhere.npz"),
         ("data.path=my (1).npz", "needs inner quotes"),

@@ -1,7 +1,11 @@
 """One LightningModule per algorithm, on a shared base."""
 
 from reform_pl.agents.base import Agent, Draws, Losses
+from reform_pl.agents.bc import BC
+from reform_pl.agents.dsrl import DSRL
+from reform_pl.agents.fql import FQL
+from reform_pl.agents.ifql import IFQL
 from reform_pl.agents.reform import ReFORM
 from reform_pl.data.batch import Batch
 
-__all__ = ["Agent", "Batch", "Draws", "Losses", "ReFORM"]
+__all__ = ["BC", "DSRL", "FQL", "IFQL", "Agent", "Batch", "Draws", "Losses", "ReFORM"]

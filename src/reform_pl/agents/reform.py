@@ -1,51 +1,70 @@
 """ReFORM (Zhang et al., ICLR 2026): clone the data with a flow from a ball, then steer the noise within that ball."""
 
 import math
+from typing import Self
 
-import torch
+from pydantic import Field, model_validator
+from scipy.special import chdtri
 from torch import Generator, Tensor
 
-from reform_pl.agents.base import Agent, Draws, Losses
-from reform_pl.agents.terms import draw_for_cloning, td_loss, value_seeking_loss
+from reform_pl.agents.actor_critic import ActorCritic
+from reform_pl.agents.base import Draws, Losses
+from reform_pl.agents.terms import distill_loss, draw_for_cloning, value_seeking_loss
 from reform_pl.data.batch import Batch
-from reform_pl.flows.boundaries import Reflect
-from reform_pl.flows.flow import Flow
-from reform_pl.flows.sources import Ball
-from reform_pl.networks.critic import Aggregate, Critic, aggregate
+from reform_pl.flows.boundaries import BoundaryName, make_boundary
+from reform_pl.flows.generators import GeneratorName, make_generator
+from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.mlp import MLP
 from reform_pl.validation import NonNegative, Positive, Size, Sizes
 
 
-class ReFORM(Agent):
-    class Options(Agent.Options):
-        q_agg: Aggregate = "mean"
+class ReFORM(ActorCritic):
+    """The defaults are the paper's method. Its ablations swap the parts named in the options."""
+
+    class Options(ActorCritic.Options):
         q_loss_coef: NonNegative = 0.1
         normalize_q_loss: bool = False
+        distill: bool = True
+        source: SourceName = "ball"
         radius_scale: Positive = 1.0
+        xi: float | None = Field(None, gt=0, lt=1)
+        generator: GeneratorName = "flow"
+        generator_source: SourceName = "ball"
         generator_dims: Sizes | None = None
         generator_steps: Size | None = None
+        boundary: BoundaryName = "reflect"
+
+        @model_validator(mode="after")
+        def _parts_fit(self) -> Self:
+            if self.generator != "flow" and self.boundary not in ("squash", "none"):
+                raise ValueError(f"generator={self.generator} takes no steps, so it needs boundary=squash or none.")
+            if self.generator == "gaussian" and self.generator_source != "gaussian":
+                raise ValueError("generator=gaussian needs generator_source=gaussian.")
+            if self.generator_source == "gaussian" and self.boundary in ("reflect", "bounce"):
+                raise ValueError(f"boundary={self.boundary} needs a start inside the ball: generator_source=ball.")
+            return self
 
     options: Options
 
     def build(self) -> None:
+        super().build()
         options, shape, dim = self.options, self.observation_shape, self.action_dim
-        radius = options.radius_scale * math.sqrt(dim)
-        self.source = Ball(radius)
-        self.critic = Critic(shape, dim, options.hidden_dims)
-        self.target_critic = Critic(shape, dim, options.hidden_dims)
-        self.track(self.target_critic, self.critic)
-        self.bc_flow = Flow(shape, dim, options.hidden_dims, options.flow_steps)
-        self.one_step = MLP(shape, dim, options.hidden_dims, dim)
-        self.noise_generator = Flow(
+        # The smallest ball around the action space, or the one that holds a share xi of a standard Gaussian.
+        self.radius = options.radius_scale * math.sqrt(dim if options.xi is None else chdtri(dim, 1 - options.xi))
+        self.source = make_source(options.source, self.radius, dim)
+        self.generator_source = make_source(options.generator_source, self.radius, dim)
+        self.one_step = MLP(shape, dim, options.hidden_dims, dim) if options.distill else None
+        self.noise_generator = make_generator(
+            options.generator,
             shape,
             dim,
             options.generator_dims or options.hidden_dims,
             options.generator_steps or options.flow_steps,
-            Reflect(radius),
+            make_boundary(options.boundary, self.radius, dim),
         )
 
     def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return self.source.sample((size, self.action_dim), rng)
+        return self.generator_source.sample((size, self.action_dim), rng)
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         steered, _ = self.noise_generator(observations, noise)
@@ -53,6 +72,8 @@ class ReFORM(Agent):
 
     def decode(self, observations: Tensor, noise: Tensor) -> Tensor:
         """The cloned action for `noise` [batch, action_dim]. No gradient reaches the cloning networks."""
+        if self.one_step is None:
+            return self.bc_flow.actions(observations, noise)
         return self.one_step(observations, noise, frozen=True).clamp(-1, 1)
 
     def draw(self, size: int, rng: Generator) -> Draws:
@@ -65,26 +86,17 @@ class ReFORM(Agent):
         }
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
+        observations = batch.observations
         critic, q_statistics = self.critic_loss(batch, draws["next_noise"])
-        bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
-        distill = self.distill_loss(batch.observations, draws["distill_noise"])
-        q, noise_statistics = self.q_loss(batch.observations, draws["policy_noise"])
-        return Losses(
-            total=critic + bc_flow + distill + self.options.q_loss_coef * q,
-            terms={"critic": critic, "bc_flow": bc_flow, "distill": distill, "q": q},
-            statistics=q_statistics | noise_statistics,
-        )
-
-    def critic_loss(self, batch: Batch, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        with torch.no_grad():
-            next_q = self.target_critic(batch.next_observations, self.act(batch.next_observations, noise))
-        q = self.critic(batch.observations, batch.actions)
-        return td_loss(q, batch, aggregate(next_q, self.options.q_agg), self.options.discount)
-
-    def distill_loss(self, observations: Tensor, noise: Tensor) -> Tensor:
-        with torch.no_grad():
-            target, _ = self.bc_flow(observations, noise)
-        return (self.one_step(observations, noise) - target.clamp(-1, 1)).square().mean()
+        bc_flow = self.bc_flow.matching_loss(observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+        q, noise_statistics = self.q_loss(observations, draws["policy_noise"])
+        terms = {"critic": critic, "bc_flow": bc_flow, "q": q}
+        total = critic + bc_flow + self.options.q_loss_coef * q
+        if self.one_step is not None:
+            noise = draws["distill_noise"]
+            terms["distill"] = distill_loss(self.one_step(observations, noise), self.bc_flow, observations, noise)
+            total = total + terms["distill"]
+        return Losses(total, terms, q_statistics | noise_statistics)
 
     def q_loss(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """The paper's L_NG. It trains the noise generator alone."""

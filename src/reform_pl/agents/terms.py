@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
+from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Source
 
 
@@ -26,3 +27,10 @@ def value_seeking_loss(q: Tensor, normalize: bool) -> Tensor:
     """Minus the mean of `q` [2, batch]; if `normalize`, in units of its own size."""
     q = q.mean(0)
     return -q.mean() / (q.detach().abs().mean() + 1e-5) if normalize else -q.mean()
+
+
+def distill_loss(actions: Tensor, bc_flow: Flow, observations: Tensor, noise: Tensor) -> Tensor:
+    """Mean squared error of a student's unclipped `actions` [batch, action_dim] to the flow's for the same noise."""
+    with torch.no_grad():
+        target = bc_flow.actions(observations, noise)
+    return (actions - target).square().mean()

@@ -19,6 +19,8 @@ class EnvSettings(Checked):
     id: str | None = None
     steps: Size | list[Size]
     q_agg: Literal["mean", "min"] = "mean"
+    fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = {}
+    dsrl_bound: Positive | None = None
 
 
 class NamedOptions(Checked):
@@ -82,6 +84,7 @@ class TrainSettings(Checked):
     steps: Size | None
     run_dir: UserPath | None
     compile: bool
+    dry_run: bool = False
 
     def dump(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True)

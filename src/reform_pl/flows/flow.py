@@ -21,12 +21,14 @@ class Flow(nn.Module):
         self.steps = steps
         self.boundary = boundary or Boundary()
 
-    def forward(self, observations: Tensor, start: Tensor, *, frozen: bool = False) -> tuple[Tensor, Tensor]:
-        """Carry `start` [batch, dim] to time 1. Returns the end points and the share of steps that met the boundary.
+    def forward(self, observations: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
+        """Carry `start` [batch, dim] to time 1. Returns the end points and the share of steps that met the boundary."""
+        return integrate(self.field.given(observations), start, self.steps, self.boundary)
 
-        With `frozen`, gradients reach `start` but not the weights.
-        """
-        return integrate(self.field.given(observations, frozen=frozen), start, self.steps, self.boundary)
+    def actions(self, observations: Tensor, noise: Tensor, *, repeats: int = 1) -> Tensor:
+        """The end points for `noise` [batch * repeats, dim], clipped to [-1, 1]. Gradients reach `noise` alone."""
+        field = self.field.given(observations, frozen=True, repeats=repeats)
+        return integrate(field, noise, self.steps, self.boundary)[0].clamp(-1, 1)
 
     def matching_loss(self, observations: Tensor, start: Tensor, end: Tensor, time: Tensor) -> Tensor:
         """The loss that teaches the flow to carry `start` to `end` (both [batch, dim]); `time` is [batch, 1]."""

@@ -1,7 +1,7 @@
 """The distributions that flows start from."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import torch
 from torch import Generator, Tensor
@@ -31,3 +31,22 @@ class Gaussian:
 
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         return torch.randn(shape, generator=rng, device=rng.device)
+
+
+@dataclass(frozen=True)
+class Cube:
+    """Uniform in the cube around the origin."""
+
+    half_width: float
+
+    def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
+        return self.half_width * (2 * torch.rand(shape, generator=rng, device=rng.device) - 1)
+
+
+SourceName = Literal["ball", "cube", "gaussian"]
+
+
+def make_source(name: SourceName, radius: float, dim: int) -> Source:
+    """The cube is the largest that fits in the ball of `radius`: [-1, 1]^dim at the paper's radius."""
+    sources: dict[str, Source] = {"ball": Ball(radius), "cube": Cube(radius / dim**0.5), "gaussian": Gaussian()}
+    return sources[name]

@@ -16,9 +16,9 @@ class Critic(nn.Module):
         super().__init__()
         self.twins = MLP(observation_shape, action_dim, hidden_dims, 1, layer_norm=True, ensemble=(2,))
 
-    def forward(self, observations: Tensor, actions: Tensor, *, frozen: bool = False) -> Tensor:
-        """observations [batch, ...] and actions [batch, action_dim] -> values [2, batch]"""
-        return self.twins(observations, actions, frozen=frozen).squeeze(-1)
+    def forward(self, observations: Tensor, actions: Tensor, *, frozen: bool = False, repeats: int = 1) -> Tensor:
+        """observations [batch, ...] and actions [batch * repeats, action_dim] -> values [2, batch * repeats]"""
+        return self.twins.given(observations, frozen=frozen, repeats=repeats)(actions).squeeze(-1)
 
 
 def aggregate(values: Tensor, how: Aggregate) -> Tensor:

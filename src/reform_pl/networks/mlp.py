@@ -36,10 +36,15 @@ class MLP(nn.Module):
         """
         return self.given(observations, frozen=frozen)(*inputs)
 
-    def given(self, observations: Tensor, *, frozen: bool = False) -> Callable[..., Tensor]:
-        """The network as a function of its further inputs, with the observations' share of the work done once."""
+    def given(self, observations: Tensor, *, frozen: bool = False, repeats: int = 1) -> Callable[..., Tensor]:
+        """The network as a function of its further inputs, with the observations' share of the work done once.
+
+        Each observation serves `repeats` consecutive rows of the inputs.
+        """
         weight, bias = cast(Dense, self.layers[0]).tensors(frozen)
         context = observations @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
+        if repeats > 1:
+            context = context.repeat_interleave(repeats, dim=-2)
         input_weight = weight[..., self.feature_dim :].mT
 
         def network(*inputs: Tensor) -> Tensor:

@@ -33,6 +33,7 @@ def train(settings: TrainSettings) -> dict[str, Any]:
     """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
     silence_third_parties()  # Importing Lightning has reset its log levels.
     run = _Run(settings)
+    log.info("Run: %s", run.folder.path)
     with run.folder.lock():
         run.folder.check_continues(settings)
         result = run.folder.read_result()
@@ -42,6 +43,17 @@ def train(settings: TrainSettings) -> dict[str, Any]:
             result = run.complete(result)
     _summarize(result, run.folder)
     return result
+
+
+def describe_job(settings: TrainSettings) -> str:
+    """One line on what `train` would find, after the same checks of the settings. Nothing is written."""
+    run = _Run(settings)
+    run.folder.check_continues(settings)
+    result = run.folder.read_result()
+    state = (
+        "finished" if result and run.is_answered_by(result) else "begun" if run.folder.checkpoint.exists() else "new"
+    )
+    return f"{state:<8} {run.steps:>10,} updates  {run.folder.path}"
 
 
 class _Run:

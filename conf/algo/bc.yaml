@@ -1,0 +1,3 @@
+name: bc
+_target_: reform_pl.agents.BC
+source: gaussian

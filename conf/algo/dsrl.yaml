@@ -1,0 +1,5 @@
+name: dsrl
+_target_: reform_pl.agents.DSRL
+noise_bound: ${env.dsrl_bound}
+q_agg: ${env.q_agg}
+target_entropy: null # -action_dim / 2

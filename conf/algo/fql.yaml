@@ -1,0 +1,3 @@
+# Another name for fql-m.
+defaults:
+  - fql-m

@@ -1,0 +1,8 @@
+# Gaussian(xi): cloning starts from a Gaussian, and the noise stays in the ball that holds a share xi of it.
+defaults:
+  - reform
+  - _self_
+
+name: reform-xi
+source: gaussian
+xi: 0.5

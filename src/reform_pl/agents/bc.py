@@ -1,0 +1,34 @@
+"""Behaviour cloning with a flow: the data's own policy, with no use of rewards."""
+
+from torch import Generator, Tensor
+
+from reform_pl.agents.base import Agent, Draws, Losses
+from reform_pl.agents.terms import draw_for_cloning
+from reform_pl.data.batch import Batch
+from reform_pl.flows.flow import Flow
+from reform_pl.flows.sources import SourceName, make_source
+
+
+class BC(Agent):
+    class Options(Agent.Options):
+        source: SourceName = "gaussian"
+
+    options: Options
+
+    def build(self) -> None:
+        options, dim = self.options, self.action_dim
+        self.source = make_source(options.source, dim**0.5, dim)
+        self.bc_flow = Flow(self.observation_shape, dim, options.hidden_dims, options.flow_steps)
+
+    def draw_noise(self, size: int, rng: Generator) -> Tensor:
+        return self.source.sample((size, self.action_dim), rng)
+
+    def act(self, observations: Tensor, noise: Tensor) -> Tensor:
+        return self.bc_flow.actions(observations, noise)
+
+    def draw(self, size: int, rng: Generator) -> Draws:
+        return draw_for_cloning(self.source, (size, self.action_dim), rng)
+
+    def losses(self, batch: Batch, draws: Draws) -> Losses:
+        bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+        return Losses(total=bc_flow, terms={"bc_flow": bc_flow}, statistics={})
