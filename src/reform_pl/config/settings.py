@@ -19,7 +19,7 @@ class EnvSettings(Checked):
     id: str | None = None
     steps: Size | list[Size]
     q_agg: Literal["mean", "min"] = "mean"
-    fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = {}
+    fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
     dsrl_bound: Positive | None = None
 
 

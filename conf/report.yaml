@@ -1,0 +1,16 @@
+defaults:
+  - _command
+  - _self_
+
+runs: runs
+out: reports/latest
+
+hydra:
+  help:
+    header: |
+      Turn finished runs into tables, figures, summary.json and one HTML page.
+
+        python -m reform_pl.report runs=runs/ogbench out=reports/ogbench
+
+      runs   a folder, searched at any depth for result.json
+      out    the folder to write

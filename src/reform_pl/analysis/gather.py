@@ -1,0 +1,90 @@
+"""Finding the runs under a folder, and naming the ones that cannot be used."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pydantic import ConfigDict, Field
+
+from reform_pl.errors import UserError
+from reform_pl.runs.results import read_versioned_json
+from reform_pl.validation import Checked, Count, Share
+
+
+class _Tolerant(Checked):
+    model_config = ConfigDict(extra="ignore")
+
+
+class Data(_Tolerant):
+    source: str
+    transitions: int | None = None
+    sha256: str | None = None
+
+
+class Evaluation(_Tolerant):
+    success: Share | None = None
+    return_mean: float | None = None
+    d4rl_score: float | None = None
+
+
+class CurvePoint(Evaluation):
+    step: Count
+
+
+class Run(_Tolerant):
+    """What the report reads of a result.json."""
+
+    folder: str
+    env: str
+    task: int | None
+    algo: str
+    seed: int
+    steps: int
+    data: Data
+    eval: Evaluation
+    curve: list[CurvePoint] = Field(default_factory=list)
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass
+class Gathered:
+    runs: list[Run] = field(default_factory=list)
+    unfinished: list[str] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)
+    unevaluated: list[str] = field(default_factory=list)
+
+
+def gather(root: Path) -> Gathered:
+    if not root.is_dir():
+        raise UserError(f"runs={root} is not a folder. Name the one that holds your run folders.")
+    found = Gathered()
+    for folder, files in _walk(root):
+        name = folder.relative_to(root).as_posix()
+        if "result.json" in files:
+            try:
+                run = Run.parse(read_versioned_json(folder / "result.json") | {"folder": name})
+            except UserError as error:
+                cause = str(error).splitlines()[0].replace(str(folder / "result.json"), "result.json")
+                found.unreadable.append(f"{name}: {cause.split(', and none is published')[0]}")
+                continue
+            if run.eval.return_mean is None:
+                found.unevaluated.append(name)
+            else:
+                found.runs.append(run)
+        elif "config.yaml" in files and folder.name != ".hydra":
+            found.unfinished.append(name)
+    return found
+
+
+def _walk(root: Path) -> list[tuple[Path, list[str]]]:
+    """Every folder once, in order, through links too: runs are often linked together from several disks."""
+    seen, folders = set(), []
+    for folder, children, files in os.walk(root, followlinks=True):
+        children.sort()
+        if (real := Path(folder).resolve()) in seen:
+            children.clear()
+            continue
+        seen.add(real)
+        folders.append((Path(folder), files))
+    return folders

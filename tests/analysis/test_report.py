@@ -1,0 +1,105 @@
+import csv
+import json
+
+import pytest
+from support import refusal, succeeds
+
+from reform_pl.analysis.gather import gather
+from reform_pl.analysis.grouping import arrange
+
+
+@pytest.fixture
+def add(tmp_path):
+    def add(algo, return_mean, *, seed=0, task=1, source="official", transitions=1000, **more):
+        folder = tmp_path / "runs" / f"run{len(list(tmp_path.glob('runs/*'))):02}"
+        folder.mkdir(parents=True)
+        result = {"format_version": 1, "env": "scene-noisy", "task": task, "algo": algo, "seed": seed, "steps": 100}
+        result["data"] = {"source": source, "transitions": transitions}
+        result["eval"] = {"episodes": 1, "success": 0.5, "return_mean": return_mean, "returns": [return_mean]}
+        (folder / "result.json").write_text(json.dumps(result | more))
+        return folder
+
+    return add
+
+
+@pytest.fixture
+def report(tmp_path):
+    def report():
+        succeeds("report", f"runs={tmp_path}/runs", f"out={tmp_path}/out")
+        return json.loads((tmp_path / "out" / "summary.json").read_text())
+
+    return report
+
+
+def test_a_report_worked_out_by_hand(add, report, tmp_path):
+    returns = {("reform", 1): (-100, -120), ("fql", 1): (-200, -140), ("reform", 2): (-52, -48), ("fql", 2): (-44, -60)}
+    for (algo, task), values in returns.items():
+        for seed, value in enumerate(values):
+            add(algo, value, task=task, seed=seed, curve=[{"step": 100, "return_mean": value}])
+
+    summary = report()
+
+    # Scores: reform 1, 0.8 and 0.5, 0.75; fql 0, 0.6 and 1, 0.
+    assert summary["overall"]["reform"]["iqm"] == pytest.approx(0.775)
+    assert summary["overall"]["fql"]["iqm"] == pytest.approx(0.3)
+    assert summary["overall"]["fql"]["optimality_gap"] == pytest.approx(0.6)
+    assert summary["probability_of_improvement"]["reform"]["fql"]["probability"] == 0.75
+    assert not any(summary["problems"].values())
+    out = tmp_path / "out"
+    rows = [[cell.strip() for cell in line.split("|")[4:6]] for line in (out / "return.md").read_text().splitlines()]
+    assert rows[2:] == [["**-110.0 ± 10.0**", "-170.0 ± 30.0"], ["**-50.0 ± 2.0**", "**-52.0 ± 8.0**"]]
+    assert r"$\mathbf{90.0 \pm 10.0}$ & $30.0 \pm 30.0$" in (out / "normalized.tex").read_text()
+    page = (out / "index.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.png"))) == 5
+
+
+def test_one_run_and_names_that_look_like_markup(add, report, tmp_path):
+    name = "=<script>$a_|b{"
+    add(name, -5.0)
+    summary = report()
+    assert summary["overall"][name]["iqm"] == 0.5
+    assert summary["problems"]["tied"] == ["scene-noisy task 1 (official)"]
+    out = tmp_path / "out"
+    assert "<script>" not in (out / "index.html").read_text()
+    assert r"=\<script\>\$a\_\|b{" in (out / "return.md").read_text()
+    assert r"\$a\_$|$b\{" in (out / "return.tex").read_text()
+    assert next(csv.DictReader((out / "return.csv").read_text().splitlines()))["method"] == f"'{name}"
+
+
+def test_every_run_that_is_left_out_is_named(add, report):
+    add("reform", -1, seed=0), add("reform", -2, seed=1), add("fql", -3, seed=0), add("fql", -3, seed=0)
+    (add("x", 0) / "result.json").write_text('{"format_version": 1, "env"')
+    add("x", float("nan")), add("x", 0, format_version=2), add("x", None)
+    unfinished = add("x", 0)
+    (unfinished / "result.json").rename(unfinished / "config.yaml")
+
+    problems = report()["problems"]
+
+    assert problems["missing"] == ["scene-noisy task 1 (official), fql: seed 1"]
+    assert problems["duplicate"] == ["run03 repeats run02"]
+    assert [entry[:5] for entry in problems["unreadable"]] == ["run04", "run05", "run06"]
+    assert (problems["unevaluated"], problems["unfinished"]) == (["run07"], ["run08"])
+
+
+@pytest.mark.parametrize(
+    ("second", "methods"),
+    [
+        ({}, ["fql"]),
+        ({"source": "collected"}, ["fql (collected)", "fql (official)"]),
+        ({"transitions": 50}, ["fql (official 1000)", "fql (official 50)"]),
+        ({"steps": 200}, ["fql (steps=100)", "fql (steps=200)"]),
+        ({"settings": {"model.lr": 2, "algo.alpha": 3}, "task": 2}, ["fql (lr=1)", "fql (lr=2)"]),
+        ({"settings": {"model.lr": 1, "algo.alpha": 9}}, ["fql (alpha=3)", "fql (alpha=9)"]),
+        ({"settings": {"model.lr": 1, "algo.alpha": 9}, "steps": 200, "task": 2}, ["fql"]),
+    ],
+)
+def test_only_repeats_of_one_experiment_are_pooled(add, tmp_path, second, methods):
+    first = {"settings": {"model.lr": 1, "algo.alpha": 3}}
+    add("fql", -1, **first)
+    add("fql", -2, seed=1, **first | second)
+    assert arrange(gather(tmp_path / "runs").runs).methods == methods
+
+
+def test_nothing_to_report(tmp_path):
+    assert "No finished" in refusal("report", f"runs={tmp_path}", f"out={tmp_path}/out")
+    assert "not a folder" in refusal("report", f"runs={tmp_path}/absent")
