@@ -21,7 +21,18 @@ data:
   episodes: null
   seed: 0
   workers: null
-  validation_share: 0.0
+  validation_share: null
+  action_low: null
+  action_high: null
+  decimal: null
+  columns:
+    observations: null
+    actions: null
+    rewards: null
+    terminals: null
+    timeouts: null
+    episodes: null
+    next_observations: null
   url: null
   timeout: 30
   retries: 2
@@ -44,13 +55,14 @@ hydra:
 
         python -m reform_pl.train env=scene-noisy algo=reform task=2
         python -m reform_pl.train experiment=quickstart
+        python -m reform_pl.train env=custom data.path=log.csv model=small steps=20000
         python -m reform_pl.train -m model=small steps=30000 task=1,2 seed=0,1
 
       steps           updates; null is the paper's count
       run_dir         null names a folder under runs/
       model           paper, or small for a CPU
       data.source     official, collect (scripted oracles), or auto (official, else collect)
-      data.path       one file to train on
+      data.path       one file (NPZ, HDF5, CSV) or Minari folder to train on
       data.episodes   how many episodes to collect
       eval.episodes   0 skips rollouts
       dry_run         true lists each job with its folder and state, and runs none

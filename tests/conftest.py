@@ -6,7 +6,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from reform_pl import UserError
 from reform_pl.console import silence_third_parties
+from reform_pl.envs.rendering import ensure_renderer
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -43,6 +45,14 @@ def cube_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("cube") / "cube-single-noisy-v0.npz"
     collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1)
     return path
+
+
+@pytest.fixture(scope="session")
+def renderer():
+    try:
+        ensure_renderer()
+    except UserError as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture

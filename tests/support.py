@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import runpy
 import sys
@@ -9,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import hydra
 import numpy as np
 import torch
@@ -87,7 +89,6 @@ def random_transitions(episodes=4, length=16, observation_dim=3, action_dim=2, s
     return Transitions(
         states=rng.normal(3, 2, (len(last_rows), observation_dim)).astype(np.float32),
         state_index=rows,
-        next_state_index=rows + 1,
         actions=rng.uniform(-1, 1, (len(rows), action_dim)).astype(np.float32),
         rewards=rng.normal(size=len(rows)).astype(np.float32),
         masks=np.ones(len(rows), np.float32),
@@ -95,6 +96,28 @@ def random_transitions(episodes=4, length=16, observation_dim=3, action_dim=2, s
         action_low=np.full(action_dim, -1, np.float32),
         action_high=np.full(action_dim, 1, np.float32),
     )
+
+
+def flat_log(rows=40, observation_dim=12, action_dim=2):
+    """A log in D4RL's layout, with values that survive any text format: a terminal at row 9, a timeout at row 19."""
+    rng = np.random.default_rng(0)
+
+    def values(*shape):
+        return (rng.integers(-250, 250, shape) / 128).astype(np.float32)
+
+    log = {"observations": values(rows, observation_dim), "actions": values(rows, action_dim), "rewards": values(rows)}
+    return log | {"terminals": np.arange(rows) == 9, "timeouts": np.arange(rows) == 19}
+
+
+def write_hdf5(path, arrays):
+    with h5py.File(path, "w") as file:
+        for key, array in arrays.items():
+            file[key] = array
+    return path
+
+
+def result_of(run_dir):
+    return json.loads((run_dir / "result.json").read_text())
 
 
 def checkpoint_of(run_dir):

@@ -8,5 +8,7 @@ env:
   q_agg: mean
   fql_alpha: {s: null, m: null, l: null}
   dsrl_bound: null
+  frame_stack: null
+  horizon: null
 
 task: null # The id's.

@@ -5,3 +5,4 @@ steps: [1_000_000, 1_000_000, 2_000_000, 2_000_000, 2_000_000] # By task.
 q_agg: mean
 fql_alpha: {s: 30, m: 300, l: 3000}
 dsrl_bound: 0.75
+horizon: null

@@ -3,6 +3,7 @@
 import logging
 
 from omegaconf import DictConfig
+from pydantic import Field
 
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import EnvSettings, UserPath
@@ -16,6 +17,7 @@ class _Settings(Checked):
     env: EnvSettings
     task: Size | None = None  # Some env configs set it. One dataset serves every task.
     episodes: Size
+    rows: int = Field(ge=2)
     seed: Count
     workers: Size | None
     out: UserPath | None
@@ -26,10 +28,10 @@ def _job(config: DictConfig) -> None:
     if settings.env.suite != "ogbench" or settings.env.id is None:
         raise UserError(f"env={settings.env.name} cannot be collected. Choose a cube-single, cube-double or scene env.")
     task = OGBenchTask.parse(settings.env.id)
-    path = cached_path(task, settings.episodes, settings.seed)
+    path = cached_path(task, settings.episodes, settings.seed, rows=settings.rows)
     if settings.out:
         path = settings.out if settings.out.suffix == ".npz" else settings.out / f"{task.dataset}.npz"
-    collect(task, path, settings.episodes, settings.seed, settings.workers)
+    collect(task, path, settings.episodes, settings.seed, settings.workers, settings.rows)
     logging.getLogger("reform_pl").info("Training data: %s\nValidation data: %s", path, validation_path(path))
 
 

@@ -1,11 +1,28 @@
 """Failures that the person running the program can put right."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Self
 
 
 class UserError(Exception):
     """Bad input or a broken set-up. The message names the cause and the remedy; commands print it without a trace."""
+
+    @classmethod
+    def damaged(cls, path: Path, cause: Exception) -> Self:
+        return cls(f"{path} is truncated or damaged ({cause}). Copy it again; if it is a cached file, delete it.")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f'This needs {module} ({error}). In a clone of reform_pl, run: pip install ".[{extra}]"'
+        ) from error
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

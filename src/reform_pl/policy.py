@@ -1,13 +1,16 @@
 """A trained agent, ready to act on NumPy arrays."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from reform_pl.agents import Agent
+from reform_pl.envs.observations import join_entries
 from reform_pl.errors import UserError
 from reform_pl.runs.checkpoints import find_checkpoint, load_agent
 
@@ -20,13 +23,18 @@ class Policy:
         self._rng = torch.Generator()
         self._rng.seed()
 
-    def act(self, observation: ArrayLike, seed: int | None = None, *, noise: ArrayLike | None = None) -> np.ndarray:
+    def act(
+        self, observation: ArrayLike | Mapping[str, Any], seed: int | None = None, *, noise: ArrayLike | None = None
+    ) -> np.ndarray:
         """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
 
-        The policy is random. A `seed`, or the `noise` itself (see `draw_noise`), makes the call repeatable.
+        A dict is joined in the order of its sorted keys, as in training. The policy is random. A `seed`, or the
+        `noise` itself (see `draw_noise`), makes the call repeatable.
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
+        if isinstance(observation, Mapping):
+            observation = _joined(observation, self.agent.observation_shape[0])
         observations = _as_tensor("observation", observation, self.agent.observation_shape)
         single = observations.ndim == len(self.agent.observation_shape)
         if single:
@@ -46,6 +54,14 @@ class Policy:
         """The noise that `act` would draw for a batch of `size`: [size, ...]."""
         rng = self._rng if seed is None else torch.Generator().manual_seed(int(seed))
         return self.agent.draw_noise(size, rng).numpy()
+
+
+def _joined(observation: Mapping[str, Any], size: int) -> np.ndarray:
+    single = join_entries(observation, leading_axes=0)
+    try:
+        return single if len(single) == size else join_entries(observation, leading_axes=1)
+    except ValueError:
+        return single  # Neither one observation nor a batch, which the check of its shape will say.
 
 
 def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Tensor:

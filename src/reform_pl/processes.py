@@ -4,11 +4,15 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from typing import Any, TypeVar
 
 from reform_pl.console import silence_third_parties
+
+T = TypeVar("T")
 
 
 def available_cores() -> int:
@@ -43,3 +47,21 @@ def prepare_worker() -> None:
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def run_in_workers(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], workers: int) -> Iterator[T]:
+    """Call `function` with each job's arguments, yielding results as they come. One worker means this process."""
+    if min(workers, len(jobs)) <= 1:
+        yield from (function(*job) for job in jobs)
+        return
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(min(workers, len(jobs)), multiprocessing.get_context("spawn"), prepare_worker) as pool:
+        try:
+            with starting_workers():
+                futures = [pool.submit(function, *job) for job in jobs]
+            for future in as_completed(futures):
+                yield future.result()
+        finally:
+            # Jobs save their work as they go, so there is no reason to wait for them after a failure or Ctrl-C.
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.kill()

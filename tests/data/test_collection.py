@@ -39,9 +39,8 @@ def test_action_statistics_match_ogbenchs_generator():
     ("world", "style"),
     [("cube-single", "play"), ("cube-double", "play"), ("cube-double", "noisy"), ("scene", "play"), ("scene", "noisy")],
 )
-def test_an_episode_depends_on_its_seed_alone(world, style, monkeypatch, tmp_path):
-    monkeypatch.setattr(oracles, "EPISODE_ROWS", 150)
-    demonstrator = oracles.Demonstrator(world, style)
+def test_an_episode_depends_on_its_seed_alone(world, style, tmp_path):
+    demonstrator = oracles.Demonstrator(world, style, rows=150)
     first, other, again = (demonstrator.episode(seed) for seed in (1, 2, 1))
 
     np.testing.assert_equal(again, first)
@@ -64,7 +63,7 @@ def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monke
     record, played = collection._record, []
 
     def stop_at_the_second(*arguments):
-        played.append(arguments[2])
+        played.append(arguments[1])
         if len(played) == 2:
             raise KeyboardInterrupt
         record(*arguments)

@@ -1,7 +1,9 @@
+import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from reform_pl import UserError
 from reform_pl.data.download import DownloadError, download
 
 BODY = bytes(range(256)) * 100
@@ -43,6 +45,15 @@ def test_a_lasting_fault_leaves_no_file(fetch, server, tmp_path, fault, cause):
     with pytest.raises(DownloadError, match=cause):
         fetch(timeout=0.2 if fault == "silence" else 5)
     assert [path.name for path in tmp_path.iterdir() if path.suffix != ".lock"] == []
+
+
+def test_checksums_are_held_against_downloads_and_the_cache(fetch, tmp_path):
+    with pytest.raises(DownloadError, match="checksum"):
+        fetch(sha256="0" * 64)
+    assert not (tmp_path / "a.npz").exists()
+    assert fetch(sha256=hashlib.sha256(BODY).hexdigest()) == BODY
+    with pytest.raises(UserError, match="wrong checksum"):
+        fetch(sha256="0" * 64)
 
 
 def test_a_missing_file_is_not_retried(fetch, server):

@@ -36,5 +36,5 @@ def test_validation_takes_whole_episodes():
     data = random_transitions(episodes=10, length=7)
     train, validation = data.split(0.2)
     assert (train.episodes, len(train), validation.episodes, len(validation)) == (8, 56, 2, 14)
-    assert not {*train.state_index, *train.next_state_index} & {*validation.state_index, *validation.next_state_index}
-    assert data.split(0.05) == (data, None)
+    assert not {*train.state_index, *train.state_index + 1} & {*validation.state_index, *validation.state_index + 1}
+    assert data.split(0.04) == (data, None)

@@ -35,6 +35,9 @@ def simulator():
 
         make_in_worker = make
 
+        def benchmark_scores(self, mean_return):
+            return {}
+
     return Recipe()
 
 

@@ -1,11 +1,10 @@
 import errno
-import json
 import shutil
 
 import numpy as np
 import pytest
 import torch
-from support import QUICK, assert_identical, checkpoint_of, command, refusal, succeeds
+from support import QUICK, assert_identical, checkpoint_of, command, refusal, result_of, succeeds
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import load_policy
@@ -22,10 +21,6 @@ def run(tmp_path):
 @pytest.fixture
 def arguments(cube_file, run):
     return ["train", *QUICK, f"data.path={cube_file}", f"run_dir={run}"]
-
-
-def result_of(run):
-    return json.loads((run / "result.json").read_text())
 
 
 def test_a_run_leaves_its_folder_complete_and_evaluating_changes_nothing(arguments, run, tmp_path):

@@ -61,6 +61,10 @@ class Agent(LightningModule, ABC):
         self.automatic_optimization = False
         self.observation_shape = tuple(observation_shape)
         self.action_dim = action_dim
+        if len(observation_shape) != 1 and (len(observation_shape) != 3 or min(observation_shape[:2]) < 8):
+            raise UserError(
+                f"Observations must be vectors, or images of 8 x 8 pixels or more, not {observation_shape}."
+            )
         self.options = self.Options.parse(options)
         shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
@@ -79,7 +83,7 @@ class Agent(LightningModule, ABC):
         agent = cls(data.observation_shape, data.action_dim, **options)
         agent.units.action_low.copy_(torch.as_tensor(data.action_low))
         agent.units.action_high.copy_(torch.as_tensor(data.action_high))
-        if agent.options.standardize_observations:
+        if agent.options.standardize_observations and not data.has_images:
             mean, deviation = map(torch.as_tensor, data.observation_moments())
             agent.units.observation_mean.copy_(mean)
             # An entry that never varies in the data must not blow up when it does in deployment.

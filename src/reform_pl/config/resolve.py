@@ -17,7 +17,9 @@ def resolve_settings(config: DictConfig) -> TrainSettings:
     """Settings in which `task`, `steps` and `run_dir` all have values."""
     settings = TrainSettings.parse(plain(config))
     suite = suite_for(settings.env, settings.task)
-    env = settings.env.model_copy(update={"name": suite.name})
+    if settings.data.source == "collect" and not suite.can_collect:
+        raise UserError(f"data.source=collect works for OGBench's manipulation tasks, not for env={settings.env.name}.")
+    env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     settings = settings.model_copy(update=filled)
 

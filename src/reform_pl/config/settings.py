@@ -15,8 +15,11 @@ UserPath = Annotated[
 
 class EnvSettings(Checked):
     name: str
-    suite: Literal["ogbench"]
+    suite: Literal["ogbench", "d4rl", "minari", "custom"]
     id: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    horizon: Size | None = None
+    frame_stack: Size | None = None
     steps: Size | list[Size]
     q_agg: Literal["mean", "min"] = "mean"
     fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
@@ -54,7 +57,11 @@ class DataSettings(Checked):
     episodes: Size | None = None
     seed: Count = 0
     workers: Size | None = None
-    validation_share: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    validation_share: Annotated[float, Field(ge=0, lt=1)] | None = None
+    columns: dict[str, str | list[str] | None] = Field(default_factory=dict)
+    decimal: Literal["point", "comma"] | None = None
+    action_low: float | list[float] | None = None
+    action_high: float | list[float] | None = None
     url: str | None = None
     timeout: Positive = 30
     retries: Count = 2

@@ -2,12 +2,8 @@
 
 import json
 import logging
-import multiprocessing
 import shutil
 import zipfile
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,11 +12,12 @@ import numpy as np
 
 from reform_pl.console import progress_bar
 from reform_pl.data.npz import NpzFile
-from reform_pl.data.oracles import Demonstrator, has_oracle
+from reform_pl.data.oracles import EPISODE_ROWS, Demonstrator, has_oracle
 from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.files import atomic_write, cache_dir, lock_beside, locked
-from reform_pl.processes import available_cores, prepare_worker, starting_workers
+from reform_pl.processes import available_cores, run_in_workers
 from reform_pl.seeding import derive_seed
 
 log = logging.getLogger(__name__)
@@ -35,8 +32,10 @@ def validation_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}-val.npz")
 
 
-def cached_path(task: OGBenchTask, episodes: int, seed: int, folder: Path | None = None) -> Path:
-    return (folder or cache_dir()) / "collected" / f"{task.world}-{task.style}-{episodes}episodes-seed{seed}.npz"
+def cached_path(
+    task: OGBenchTask, episodes: int, seed: int, folder: Path | None = None, rows: int = EPISODE_ROWS
+) -> Path:
+    return (folder or cache_dir()) / "collected" / f"{task.world}-{task.style}-{episodes}x{rows}-seed{seed}.npz"
 
 
 def read_origin(path: Path) -> dict[str, Any] | None:
@@ -49,7 +48,9 @@ def read_origin(path: Path) -> dict[str, Any] | None:
     return origin
 
 
-def collect(task: OGBenchTask, path: Path, episodes: int, seed: int, workers: int | None = None) -> None:
+def collect(
+    task: OGBenchTask, path: Path, episodes: int, seed: int, workers: int | None = None, rows: int = EPISODE_ROWS
+) -> None:
     """Write `episodes` episodes to `path`, and a tenth as many to the validation file beside it.
 
     Finished episodes are kept on disk, so an interrupted collection continues. Files already there are left alone.
@@ -59,7 +60,7 @@ def collect(task: OGBenchTask, path: Path, episodes: int, seed: int, workers: in
             f"{task.dataset} cannot be collected: OGBench ships scripted oracles for cube-single, cube-double and "
             "scene only. Use the official files."
         )
-    recipe = {"dataset": task.dataset, "episodes": episodes, "seed": seed}
+    recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed}
     splits = {path: ("train", episodes), validation_path(path): ("validation", max(1, episodes // 10))}
     if all(_holds(target, recipe) for target in splits):
         return
@@ -67,7 +68,9 @@ def collect(task: OGBenchTask, path: Path, episodes: int, seed: int, workers: in
         scratch = path.with_name(f".{path.name}.episodes")
         parts = {
             target: {
-                scratch / f"{task.dataset}-{seed}-{split}-{index}.npz": derive_seed(seed, f"{split} episode", index)
+                scratch / f"{task.dataset}-{rows}-{seed}-{split}-{index}.npz": derive_seed(
+                    seed, f"{split} episode", index
+                )
                 for index in range(count)
             }
             for target, (split, count) in splits.items()
@@ -76,9 +79,7 @@ def collect(task: OGBenchTask, path: Path, episodes: int, seed: int, workers: in
         missing = {part: seed for seeds in parts.values() for part, seed in seeds.items() if not part.exists()}
         if missing:
             log.info("Collecting %d episodes of %s, and a tenth as many for validation.", episodes, task.dataset)
-            with progress_bar("Collecting", len(missing), "episode") as bar:
-                for _ in _record_all(task, missing, min(workers or available_cores(), len(missing))):
-                    bar.update()
+            _record_all(task, rows, missing, workers or available_cores())
         versions = {package: version(package) for package in ("ogbench", "mujoco")}
         for target, seeds in parts.items():
             _join(list(seeds), target, {"format_version": FORMAT_VERSION, **recipe, **versions})
@@ -93,31 +94,27 @@ def _holds(path: Path, recipe: dict[str, Any]) -> bool:
     return True
 
 
-def _record_all(task: OGBenchTask, seeds: dict[Path, int], workers: int) -> Iterator[None]:
-    """Record each episode to its file, yielding as each one ends."""
-    if workers == 1:
-        try:
-            for part, seed in seeds.items():
-                _record(task.world, task.style, seed, part)
-                yield
-        finally:
-            _demonstrator.cache_clear()
-        return
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), initializer=prepare_worker)
+def _record_all(task: OGBenchTask, rows: int, seeds: dict[Path, int], workers: int) -> None:
+    if task.is_visual:
+        ensure_renderer()  # Once, here, for all workers.
+    jobs = [(task, seed, rows, part) for part, seed in seeds.items()]
     try:
-        with starting_workers():
-            jobs = [pool.submit(_record, task.world, task.style, seed, part) for part, seed in seeds.items()]
-        for job in as_completed(jobs):
-            yield job.result()
+        with progress_bar("Collecting", len(jobs), "episode") as bar:
+            for _ in run_in_workers(_record, jobs, workers):
+                bar.update()
     finally:
-        pool.shutdown(cancel_futures=True)
+        while _demonstrators:
+            _demonstrators.popitem()[1].env.close()
 
 
-_demonstrator = cache(Demonstrator)
+# A simulator takes a second to build, so each process keeps its own between episodes.
+_demonstrators: dict[tuple[OGBenchTask, int], Demonstrator] = {}
 
 
-def _record(world: str, style: str, seed: int, part: Path) -> None:
-    columns: dict[str, Any] = _demonstrator(world, style).episode(seed)
+def _record(task: OGBenchTask, seed: int, rows: int, part: Path) -> None:
+    if (task, rows) not in _demonstrators:
+        _demonstrators[task, rows] = Demonstrator(task.world, task.style, rows)
+    columns: dict[str, Any] = _demonstrators[task, rows].episode(seed)
     with atomic_write(part) as file:
         np.savez_compressed(file, **columns)
 

@@ -1,5 +1,6 @@
 """Fetching a file once, whole, however many jobs want it."""
 
+import hashlib
 import logging
 import os
 import time
@@ -29,9 +30,14 @@ def is_offline() -> bool:
     return os.environ.get("REFORM_PL_OFFLINE", "").strip().lower() not in ("", "0", "false", "no")
 
 
-def download(url: str, path: Path, *, timeout: float, retries: int, pause: float = 1.0) -> None:
+def download(
+    url: str, path: Path, *, timeout: float, retries: int, sha256: str | None = None, pause: float = 1.0
+) -> None:
     """Make sure that `path` exists. `timeout` is the longest silence, in seconds; `pause` doubles between attempts."""
     if path.exists():
+        with path.open("rb") as file:
+            if sha256 and hashlib.file_digest(file, "sha256").hexdigest() != sha256:
+                raise UserError(f"{path} has the wrong checksum. Delete it to fetch it again, or name it in data.path.")
         return
     if is_offline():
         raise DownloadError(f"{path} is not there, and REFORM_PL_OFFLINE forbids downloading it.")
@@ -40,7 +46,7 @@ def download(url: str, path: Path, *, timeout: float, retries: int, pause: float
             if path.exists():
                 return
             try:
-                return _fetch(url, path, timeout)
+                return _fetch(url, path, timeout, sha256)
             except _Attempt as failure:
                 if attempt == retries or not failure.worth_repeating:
                     raise DownloadError(f"Could not download {url}: {failure}.") from failure
@@ -48,7 +54,7 @@ def download(url: str, path: Path, *, timeout: float, retries: int, pause: float
                 time.sleep(pause * 2**attempt)
 
 
-def _fetch(url: str, path: Path, timeout: float) -> None:
+def _fetch(url: str, path: Path, timeout: float, sha256: str | None) -> None:
     try:
         response = requests.get(url, stream=True, timeout=timeout, headers={"Accept-Encoding": "identity"})
     except requests.Timeout as error:
@@ -67,12 +73,16 @@ def _fetch(url: str, path: Path, timeout: float) -> None:
         if response.headers.get("Content-Type", "").startswith("text/html"):
             raise _Attempt("the server sent a web page in place of the file")
         length = int(response.headers.get("Content-Length", 0)) or None
+        digest = hashlib.sha256()
         with atomic_write(path) as file, progress_bar(path.name, length, "B", unit_scale=True) as bar:
             try:
                 while chunk := response.raw.read(1 << 20):
                     file.write(chunk)
+                    digest.update(chunk)
                     bar.update(len(chunk))
             except urllib3.exceptions.HTTPError as error:
                 raise _Attempt(f"the transfer broke off after {file.tell():,} bytes") from error
             if file.tell() == 0 or length not in (None, file.tell()):
                 raise _Attempt(f"got {file.tell():,} bytes of {length or 'an unstated number'}")
+            if sha256 not in (None, digest.hexdigest()):
+                raise _Attempt("its checksum is not the published one")

@@ -30,7 +30,7 @@ def available_memory() -> int:
     return available
 
 
-def require_memory(headers: Iterable[Header], path: Path) -> None:
+def require_memory(headers: Iterable[Header], path: Path | str) -> None:
     # Loading holds the arrays, and for a moment a converted or filtered copy of one of them.
     sizes = [header.nbytes for header in headers]
     needed, available = sum(sizes) + max(sizes, default=0), available_memory()

@@ -8,6 +8,7 @@ import torch
 from lightning import LightningDataModule
 
 from reform_pl.data.batch import Batch
+from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
 from reform_pl.streams import StepStream
@@ -15,36 +16,18 @@ from reform_pl.streams import StepStream
 _VALIDATION_BATCHES = 8
 
 
-class _Table:
-    """Transitions as tensors. On the CPU they share memory with the arrays."""
-
-    def __init__(self, data: Transitions, device: torch.device) -> None:
-        self.states = torch.as_tensor(data.states, device=device)
-        self.columns = [
-            torch.as_tensor(column, device=device)
-            for column in (data.state_index, data.next_state_index, data.actions, data.rewards, data.masks)
-        ]
-
-    def sample(self, size: int, rng: torch.Generator) -> Batch:
-        rows = torch.randint(len(self.columns[0]), (size,), generator=rng, device=rng.device)
-        state, next_state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
-        return Batch(
-            self.states.index_select(0, state), actions, rewards, masks, self.states.index_select(0, next_state)
-        )
-
-
 class _Endless:
     """Training batches from the trainer's current step on. A class, because Lightning may start iterating twice."""
 
     def __init__(self, module: "TransitionsDataModule") -> None:
         self.module = module
-        self.table = _Table(module.train, module.device)
+        self.sampler = Sampler(module.train, module.device)
 
     def __iter__(self) -> Iterator[Batch]:
         module, trainer = self.module, self.module.trainer
         stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
         for step in count(trainer.global_step if trainer else 0):
-            yield self.table.sample(module.batch_size, stream.at(step))
+            yield self.sampler.sample(module.batch_size, stream.at(step), augment=True)
 
 
 class TransitionsDataModule(LightningDataModule):
@@ -74,9 +57,9 @@ class TransitionsDataModule(LightningDataModule):
     def val_dataloader(self) -> "_Fixed":
         if self.validation is None:
             return _Fixed([])
-        table = _Table(self.validation, torch.device("cpu"))
+        sampler = Sampler(self.validation, torch.device("cpu"))
         stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
-        batches = [table.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]
+        batches = [sampler.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]
         return _Fixed([Batch(*(tensor.to(self.device) for tensor in batch)) for batch in batches])
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:

@@ -1,5 +1,7 @@
 """NPZ files, read header first and never unpickled."""
 
+import logging
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -11,6 +13,9 @@ import numpy as np
 
 from reform_pl.data.memory import Header
 from reform_pl.errors import UserError
+from reform_pl.files import atomic_write, cache_dir, lock_beside, locked
+
+log = logging.getLogger(__name__)
 
 
 class NpzFile(Mapping[str, np.ndarray]):
@@ -34,6 +39,24 @@ class NpzFile(Mapping[str, np.ndarray]):
         with self._archive() as archive, archive.open(f"{key}.npy") as entry:
             return np.lib.format.read_array(entry, allow_pickle=False)
 
+    def memory_mapped(self, key: str) -> np.ndarray:
+        """The array, unpacked once into the cache and then read from there as it is used."""
+        with self._archive() as archive:
+            info = archive.getinfo(f"{key}.npy")
+            unpacked = cache_dir() / "unpacked" / f"{self.path.stem}-{key}-{info.CRC:08x}-{info.file_size}.npy"
+            with locked(lock_beside(unpacked)):
+                if not unpacked.exists():
+                    if info.file_size > shutil.disk_usage(unpacked.parent).free:
+                        raise UserError(
+                            f"{self.path} is too large for memory, and unpacking it takes {info.file_size / 1e9:,.1f} "
+                            f"GB, which {unpacked.parent} does not have. Set REFORM_PL_CACHE to a larger disk."
+                        )
+                    log.info("Unpacking %s to %s, because it is too large for memory.", key, unpacked)
+                    with archive.open(info) as entry, atomic_write(unpacked) as file:
+                        shutil.copyfileobj(entry, file, 1 << 24)
+        # Copy-on-write, because torch does not take read-only arrays.
+        return np.load(unpacked, mmap_mode="c", allow_pickle=False)
+
     def __contains__(self, key: object) -> bool:
         return key in self.headers
 
@@ -49,9 +72,7 @@ class NpzFile(Mapping[str, np.ndarray]):
             with zipfile.ZipFile(self.path) as archive:
                 yield archive
         except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
-            raise UserError(
-                f"{self.path} is truncated or damaged ({error}). Copy it again; if it is a cached file, delete it."
-            ) from error
+            raise UserError.damaged(self.path, error) from error
         except OSError as error:
             raise UserError(f"Cannot read {self.path}: {error.strerror}.") from error
 

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from reform_pl.data.memory import require_memory
+from reform_pl.data import memory
+from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
 from reform_pl.data.npz import NpzFile
-from reform_pl.data.transitions import Transitions, as_finite_floats, require_equal_lengths
-from reform_pl.envs.ogbench import OGBenchTask, make_ogbench
+from reform_pl.data.transitions import Transitions, row_numbers
+from reform_pl.envs.ogbench import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench
 from reform_pl.errors import UserError
 from reform_pl.seeding import numpy_global_seed
 
@@ -16,30 +17,40 @@ def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:
     from ogbench.relabel_utils import relabel_dataset
 
     file = NpzFile(path)
-    with numpy_global_seed(0), make_ogbench(task.env_id) as env:
+    # Rewards come from the physics, so there is no need to render.
+    env_id = task.env_id.removeprefix("visual-")
+    with numpy_global_seed(0), make_ogbench(env_id) as env:
         env.reset(seed=0)
         physics = ["qpos", "button_states"] if hasattr(env.unwrapped, "_num_buttons") else ["qpos"]
-        _check_layout(file, task, ["observations", "actions", "terminals", *physics], env.observation_space.shape)
+        shape = FRAME_SHAPE if task.is_visual else env.observation_space.shape
+        _check_layout(file, task, ["observations", "actions", "terminals", *physics], shape)
 
         # An episode's last row is only the state after its last step.
-        last_rows = as_finite_floats("terminals", file["terminals"]).reshape(-1) != 0
+        last_rows = as_flags("terminals", file["terminals"].reshape(-1))
         last_rows[-1:] = True
-        rows = np.flatnonzero(~last_rows)
+        rows = row_numbers(len(last_rows))[~last_rows]
         labels = {key: as_finite_floats(key, file[key])[rows] for key in physics}
-        relabel_dataset(task.env_id, env, labels)
+        relabel_dataset(env_id, env, labels)
 
     actions = as_finite_floats("actions", file["actions"])[rows]
     return Transitions(
-        states=as_finite_floats("observations", file["observations"]),
+        states=as_observations("observations", _observations(file, task)),
         state_index=rows,
-        next_state_index=rows + 1,
         actions=actions,
         rewards=labels["rewards"],
         masks=labels["masks"],
         episode_ends=last_rows[rows + 1],
         action_low=np.full(actions.shape[1], -1, np.float32),
         action_high=np.full(actions.shape[1], 1, np.float32),
+        frame_stack=FRAME_STACK if task.is_visual else 1,
     )
+
+
+def _observations(file: NpzFile, task: OGBenchTask) -> np.ndarray:
+    header = file.headers["observations"]
+    if task.is_visual and header.dtype == np.uint8 and header.nbytes > memory.available_memory() / 2:
+        return file.memory_mapped("observations")
+    return file["observations"]
 
 
 def _check_layout(file: NpzFile, task: OGBenchTask, keys: list[str], observation_shape: tuple[int, ...] | None) -> None:
@@ -57,4 +68,4 @@ def _check_layout(file: NpzFile, task: OGBenchTask, keys: list[str], observation
         )
     if len(file.headers["actions"].shape) != 2:
         raise UserError(f"actions in {file.path} must be [rows, action_dim], not {file.headers['actions'].shape}.")
-    require_memory((file.headers[key] for key in keys), file.path)
+    memory.require_memory((file.headers[key] for key in keys if key != "observations" or not task.is_visual), file.path)

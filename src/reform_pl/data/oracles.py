@@ -16,22 +16,21 @@ _RANDOM_ACTION_SHARE = 0.1
 
 
 def has_oracle(task: OGBenchTask) -> bool:
-    return task.world in _STACKING and task.style in ("play", "noisy")
+    return task.world.removeprefix("visual-") in _STACKING and task.style in ("play", "noisy")
 
 
 class Demonstrator:
     """A simulator and the oracles that drive it."""
 
-    def __init__(self, world: str, style: str) -> None:
-        self.world = world
+    def __init__(self, world: str, style: str, rows: int = EPISODE_ROWS) -> None:
+        self.world = world.removeprefix("visual-")
+        self.rows = rows
         self.noisy = style == "noisy"
-        self.env = make_ogbench(
-            f"{world}-v0", mode="data_collection", terminate_at_goal=False, max_episode_steps=EPISODE_ROWS
-        )
+        self.env = make_ogbench(f"{world}-v0", mode="data_collection", terminate_at_goal=False, max_episode_steps=rows)
         self.oracles = self._markov_oracles() if self.noisy else self._plan_oracles()
 
     def episode(self, seed: int) -> dict[str, np.ndarray]:
-        """The columns of an OGBench file for one episode, each [EPISODE_ROWS, ...]. A function of `seed` alone."""
+        """The columns of an OGBench file for one episode, each [rows, ...]. A function of `seed` alone."""
         while True:
             with numpy_global_seed(derive_seed(seed, "oracle")):
                 columns = self._play(seed)
@@ -46,7 +45,7 @@ class Demonstrator:
         observation, info = self.env.reset(seed=seed)
         oracle = self._start_oracle(observation, info)
         rows = defaultdict(list)
-        for _ in range(EPISODE_ROWS):
+        for _ in range(self.rows):
             if self.noisy and rng.random() < _RANDOM_ACTION_SHARE:
                 action = rng.uniform(-1, 1, size=len(noise_scale))
             else:
@@ -65,7 +64,7 @@ class Demonstrator:
                 oracle = self._start_oracle(*self.env.get_wrapper_attr("set_new_target")(p_stack=stacking))
 
         columns = {key: np.asarray(values) for key, values in rows.items()}
-        columns["terminals"] = np.arange(EPISODE_ROWS) == EPISODE_ROWS - 1
+        columns["terminals"] = np.arange(self.rows) == self.rows - 1
         return {key: array.astype(np.float32) if array.dtype == np.float64 else array for key, array in columns.items()}
 
     def _start_oracle(self, observation: np.ndarray, info: dict[str, Any]) -> Any:

@@ -6,31 +6,30 @@ from typing import Self
 
 import numpy as np
 
+from reform_pl.data.checks import require_equal_lengths, row_blocks
 from reform_pl.errors import UserError
-
-_BLOCK_BYTES = 1 << 24
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Transitions:
     """N steps of experience, in the order they happened and in the data's own units. `load_transitions` makes one.
 
-    Each observation is stored once, in `states`, and steps point into it; `observations` and `next_observations`
-    gather a copy when asked.
+    Each observation or frame is stored once, in `states`: step i goes from row `state_index[i]` to the row after it.
+    `observations` and `next_observations` gather a copy when asked.
     """
 
-    states: np.ndarray = field(repr=False)  # [M, *observation_shape]
-    state_index: np.ndarray = field(repr=False)  # [N], int64
-    next_state_index: np.ndarray = field(repr=False)  # [N], int64
+    states: np.ndarray = field(repr=False)  # [M, n], float32; or [M, height, width, channels], uint8
+    state_index: np.ndarray = field(repr=False)  # [N], integers
     actions: np.ndarray = field(repr=False)  # [N, action_dim], float32
     rewards: np.ndarray = field(repr=False)  # [N], float32
     masks: np.ndarray = field(repr=False)  # [N], float32; 0 where no value follows the step
     episode_ends: np.ndarray = field(repr=False)  # [N], bool; True where the next row is from another episode
     action_low: np.ndarray  # [action_dim], float32
     action_high: np.ndarray  # [action_dim], float32
+    frame_stack: int = 1  # An observation is this many consecutive states, oldest first, joined on the last axis.
 
     def __post_init__(self) -> None:
-        per_step = ("state_index", "next_state_index", "actions", "rewards", "masks", "episode_ends")
+        per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
         require_equal_lengths({name: len(getattr(self, name)) for name in per_step})
         if len(self) == 0:
             raise UserError("The data holds no transitions: an episode needs a step and the observation after it.")
@@ -41,16 +40,35 @@ class Transitions:
     @property
     def observations(self) -> np.ndarray:
         """[N, *observation_shape]"""
-        return self.states[self.state_index]
+        return self._gather(self.state_index)
 
     @property
     def next_observations(self) -> np.ndarray:
         """[N, *observation_shape]"""
-        return self.states[self.next_state_index]
+        return self._gather(self.state_index + 1)
+
+    def _gather(self, newest: np.ndarray) -> np.ndarray:
+        if self.frame_stack == 1:
+            return self.states[newest]
+        first = self.first_states()
+        return np.concatenate([self.states[np.maximum(newest - age, first)] for age in self.frame_ages], axis=-1)
+
+    @property
+    def frame_ages(self) -> range:
+        return range(self.frame_stack - 1, -1, -1)
+
+    def first_states(self) -> np.ndarray:
+        """[N]: the row of `states` at which each step's episode starts. A stack repeats it, and never reaches past."""
+        starts = np.append(True, self.episode_ends[:-1] | (np.diff(self.state_index) != 1))
+        return np.maximum.accumulate(np.where(starts, self.state_index, 0))
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
-        return self.states.shape[1:]
+        return (*self.states.shape[1:-1], self.states.shape[-1] * self.frame_stack)
+
+    @property
+    def has_images(self) -> bool:
+        return self.states.ndim == 4
 
     @property
     def action_dim(self) -> int:
@@ -62,7 +80,7 @@ class Transitions:
 
     def split(self, validation_share: float) -> tuple[Self, Self | None]:
         """Hold out whole episodes, evenly spaced through the data. With too few episodes, nothing is held out."""
-        held_out = int(self.episodes * validation_share)
+        held_out = min(int(self.episodes * validation_share + 0.5), self.episodes - 1)
         if held_out == 0:
             return self, None
         chosen = ((np.arange(held_out) + 0.5) * self.episodes / held_out).astype(int)
@@ -73,7 +91,6 @@ class Transitions:
         return replace(
             self,
             state_index=self.state_index[rows],
-            next_state_index=self.next_state_index[rows],
             actions=self.actions[rows],
             rewards=self.rewards[rows],
             masks=self.masks[rows],
@@ -81,7 +98,7 @@ class Transitions:
         )
 
     def observation_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation of each observation entry, without gathering all observations at once."""
+        """The mean and standard deviation of each entry of vector observations, read in blocks."""
         blocks = [self.state_index[rows] for rows in row_blocks(len(self), self.states[0].nbytes)]
         mean = sum(self.states[block].sum(0, dtype=np.float64) for block in blocks) / len(self)
         variance = sum(np.square(self.states[block] - mean).sum(0) for block in blocks) / len(self)
@@ -90,9 +107,9 @@ class Transitions:
     def checksum(self) -> str:
         """SHA-256 of the steps' values, whatever file they came from. Stored runs rely on it to know their data."""
         digest = hashlib.sha256()
-        for index in (self.state_index, self.next_state_index):
+        for offset in (0, 1):
             for rows in row_blocks(len(self), self.states[0].nbytes):
-                digest.update(self.states[index[rows]].data)
+                digest.update(self.states[self.state_index[rows] + offset].data)
         for array in (self.actions, self.rewards, self.masks, self.episode_ends):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -105,31 +122,6 @@ class Transitions:
         )
 
 
-def row_blocks(rows: int, row_bytes: int) -> list[slice]:
-    """Slices that cover `rows` rows in pieces small enough to copy freely."""
-    length = max(1, _BLOCK_BYTES // max(1, row_bytes))
-    return [slice(start, min(start + length, rows)) for start in range(0, rows, length)]
-
-
-def require_equal_lengths(lengths: dict[str, int]) -> None:
-    if len(set(lengths.values())) > 1:
-        listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
-        raise UserError(f"Every field needs one row per step, but the lengths differ: {listed}.")
-
-
-def as_finite_floats(name: str, array: np.ndarray) -> np.ndarray:
-    """`array` [rows, ...] as contiguous float32, or an error that names the first row which is not a finite number."""
-    if array.dtype.kind not in "fiub":
-        raise UserError(f"{name} must hold numbers, but its type is {array.dtype}.")
-    with np.errstate(over="ignore"):
-        floats = np.ascontiguousarray(array, dtype=np.float32)
-    for rows in row_blocks(len(floats), floats[:1].nbytes):
-        finite = np.isfinite(floats[rows])
-        if not finite.all():
-            offset, *column = np.argwhere(~finite)[0]
-            row = rows.start + offset
-            value = array[(row, *column)]
-            what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}, too large for float32,"
-            where = f"row {row}" + (f", column {column[0]}" if column else "")
-            raise UserError(f"{name} holds {what} at {where} (counting from 0). Repair the value or drop its episode.")
-    return floats
+def row_numbers(count: int) -> np.ndarray:
+    """0 to count - 1, in 32 bits where there is room to double them: with short rows, the index is much of the data."""
+    return np.arange(count, dtype=np.int32 if count < 2**30 else np.int64)

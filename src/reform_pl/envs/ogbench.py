@@ -7,9 +7,12 @@ from typing import Any, Self
 import gymnasium
 
 from reform_pl.console import silence_third_parties
+from reform_pl.envs.rendering import close_renderer, ensure_renderer
 from reform_pl.errors import UserError
 
 TASKS = range(1, 6)
+FRAME_SHAPE = (64, 64, 3)
+FRAME_STACK = 3
 _ID = re.compile(r"(?P<world>[\w-]+?)-(?P<style>[a-z]+)(?P<single>-singletask(-task(?P<task>\d+))?)?-v0")
 
 
@@ -54,6 +57,10 @@ class OGBenchTask:
         return f"{self.world}-{self.style}-v0"
 
     @property
+    def is_visual(self) -> bool:
+        return self.world.startswith("visual-")
+
+    @property
     def env_id(self) -> str:
         return f"{self.world}-singletask-task{self.task}-v0"
 
@@ -65,7 +72,7 @@ def _registered(env_id: str) -> object | None:
 
 
 def _default_task(world: str) -> int:
-    with make_ogbench(f"{world}-singletask-v0") as env:
+    with make_ogbench(f"{world.removeprefix('visual-')}-singletask-v0") as env:
         env.reset(seed=0)
         task = env.get_wrapper_attr("cur_task_id")
     return int(task)
@@ -75,10 +82,18 @@ def make_ogbench(env_id: str, **options: Any) -> gymnasium.Env:
     silence_third_parties()
     import ogbench  # noqa: F401  (registers its environments)
 
+    if env_id.startswith("visual-"):
+        ensure_renderer()
     env = gymnasium.make(env_id, disable_env_checker=True, **options)
     # The manipulation worlds settle the scene with random actions on reset, drawn from an action space that a
     # property makes anew, unseeded, on each access. One lasting space can be seeded.
     world = env.unwrapped
     if isinstance(getattr(type(world), "action_space", None), property):
         world.__class__ = type(type(world).__name__, (type(world),), {"action_space": world.action_space})
-    return env
+    return _ClosesRenderer(env)
+
+
+class _ClosesRenderer(gymnasium.Wrapper):
+    def close(self) -> None:
+        close_renderer(self.unwrapped)
+        super().close()

@@ -1,31 +1,68 @@
 """A recipe for an environment that can be stored with a run and sent to a worker."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, SupportsFloat
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple, SupportsFloat
 
 import gymnasium
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from reform_pl.envs.d4rl import d4rl_task, make_d4rl
+from reform_pl.envs.observations import with_array_observations
 from reform_pl.envs.ogbench import make_ogbench
+from reform_pl.envs.recorded import check_recorded_spec, make_by_id
+from reform_pl.errors import UserError
 from reform_pl.processes import prepare_worker
 from reform_pl.seeding import derive_seed
 
 
+def _make_recorded(spec: str, **options: Any) -> gymnasium.Env:
+    return make_by_id(check_recorded_spec(spec), **options)
+
+
+_MAKERS: dict[str, Callable[..., gymnasium.Env]] = {
+    "ogbench": make_ogbench,
+    "d4rl": make_d4rl,
+    "gymnasium": make_by_id,
+    "recorded": _make_recorded,
+}
+
+
+class Spaces(NamedTuple):
+    observation_shape: tuple[int, ...]
+    action_low: np.ndarray
+    action_high: np.ndarray
+
+
 @dataclass(frozen=True)
 class Simulator:
+    """Checkpoints store these fields, so that a policy can be evaluated without its data."""
+
     suite: str
-    id: str
+    id: str  # For the suite "recorded", a Gymnasium specification as JSON.
+    horizon: int | None = None
+    frame_stack: int = 1
+    options: dict[str, Any] = field(default_factory=dict)
 
     def make(self) -> gymnasium.Env:
-        return SeededEpisodes(make_ogbench(self.id))
+        limit = {"max_episode_steps": self.horizon} if self.horizon else {}
+        env = _MAKERS[self.suite](self.id, **limit, **self.options)
+        actions = env.action_space
+        if not isinstance(actions, gymnasium.spaces.Box) or len(actions.shape) != 1 or actions.low.dtype.kind != "f":
+            raise UserError(f"The environment has discrete or structured actions ({actions}), not a vector of floats.")
+        if env.spec is not None and env.spec.max_episode_steps is None:
+            raise UserError(f"{env.spec.id} has no time limit, so an episode might never end. Give env.horizon=STEPS.")
+        return SeededEpisodes(with_array_observations(env, self.frame_stack))
 
-    def shapes(self) -> tuple[tuple[int, ...], int]:
-        """The observation's shape and the action's length."""
+    def spaces(self) -> Spaces:
         with self.make() as env:
-            observations, actions = env.observation_space.shape, env.action_space.shape
-        assert observations is not None and actions is not None
-        return observations, actions[0]
+            observations, actions = env.observation_space, env.action_space
+        assert isinstance(observations, gymnasium.spaces.Box) and isinstance(actions, gymnasium.spaces.Box)
+        return Spaces(observations.shape, actions.low, actions.high)
+
+    def benchmark_scores(self, mean_return: float) -> dict[str, float]:
+        return {"d4rl_score": d4rl_task(self.id).score(mean_return)} if self.suite == "d4rl" else {}
 
     def dump(self) -> dict[str, Any]:
         return asdict(self)

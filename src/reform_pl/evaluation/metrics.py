@@ -36,4 +36,5 @@ class EpisodeScores(Metric):
 
 def describe_scores(scores: dict[str, Any]) -> str:
     success = "" if scores["success"] is None else f"success {scores['success']:.0%}, "
-    return f"{success}mean return {scores['return_mean']:.1f} over {scores['episodes']} episodes"
+    d4rl = f"D4RL score {scores['d4rl_score']:.1f}, " if "d4rl_score" in scores else ""
+    return f"{d4rl}{success}mean return {scores['return_mean']:.1f} over {scores['episodes']} episodes"

@@ -41,7 +41,8 @@ class Rollouts:
         scores = EpisodeScores()
         for episode in self.play(policy, seed):
             scores.update(sum(episode.rewards), episode.success)
-        return scores.compute()
+        result = scores.compute()
+        return result | self.simulator.benchmark_scores(result["return_mean"])
 
     def play(self, policy: Policy, seed: int) -> list[Episode]:
         pool = self._pool = self._pool or self._start()

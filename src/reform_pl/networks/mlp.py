@@ -1,17 +1,22 @@
 """The one network that every part of an agent is built from."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from itertools import pairwise
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
+from reform_pl.networks.encoder import FEATURES, ImpalaEncoder
 from reform_pl.networks.layers import Dense, LayerNorm, gelu
 
 
 class MLP(nn.Module):
-    """A perceptron on an observation and further inputs (action or noise, then time), concatenated in that order."""
+    """A perceptron on an observation and further inputs (action or noise, then time), concatenated in that order.
+
+    An image observation first goes through an encoder of the network's own, which an ensemble's members share.
+    """
 
     def __init__(
         self,
@@ -24,7 +29,8 @@ class MLP(nn.Module):
         ensemble: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
-        (self.feature_dim,) = observation_shape
+        self.encoder = ImpalaEncoder(observation_shape) if len(observation_shape) == 3 else None
+        self.feature_dim = FEATURES if self.encoder else observation_shape[0]
         widths = (self.feature_dim + input_dim, *hidden_dims, output_dim)
         self.layers = nn.ModuleList(Dense(inputs, outputs, ensemble) for inputs, outputs in pairwise(widths))
         self.norms = nn.ModuleList(LayerNorm(width, ensemble) for width in hidden_dims if layer_norm)
@@ -41,6 +47,9 @@ class MLP(nn.Module):
 
         Each observation serves `repeats` consecutive rows of the inputs.
         """
+        if self.encoder is not None:
+            with torch.no_grad() if frozen else nullcontext():
+                observations = self.encoder(observations)
         weight, bias = cast(Dense, self.layers[0]).tensors(frozen)
         context = observations @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
         if repeats > 1:

@@ -14,8 +14,8 @@ class Units(nn.Module):
 
     def __init__(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         super().__init__()
-        self.register_buffer("observation_mean", torch.zeros(observation_shape))
-        self.register_buffer("observation_scale", torch.ones(observation_shape))
+        self.register_buffer("observation_mean", torch.zeros(observation_shape[-1]))
+        self.register_buffer("observation_scale", torch.ones(observation_shape[-1]))
         self.register_buffer("action_low", -torch.ones(action_dim))
         self.register_buffer("action_high", torch.ones(action_dim))
 

@@ -15,12 +15,18 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     del options["seed"]
     from_model = settings.model.options.keys() - settings.algo.options.keys()
     named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}
-    return {"model.batch_size": settings.model.batch_size, **named}
+    return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings)}
+
+
+def _changed_environment(settings: TrainSettings) -> dict[str, Any]:
+    changes = settings.env.model_dump(include={"options", "horizon", "frame_stack"}, exclude_defaults=True)
+    return {f"env.{key}": value for key, value in changes.items()}
 
 
 def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep."""
     data = settings.data.model_dump(mode="json", exclude=_FREE_DATA_KEYS)
+    data |= {f"columns.{field}": names for field, names in data.pop("columns").items()}
     return {
         "env": settings.env.name,
         "env.id": settings.env.id,

@@ -2,9 +2,17 @@
 
 from reform_pl.config.settings import EnvSettings
 from reform_pl.suites.base import Suite
+from reform_pl.suites.custom import CustomSuite
+from reform_pl.suites.d4rl import D4RLSuite
+from reform_pl.suites.minari import MinariSuite
 from reform_pl.suites.ogbench import OGBenchSuite
 
-_SUITES: dict[str, type[Suite]] = {"ogbench": OGBenchSuite}
+_SUITES: dict[str, type[Suite]] = {
+    "ogbench": OGBenchSuite,
+    "d4rl": D4RLSuite,
+    "minari": MinariSuite,
+    "custom": CustomSuite,
+}
 
 
 def suite_for(env: EnvSettings, task: int | None) -> Suite:

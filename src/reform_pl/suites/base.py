@@ -1,12 +1,13 @@
 """What training needs from a benchmark."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.data.transitions import Transitions
-from reform_pl.envs.simulator import Simulator
+from reform_pl.envs.simulator import Simulator, Spaces
+from reform_pl.errors import UserError
 
 Origin = Literal["official", "collected", "file"]
 
@@ -22,10 +23,38 @@ class Dataset:
 class Suite(ABC):
     """Making one checks `env` and `task`, and is quick: it reads no data."""
 
+    # Of the episodes, unless data.validation_share says otherwise. Benchmarks train on all their data.
+    validation_share = 0.0
+    tasks = 1
+    can_collect = False
+
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         self.env = env
-        self.name = env.name
         self.task = task or 1
+        if self.task > self.tasks:
+            raise UserError(f"task={task} does not exist: env={env.name} has a single task.")
+
+    def run_name(self, data: DataSettings) -> str:
+        """What results call this environment and dataset."""
+        return self.env.name
+
+    def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
+        """The data, checked against the environment that the policy will act in."""
+        found = (transitions.observation_shape, (transitions.action_dim,))
+        wanted = (spaces.observation_shape, spaces.action_low.shape)
+        for name, ours, theirs in zip(("observations", "actions"), found, wanted, strict=True):
+            if ours != theirs:
+                raise UserError(
+                    f"The data's {name} have shape {ours}, but the environment's have {theirs}. "
+                    "Choose the env that the data was logged in."
+                )
+        return transitions
+
+    def _simulator(self, suite: str, env_id: str) -> Simulator:
+        return Simulator(suite, env_id, self.env.horizon, self.env.frame_stack or 1, self.env.options)
+
+    def _stacked(self, transitions: Transitions) -> Transitions:
+        return replace(transitions, frame_stack=self.env.frame_stack or 1)
 
     @abstractmethod
     def simulator(self, data: DataSettings) -> Simulator | None:

@@ -9,7 +9,7 @@ from reform_pl.data.download import DownloadError, download
 from reform_pl.data.loading import existing_path
 from reform_pl.data.ogbench_file import read_ogbench
 from reform_pl.data.oracles import has_oracle
-from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
 from reform_pl.suites.base import Dataset, Origin, Suite
@@ -22,26 +22,33 @@ FALLBACK_EPISODES = 100
 
 
 class OGBenchSuite(Suite):
+    tasks = len(TASKS)
+    can_collect = True
+
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         if env.id is None:
             raise UserError("env=ogbench needs an id, such as env.id=puzzle-3x3-play-singletask-task2-v0.")
         self.problem = OGBenchTask.parse(env.id, task)
+        if self.problem.is_visual and env.frame_stack is None:
+            env = env.model_copy(update={"frame_stack": FRAME_STACK})
         super().__init__(env, self.problem.task)
-        if env.name == "ogbench":
-            self.name = self.problem.dataset.removesuffix("-v0")
+
+    def run_name(self, data: DataSettings) -> str:
+        return self.problem.dataset.removesuffix("-v0") if self.env.name == "ogbench" else self.env.name
 
     def simulator(self, data: DataSettings) -> Simulator:
-        return Simulator("ogbench", self.problem.env_id)
+        return self._simulator("ogbench", self.problem.env_id)
 
     def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+        origin: Origin
         if data.path is not None:
             path, origin = existing_path(data.path), "file"
         else:
             path = self._find(data, resumed_from)
             origin = "official" if read_origin(path) is None else "collected"
-        transitions = read_ogbench(path, self.problem)
+        transitions = self._stacked(read_ogbench(path, self.problem))
         beside = validation_path(path)
-        validation = read_ogbench(beside, self.problem) if beside.exists() else None
+        validation = self._stacked(read_ogbench(beside, self.problem)) if beside.exists() else None
 
         solved = int((transitions.masks == 0).sum())
         if solved:
@@ -50,7 +57,7 @@ class OGBenchSuite(Suite):
             )
         else:
             log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
-        return Dataset(transitions, origin, validation)  # type: ignore[arg-type]
+        return Dataset(transitions, origin, validation)
 
     def _find(self, data: DataSettings, resumed_from: Origin | None) -> Path:
         if data.source == "collect":

@@ -12,6 +12,7 @@ from reform_pl.config.build import agent_class, agent_options, choose_accelerato
 from reform_pl.config.settings import TrainSettings
 from reform_pl.console import duration, silence_third_parties
 from reform_pl.data.module import TransitionsDataModule
+from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.rollouts import Rollouts
@@ -81,9 +82,12 @@ class _Run:
         if settings.device.threads:
             torch.set_num_threads(settings.device.threads)
         simulator = self.suite.simulator(settings.data)
-        if simulator:
-            self._forecast(*simulator.shapes())
-        data, described = self._load_data()
+        spaces = self._spaces(simulator)
+        if spaces:
+            self._forecast(spaces.observation_shape, len(spaces.action_low))
+        data, described = self._load_data(spaces)
+        if not spaces:
+            self._forecast(data.train.observation_shape, data.train.action_dim)
 
         self.folder.result.unlink(missing_ok=True)
         self.folder.write_settings(settings)
@@ -125,24 +129,36 @@ class _Run:
             )
         log.info("Continuing %s from update %s.", self.folder.path, f"{self.first_step:,}")
 
+    def _spaces(self, simulator: Simulator | None) -> Spaces | None:
+        """Making the environment now finds its faults before training, not after."""
+        try:
+            return simulator.spaces() if simulator else None
+        except UserError:
+            if self.settings.eval.episodes or self.settings.env.suite == "custom":
+                raise
+            return None  # A benchmark's data can be trained on without its simulator.
+
     def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         updates = self.steps - self.first_step
         if updates and self.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
             stand_in = agent_class(self.settings)(observation_shape, action_dim, **self.options)
             forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
 
-    def _load_data(self) -> tuple[TransitionsDataModule, dict[str, Any]]:
+    def _load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
         settings, earlier = self.settings, self.earlier.get("data", {})
         dataset = self.suite.load(settings.data, earlier.get("source"))
         whole = dataset.transitions
         log.info("Data (%s): %s.", dataset.origin, whole.describe())
+        if spaces:
+            whole = self.suite.fitted(whole, spaces, settings.data)
         described = {"source": dataset.origin, "transitions": len(whole), "sha256": whole.checksum()}
         if earlier and earlier["sha256"] != described["sha256"]:
             raise UserError(
                 f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
                 "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
             )
-        training, held_out = whole.split(settings.data.validation_share)
+        share = settings.data.validation_share
+        training, held_out = whole.split(self.suite.validation_share if share is None else share)
         if held_out:
             log.info("Held out for validation: %d of the episodes.", held_out.episodes)
         validation = held_out or dataset.validation

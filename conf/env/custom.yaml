@@ -1,0 +1,11 @@
+# Your own data: data.path=FILE and, to evaluate, a Gymnasium env.id.
+name: custom
+suite: custom
+id: null
+options: {} # For gymnasium.make, as in +env.options.g=9.8
+steps: 500_000
+q_agg: mean
+fql_alpha: {s: null, m: null, l: null}
+dsrl_bound: null
+frame_stack: null
+horizon: null

@@ -1,0 +1,10 @@
+# Any Minari dataset with continuous actions: env.id=D4RL/door/human-v2, or data.path=FOLDER.
+name: minari
+suite: minari
+id: null
+steps: 500_000
+q_agg: mean
+fql_alpha: {s: null, m: null, l: null}
+dsrl_bound: null
+frame_stack: null
+horizon: null

@@ -1,0 +1,76 @@
+"""Finding the table in a text file, however it was saved."""
+
+import codecs
+import csv
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from reform_pl.data.fields import Columns, match_fields
+from reform_pl.errors import UserError
+
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN = 200
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    header: list[str]
+    header_line: int  # Counting from 1.
+    delimiter: str
+
+
+def open_text(path: Path) -> TextIO:
+    # Numbers are ASCII in every code page, so a wrong guess can only garble a name, and a needed name is then reported.
+    return path.open(encoding=_encoding(path), errors="replace", newline="")
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        start = file.read(1 << 16)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 3 > 10 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    if even or odd:
+        raise UserError(f"{path} is not NPZ, HDF5 or CSV, or its start is damaged. Save the data as one of those.")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def find_layout(file: TextIO, columns: Columns | None) -> Layout | None:
+    """The line and delimiter that name the most fields; titles and notes above it are passed over."""
+    candidates = [
+        Layout([name.strip() for name in _split(line, delimiter)], number, delimiter)
+        for number, line in enumerate(islice(file, _HEADER_WITHIN), start=1)
+        for delimiter in _DELIMITERS
+        if any(character.isalpha() and character not in "eE" for character in line)
+    ]
+    file.seek(0)
+    return max(candidates, key=lambda layout: _likeness(layout, columns), default=None)
+
+
+def _likeness(layout: Layout, columns: Columns | None) -> tuple[int, int, bool, int]:
+    fields = match_fields(layout.header, columns)
+    # Prose splits at spaces too, so spaces lose ties.
+    return len(fields), sum(map(len, fields.values())), layout.delimiter != " ", len(layout.header)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []

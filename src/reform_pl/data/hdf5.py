@@ -1,0 +1,38 @@
+"""HDF5 files, read header first."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from reform_pl.data.memory import Header
+from reform_pl.errors import UserError
+
+
+class Hdf5File:
+    """The arrays of a file, by their paths within it. An array is read each time that it is looked up."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.headers: dict[str, Header] = {}
+        with self._open() as file:
+            file.visititems(self._note)
+
+    def _note(self, name: str, item: object) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None:
+            self.headers[name] = Header(item.shape, item.dtype)
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        with self._open() as file:
+            return file[key][...]
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            # Without locking, which read-only and network file systems refuse.
+            with h5py.File(self.path, "r", locking=False) as file:
+                yield file
+        except (OSError, RuntimeError) as error:
+            raise UserError.damaged(self.path, error) from error

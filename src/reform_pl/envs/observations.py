@@ -1,0 +1,63 @@
+"""One array for each observation, made in the same way for logged data and for a live environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.wrappers import FrameStackObservation, TransformObservation
+
+from reform_pl.errors import UserError
+
+
+def _is_image(space: spaces.Space) -> bool:
+    return isinstance(space, spaces.Box) and len(space.shape) == 3 and space.dtype == np.uint8
+
+
+def flatten_observation(observation: Any, space: spaces.Space, leading_axes: int = 0) -> np.ndarray:
+    """An image as it is, and anything else as a vector."""
+    return np.asarray(observation) if _is_image(space) else join_entries(observation, leading_axes)
+
+
+def join_entries(observation: Any, leading_axes: int) -> np.ndarray:
+    """The entries of a dict, in the order of their sorted keys, as one vector after the `leading_axes`."""
+    leaves = _leaves(observation)
+    return np.concatenate([leaf.reshape(*leaf.shape[:leading_axes], -1) for leaf in leaves], axis=-1)
+
+
+def _leaves(value: Any) -> list[np.ndarray]:
+    if isinstance(value, Mapping):
+        return [leaf for key in sorted(value) for leaf in _leaves(value[key])]
+    if isinstance(value, tuple):
+        return [leaf for part in value for leaf in _leaves(part)]
+    return [np.asarray(value)]
+
+
+def flattened_space(space: spaces.Space) -> spaces.Box:
+    if _is_image(space):
+        return spaces.Box(0, 255, space.shape, np.uint8)
+    return spaces.Box(-np.inf, np.inf, (_size(space),), np.float32)
+
+
+def _size(space: spaces.Space) -> int:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        return sum(map(_size, space.values() if isinstance(space, spaces.Dict) else space))
+    if space.shape is None or _is_image(space):
+        raise UserError(f"Observations must be numbers, dicts of numbers or one image, but these include {space}.")
+    return int(np.prod(space.shape))
+
+
+def with_array_observations(env: gymnasium.Env, frame_stack: int) -> gymnasium.Env:
+    """Observations as `Transitions` has them: flat or an image, stacked oldest first, the first frame repeating."""
+    original, space = env.observation_space, flattened_space(env.observation_space)
+    env = TransformObservation(env, lambda value: flatten_observation(value, original).astype(space.dtype), space)
+    if frame_stack == 1:
+        return env
+    low, high = (np.concatenate([bound] * frame_stack, axis=-1) for bound in (space.low, space.high))
+    stacked = spaces.Box(low, high, dtype=low.dtype.type)
+    return TransformObservation(
+        FrameStackObservation(env, frame_stack, padding_type="reset"),
+        lambda frames: np.concatenate(frames, -1),
+        stacked,
+    )

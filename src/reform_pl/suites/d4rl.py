@@ -1,0 +1,49 @@
+"""D4RL, from its original HDF5 files."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from reform_pl.config.settings import DataSettings, EnvSettings
+from reform_pl.data.download import DownloadError, download
+from reform_pl.data.flat import read_flat
+from reform_pl.data.loading import existing_path, open_arrays
+from reform_pl.envs.d4rl import d4rl_task
+from reform_pl.envs.simulator import Simulator
+from reform_pl.errors import UserError
+from reform_pl.suites.base import Dataset, Origin, Suite
+
+OFFICIAL_URL = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
+
+
+class D4RLSuite(Suite):
+    def __init__(self, env: EnvSettings, task: int | None) -> None:
+        super().__init__(env, task)
+        self.problem = d4rl_task(env.id)
+
+    def simulator(self, data: DataSettings) -> Simulator:
+        return self._simulator("d4rl", str(self.env.id))
+
+    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+        path = existing_path(data.path or self._official(data))
+        arrays = open_arrays(path) if path.is_file() else None
+        if arrays is None:
+            raise UserError(f"{path} is not a D4RL file (HDF5). For Minari use env=minari, and for CSV env=custom.")
+        maze = self.problem.is_maze
+        # In a maze a terminal row only says that the ant is at the goal; the episode goes on.
+        transitions = read_flat(arrays, path, columns=data.columns, bounds=(-1, 1), resets_at_terminals=not maze)
+        if maze:
+            transitions = replace(transitions, rewards=transitions.rewards - 1)
+        return Dataset(self._stacked(transitions), "file" if data.path else "official")
+
+    def _official(self, data: DataSettings) -> Path:
+        cache = data.dir or Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets").expanduser()
+        path = cache / Path(self.problem.file).name
+        url = f"{(data.url or OFFICIAL_URL).rstrip('/')}/{self.problem.file}"
+        try:
+            download(url, path, timeout=data.timeout, retries=data.retries, sha256=self.problem.sha256)
+        except DownloadError as error:
+            raise UserError(
+                f"{error}\nPut the official file there, set data.url to a mirror, or give data.path."
+            ) from error
+        return path

@@ -1,0 +1,74 @@
+"""Any Minari dataset with continuous actions, evaluated in the environment that it records."""
+
+import os
+from pathlib import Path
+
+from reform_pl.config.settings import DataSettings
+from reform_pl.data.download import is_offline
+from reform_pl.data.loading import existing_path
+from reform_pl.data.minari_folder import read_metadata, read_minari
+from reform_pl.envs.simulator import Simulator
+from reform_pl.errors import UserError, import_extra
+from reform_pl.files import lock_beside, locked
+from reform_pl.suites.base import Dataset, Origin, Suite
+
+
+class MinariSuite(Suite):
+    validation_share = 0.1
+
+    def simulator(self, data: DataSettings) -> Simulator | None:
+        metadata = read_metadata(self._folder(data))
+        # The evaluation specifications of the umaze datasets mirror the walls (Minari issue 304).
+        for_evaluation = None if "umaze" in metadata["dataset_id"] else metadata.get("eval_env_spec")
+        spec = for_evaluation or metadata.get("env_spec")
+        return self._simulator("recorded", spec) if spec else None
+
+    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+        folder = self._folder(data)
+        transitions = read_minari(folder, (data.action_low, data.action_high))
+        return Dataset(self._stacked(transitions), "official" if self._is_published(data) else "file")
+
+    def run_name(self, data: DataSettings) -> str:
+        if self.env.name != "minari":
+            return self.env.name
+        return read_metadata(self._folder(data))["dataset_id"] if data.path else self._id()
+
+    def _is_published(self, data: DataSettings) -> bool:
+        """Minari keeps a user's own datasets beside downloaded ones, so only Farama's namespaces count."""
+        return data.path is None and self._id().split("/")[0] in ("D4RL", "mujoco")
+
+    def _id(self) -> str:
+        if self.env.id is None:
+            raise UserError("env=minari needs a dataset: env.id=D4RL/door/human-v2, or data.path=FOLDER.")
+        return self.env.id
+
+    def _folder(self, data: DataSettings) -> Path:
+        if data.path:
+            return existing_path(data.path)
+        root = data.dir or Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
+        folder = root / self._id()
+        if not (folder / "data").is_dir():
+            if is_offline():
+                raise UserError(f"{folder} is not there, and REFORM_PL_OFFLINE forbids downloading it. Give data.path.")
+            with locked(lock_beside(folder)):
+                if not (folder / "data").is_dir():
+                    _download(self._id(), root)
+        return folder
+
+
+def _download(dataset_id: str, root: Path) -> None:
+    minari = import_extra("minari", "minari")
+    # Into a scratch folder first, so that an interrupted download is never taken for the dataset.
+    scratch = root / ".downloading"
+    outer = os.environ.get("MINARI_DATASETS_PATH")
+    os.environ["MINARI_DATASETS_PATH"] = str(scratch)
+    try:
+        minari.download_dataset(dataset_id, force_download=True)
+        (scratch / dataset_id).replace(root / dataset_id)
+    except Exception as error:  # Minari passes on whatever its storage back end raises.
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise UserError(f"Could not download {dataset_id}: {cause}\nCheck the id, or give data.path.") from error
+    finally:
+        os.environ.pop("MINARI_DATASETS_PATH")
+        if outer is not None:
+            os.environ["MINARI_DATASETS_PATH"] = outer

@@ -1,0 +1,1 @@
+"""The paper's two-dimensional example, where the support of the data is known."""

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from support import QUICK, flat_log, refusal, result_of, succeeds
+
+from reform_pl import load_policy
+
+
+@pytest.fixture
+def arguments(tmp_path):
+    def arguments(log):
+        np.savez(tmp_path / "log.npz", **log)
+        return ["train", *QUICK, "env=custom", f"data.path={tmp_path}/log.npz", f"run_dir={tmp_path}/run"]
+
+    return arguments
+
+
+def test_with_no_simulator_actions_come_back_in_the_users_units(arguments, tmp_path):
+    log = flat_log(rows=400, observation_dim=1, action_dim=3) | {"timeouts": np.arange(400) % 20 == 19}
+    log["observations"] = 5000 + 100 * log["observations"]
+    state = log["observations"][:, 0]
+    log["actions"] = np.column_stack([state / 10, (5000 - state) * 1e-5, np.full(400, 7.5)])
+    learning = ["algo=bc", "steps=400", "model.hidden_dims=[32,32]", "model.batch_size=64", "model.lr=0.01"]
+
+    outcome = succeeds(*arguments(log), *learning, "eval.episodes=5")
+
+    assert "380 transitions in 21 episodes; observations [1]; actions [3] from -0.001" in outcome.out
+    assert "Held out for validation: 2 " in outcome.out
+    assert result_of(tmp_path / "run")["eval"]["episodes"] == 0
+    error = np.abs(load_policy(tmp_path / "run").act(log["observations"], seed=0) - log["actions"]).mean(0)
+    assert (error <= 0.25 * log["actions"].std(0)).all()
+
+
+def test_bounds_come_from_the_environment(arguments, tmp_path):
+    log = flat_log(observation_dim=3, action_dim=1)
+    succeeds(*arguments(log), "env.id=Pendulum-v1", "eval.episodes=1", "env.horizon=1")
+    units, scores = load_policy(tmp_path / "run").agent.units, result_of(tmp_path / "run")["eval"]
+    assert (units.action_low.item(), units.action_high.item()) == (-2, 2)
+    assert scores["success"] is None
+    assert -17 < scores["return_mean"] < 0
+
+
+@pytest.mark.parametrize(
+    ("shapes", "more", "cause"),
+    [
+        ((4, 1), "env.id=Pendulum-v1", "observations have shape (4,), but the environment's have (3,)"),
+        ((3, 2), "env.id=Pendulum-v1", "actions have shape (2,), but the environment's have (1,)"),
+        ((4, 1), "env.id=CartPole-v1", "discrete"),
+        ((3, 1), "env.id=Pendulm-v1", "Did you mean"),
+        ((3, 1), "algo=fql", "algo.alpha=..."),
+        ((3, 1), "algo=dsrl", "algo.noise_bound=..."),
+        ((3, 1), "task=2", "single task"),
+        ((3, 1), "data.path=null", "data.path=FILE"),
+        ((3, 1), "data.columns.rewards=gain", "has no gain"),
+    ],
+)
+def test_mistakes_are_refused_before_training(arguments, tmp_path, shapes, more, cause):
+    assert cause in refusal(*arguments(flat_log(40, *shapes)), more)
+    assert not (tmp_path / "run" / "config.yaml").exists()
