@@ -41,6 +41,7 @@ eval:
   episodes: 32
   every: 100000
   envs: null
+  video: false
 
 checkpoint:
   every: 5000

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from reform_pl.agents import Agent
 from reform_pl.envs.observations import join_entries
 from reform_pl.errors import UserError
-from reform_pl.runs.checkpoints import find_checkpoint, load_agent
+from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 
 
 class Policy:
@@ -80,4 +80,5 @@ def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Te
 
 def load_policy(run_dir: str | os.PathLike[str]) -> Policy:
     """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset."""
-    return Policy(load_agent(find_checkpoint(Path(run_dir))).eval().requires_grad_(False))
+    path = find_checkpoint(Path(run_dir))
+    return Policy(agent_from(read_checkpoint(path), path))

@@ -111,7 +111,7 @@ def test_default_folders_differ_exactly_where_runs_do(tmp_path):
         ("algo.q_agg=max", "algo.q_agg=max"),
         ("algo.generator=mlp", "needs boundary=squash"),
         ("env=ogbench", "env.id="),
-        ("data.path=nowhere.npz", "no data at nowhere.npz"),
+        ("data.path=nowhere.npz", "There is no data at"),
         ("data.path=my (1).npz", "needs inner quotes"),
         ("seed=0,1", "multirun"),
         ("env=antmaze-large-clean", "no oracle can make it"),
@@ -133,7 +133,7 @@ def test_a_truncated_file(cube_file, tmp_path):
     assert "cut.npz is truncated" in message
 
 
-@pytest.mark.parametrize("name", ["train", "collect", "report", "toy"])
+@pytest.mark.parametrize("name", ["train", "collect", "evaluate", "export", "report", "toy"])
 def test_help_has_an_example(name):
     outcome = command(name, "--help")
     assert outcome.code == 0

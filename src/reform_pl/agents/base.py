@@ -10,8 +10,10 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
 from reform_pl.data.batch import Batch
+from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
+from reform_pl.flows.sources import Gaussian, Source
 from reform_pl.networks.units import Units
 from reform_pl.seeding import derive_seed
 from reform_pl.streams import StepStream
@@ -29,7 +31,7 @@ class Losses(NamedTuple):
 
 class Agent(LightningModule, ABC):
     """An algorithm says what it is made of (`build`), what it draws at random (`draw`), what it minimises (`losses`)
-    and how it acts (`draw_noise`, `act`). All of them work in network units: see `Units`.
+    and how it acts (`act`). All of them work in network units: see `Units`.
     """
 
     class Options(Checked):
@@ -71,6 +73,9 @@ class Agent(LightningModule, ABC):
 
         self.units = Units(self.observation_shape, action_dim)
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
+        # What `act` takes as noise, unless `build` says otherwise.
+        self.noise_source: Source = Gaussian()
+        self.noise_shape: tuple[int, ...] = (action_dim,)
         self._tracked: list[tuple[nn.Module, nn.Module]] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
@@ -81,13 +86,7 @@ class Agent(LightningModule, ABC):
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """An agent with the data's shapes, action bounds and, if it standardises, observation statistics."""
         agent = cls(data.observation_shape, data.action_dim, **options)
-        agent.units.action_low.copy_(torch.as_tensor(data.action_low))
-        agent.units.action_high.copy_(torch.as_tensor(data.action_high))
-        if agent.options.standardize_observations and not data.has_images:
-            mean, deviation = map(torch.as_tensor, data.observation_moments())
-            agent.units.observation_mean.copy_(mean)
-            # An entry that never varies in the data must not blow up when it does in deployment.
-            agent.units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
+        agent.units = units_of(data, standardize_observations=agent.options.standardize_observations)
         return agent
 
     @abstractmethod
@@ -103,12 +102,12 @@ class Agent(LightningModule, ABC):
         """A pure function of the weights, the batch and the draws."""
 
     @abstractmethod
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        """The random input of `act`: [size, ...]."""
-
-    @abstractmethod
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         """observations [batch, ...] and noise [batch, ...] -> actions [batch, action_dim] in [-1, 1]."""
+
+    def draw_noise(self, size: int, rng: Generator) -> Tensor:
+        """The random input of `act`: [size, *noise_shape]."""
+        return self.noise_source.sample((size, *self.noise_shape), rng)
 
     def track(self, target: nn.Module, online: nn.Module) -> None:
         """Make `target` a frozen copy of `online` that follows it by Polyak averaging."""

@@ -17,17 +17,14 @@ class BC(Agent):
 
     def build(self) -> None:
         options, dim = self.options, self.action_dim
-        self.source = make_source(options.source, dim**0.5, dim)
+        self.noise_source = make_source(options.source, dim**0.5, dim)
         self.bc_flow = Flow(self.observation_shape, dim, options.hidden_dims, options.flow_steps)
-
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return self.source.sample((size, self.action_dim), rng)
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         return self.bc_flow.actions(observations, noise)
 
     def draw(self, size: int, rng: Generator) -> Draws:
-        return draw_for_cloning(self.source, (size, self.action_dim), rng)
+        return draw_for_cloning(self.noise_source, (size, self.action_dim), rng)
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])

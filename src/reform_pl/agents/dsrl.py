@@ -29,9 +29,6 @@ class DSRL(ActorCritic):
         given = self.options.target_entropy
         self.target_entropy = -self.action_dim / 2 if given is None else given
 
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return Gaussian().sample((size, self.action_dim), rng)
-
     def steer(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Standard normal `noise` [batch, action_dim] -> the flow's start, and its log-density [batch]."""
         sample, log_density = self.noise_generator(observations, noise)

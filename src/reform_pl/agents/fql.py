@@ -22,9 +22,6 @@ class FQL(ActorCritic):
         super().build()
         self.one_step = MLP(self.observation_shape, self.action_dim, self.options.hidden_dims, self.action_dim)
 
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return Gaussian().sample((size, self.action_dim), rng)
-
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         return self.one_step(observations, noise).clamp(-1, 1)
 

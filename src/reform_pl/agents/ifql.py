@@ -23,14 +23,12 @@ class IFQL(Agent):
 
     def build(self) -> None:
         options, shape, dim = self.options, self.observation_shape, self.action_dim
+        self.noise_shape = (options.candidates, dim)
         self.critic = Critic(shape, dim, options.hidden_dims)
         self.target_critic = Critic(shape, dim, options.hidden_dims)
         self.track(self.target_critic, self.critic)
         self.value = MLP(shape, 0, options.hidden_dims, 1, layer_norm=True)
         self.bc_flow = Flow(shape, dim, options.hidden_dims, options.flow_steps)
-
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return Gaussian().sample((size, self.options.candidates, self.action_dim), rng)
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`noise` is [batch, candidates, action_dim]."""

@@ -52,7 +52,7 @@ class ReFORM(ActorCritic):
         # The smallest ball around the action space, or the one that holds a share xi of a standard Gaussian.
         self.radius = options.radius_scale * math.sqrt(dim if options.xi is None else chdtri(dim, 1 - options.xi))
         self.source = make_source(options.source, self.radius, dim)
-        self.generator_source = make_source(options.generator_source, self.radius, dim)
+        self.noise_source = make_source(options.generator_source, self.radius, dim)
         self.one_step = MLP(shape, dim, options.hidden_dims, dim) if options.distill else None
         self.noise_generator = make_generator(
             options.generator,
@@ -63,12 +63,12 @@ class ReFORM(ActorCritic):
             make_boundary(options.boundary, self.radius, dim),
         )
 
-    def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        return self.generator_source.sample((size, self.action_dim), rng)
-
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        steered, _ = self.noise_generator(observations, noise)
-        return self.decode(observations, steered)
+        return self.decode(observations, self.steer(observations, noise)[0])
+
+    def steer(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The paper's w [batch, action_dim] -> its z, and the share of steps that were reflected."""
+        return self.noise_generator(observations, noise)
 
     def decode(self, observations: Tensor, noise: Tensor) -> Tensor:
         """The cloned action for `noise` [batch, action_dim]. No gradient reaches the cloning networks."""
@@ -100,7 +100,7 @@ class ReFORM(ActorCritic):
 
     def q_loss(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """The paper's L_NG. It trains the noise generator alone."""
-        steered, reflected_share = self.noise_generator(observations, noise)
+        steered, reflected_share = self.steer(observations, noise)
         q = self.critic(observations, self.decode(observations, steered), frozen=True)
         statistics = {"noise/reflected_share": reflected_share, "noise/radius": steered.detach().norm(dim=-1).mean()}
         return value_seeking_loss(q, self.options.normalize_q_loss), statistics

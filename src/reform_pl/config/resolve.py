@@ -21,6 +21,8 @@ def resolve_settings(config: DictConfig) -> TrainSettings:
         raise UserError(f"data.source=collect works for OGBench's manipulation tasks, not for env={settings.env.name}.")
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
+    if settings.data.path:  # The run's config must lead to its data from any folder.
+        filled["data"] = settings.data.model_copy(update={"path": settings.data.path.absolute()})
     settings = settings.model_copy(update=filled)
 
     # The jobs of a sweep share its run_dir as their parent, unless it is a pattern such as out/${seed}.

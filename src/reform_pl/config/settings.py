@@ -1,4 +1,4 @@
-"""The settings of a training run, as checked types. conf/ holds the defaults and docs/configuration.md the meanings."""
+"""The commands' settings, as checked types. conf/ holds the defaults and docs/configuration.md the meanings."""
 
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -71,6 +71,7 @@ class EvalSettings(Checked):
     episodes: Count
     every: Count
     envs: Size | None = None
+    video: bool = False
 
 
 class Interval(Checked):
@@ -95,3 +96,21 @@ class TrainSettings(Checked):
 
     def dump(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True)
+
+
+class MovedData(Checked):
+    path: UserPath | None
+
+
+class EvaluateSettings(Checked):
+    run: UserPath
+    episodes: Count
+    seed: Count
+    envs: Size | None
+    video: Literal[True, False, "mp4", "gif"]
+    video_episodes: Size
+    audit: bool
+    fqe: bool
+    fqe_steps: Size | None
+    data: MovedData
+    out: UserPath | None

@@ -60,9 +60,9 @@ def load_transitions(
 
 
 def existing_path(path: Path) -> Path:
-    path = path.expanduser()
+    path = path.expanduser().absolute()
     if not path.exists():
-        raise UserError(f"There is no data at {path}. Check the path; a relative one starts from {Path.cwd()}.")
+        raise UserError(f"There is no data at {path}. Check data.path.")
     if not os.access(path, os.R_OK):
         raise UserError(f"Cannot read {path}: permission denied.")
     if path.is_file() and path.stat().st_size == 0:

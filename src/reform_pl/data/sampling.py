@@ -28,14 +28,17 @@ class Sampler:
 
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
         rows = torch.randint(len(self.columns[0]), (size,), generator=rng, device=rng.device)
+        return self.gather(rows, shift_with=rng if augment and self.has_images else None)
+
+    def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:
         state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
         wanted = state + self.offsets
         if self.first_states is not None:
             wanted = wanted.maximum(self.first_states[rows])
         frames = self.states.index_select(0, wanted.flatten().to(self.states.device)).to(rows.device)
         frames = frames.unflatten(0, wanted.shape)
-        if augment and self.has_images:
-            frames = random_shift(frames, rng)
+        if shift_with is not None:
+            frames = random_shift(frames, shift_with)
         parts = frames.unbind()
         return Batch(torch.cat(parts[:-1], dim=-1), actions, rewards, masks, torch.cat(parts[1:], dim=-1))
 

@@ -1,5 +1,6 @@
 """A recipe for an environment that can be stored with a run and sent to a worker."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, SupportsFloat
@@ -12,6 +13,7 @@ from reform_pl.envs.d4rl import d4rl_task, make_d4rl
 from reform_pl.envs.observations import with_array_observations
 from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
+from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError
 from reform_pl.processes import prepare_worker
 from reform_pl.seeding import derive_seed
@@ -44,10 +46,15 @@ class Simulator:
     horizon: int | None = None
     frame_stack: int = 1
     options: dict[str, Any] = field(default_factory=dict)
+    renders: bool = False
 
     def make(self) -> gymnasium.Env:
-        limit = {"max_episode_steps": self.horizon} if self.horizon else {}
-        env = _MAKERS[self.suite](self.id, **limit, **self.options)
+        options = self.options | ({"max_episode_steps": self.horizon} if self.horizon else {})
+        if self.renders:
+            options["render_mode"] = "rgb_array"
+        env = _MAKERS[self.suite](self.id, **options)
+        if self.renders and "mujoco" in sys.modules:  # Other environments draw without OpenGL.
+            ensure_renderer()
         actions = env.action_space
         if not isinstance(actions, gymnasium.spaces.Box) or len(actions.shape) != 1 or actions.low.dtype.kind != "f":
             raise UserError(f"The environment has discrete or structured actions ({actions}), not a vector of floats.")

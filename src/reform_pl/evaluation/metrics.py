@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import stats
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
@@ -34,7 +36,25 @@ class EpisodeScores(Metric):
         }
 
 
+def intervals(scores: dict[str, Any]) -> dict[str, list[float] | None]:
+    """95% intervals over episodes: Wilson's for success, and Student's for the mean return."""
+    count, found = scores["episodes"], dict.fromkeys(("success_interval", "return_interval"))
+    if scores["success"] is not None:
+        wilson = stats.binomtest(round(scores["success"] * count), count).proportion_ci(method="wilson")
+        found["success_interval"] = [float(wilson.low), float(wilson.high)]
+    if count > 1:
+        margin = float(stats.t.ppf(0.975, count - 1) * np.std(scores["returns"], ddof=1) / count**0.5)
+        found["return_interval"] = [scores["return_mean"] - margin, scores["return_mean"] + margin]
+    return found
+
+
 def describe_scores(scores: dict[str, Any]) -> str:
-    success = "" if scores["success"] is None else f"success {scores['success']:.0%}, "
-    d4rl = f"D4RL score {scores['d4rl_score']:.1f}, " if "d4rl_score" in scores else ""
-    return f"{d4rl}{success}mean return {scores['return_mean']:.1f} over {scores['episodes']} episodes"
+    def interval(name: str, form: str) -> str:
+        bounds = scores.get(f"{name}_interval")
+        return f" (95%: {bounds[0]:{form}} to {bounds[1]:{form}})" if bounds else ""
+
+    parts = [f"D4RL score {scores['d4rl_score']:.1f}"] if "d4rl_score" in scores else []
+    if scores["success"] is not None:
+        parts.append(f"success {scores['success']:.0%}{interval('success', '.0%')}")
+    parts.append(f"mean return {scores['return_mean']:.1f}{interval('return', '.1f')}")
+    return f"{', '.join(parts)} over {scores['episodes']} episodes"

@@ -1,8 +1,10 @@
 """Seeded episodes in parallel environments, with one policy call for all of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
@@ -22,6 +24,7 @@ class Episode:
     rng: torch.Generator
     rewards: list[float] = field(default_factory=list)
     success: bool | None = None
+    start: np.ndarray = field(init=False)
 
 
 class Rollouts:
@@ -38,13 +41,17 @@ class Rollouts:
         self._pool: VectorEnv | None = None
 
     def score(self, policy: Policy, seed: int) -> dict[str, Any]:
+        return self.summarize(self.play(policy, seed))
+
+    def summarize(self, episodes: list[Episode]) -> dict[str, Any]:
         scores = EpisodeScores()
-        for episode in self.play(policy, seed):
+        for episode in episodes:
             scores.update(sum(episode.rewards), episode.success)
         result = scores.compute()
         return result | self.simulator.benchmark_scores(result["return_mean"])
 
-    def play(self, policy: Policy, seed: int) -> list[Episode]:
+    def play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None = None) -> list[Episode]:
+        """`watch` is called before each step."""
         pool = self._pool = self._pool or self._start()
         episodes = [
             Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
@@ -56,7 +63,11 @@ class Rollouts:
         noise = policy.draw_noise(self.size, seed=0)
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
+                if watch:
+                    watch(pool)
                 for slot, episode in playing.items():
+                    if not episode.rewards:
+                        episode.start = observations[slot].copy()
                     noise[slot] = policy.agent.draw_noise(1, episode.rng)[0].numpy()
                 observations, rewards, terminated, truncated, info = pool.step(policy.act(observations, noise=noise))
                 ended = terminated | truncated

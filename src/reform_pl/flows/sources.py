@@ -1,7 +1,7 @@
-"""The distributions that flows start from."""
+"""The distributions that flows start from. Each has a `recipe`, for those who run an exported policy."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import ClassVar, Literal, Protocol
 
 import torch
 from torch import Generator, Tensor
@@ -17,6 +17,9 @@ class Ball:
     """Uniform in the ball around the origin."""
 
     radius: float
+    recipe: ClassVar[str] = (
+        "radius * u ** (1 / n) * g / |g|, for g standard normal in n dimensions and u uniform in [0, 1]"
+    )
 
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         direction = torch.randn(shape, generator=rng, device=rng.device)
@@ -29,6 +32,8 @@ class Ball:
 class Gaussian:
     """Standard normal."""
 
+    recipe: ClassVar[str] = "each entry standard normal"
+
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         return torch.randn(shape, generator=rng, device=rng.device)
 
@@ -38,6 +43,7 @@ class Cube:
     """Uniform in the cube around the origin."""
 
     half_width: float
+    recipe: ClassVar[str] = "each entry uniform in [-half_width, half_width]"
 
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         return self.half_width * (2 * torch.rand(shape, generator=rng, device=rng.device) - 1)

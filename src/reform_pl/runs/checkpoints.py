@@ -41,10 +41,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def load_agent(path: Path) -> Agent:
-    checkpoint = read_checkpoint(path)
+def agent_from(checkpoint: dict[str, Any], path: Path) -> Agent:
+    """The agent, frozen for acting."""
     try:
-        return Agent.from_checkpoint(checkpoint)
+        return Agent.from_checkpoint(checkpoint).eval().requires_grad_(False)
     except (KeyError, TypeError, RuntimeError) as error:
         raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
 

@@ -21,7 +21,7 @@ class RunFolder:
         self.path = path
         self.config = path / "config.yaml"
         self.checkpoint = path / LAST_CHECKPOINT
-        self.evaluations = path / "evaluations.json"
+        self.evaluations = path / "curve.json"
         self.result = path / "result.json"
 
     def lock(self) -> AbstractContextManager[None]:

@@ -50,6 +50,12 @@ class Suite(ABC):
                 )
         return transitions
 
+    def split(self, dataset: Dataset, data: DataSettings) -> tuple[Transitions, Transitions | None]:
+        """What to train on, and what to validate on."""
+        share = self.validation_share if data.validation_share is None else data.validation_share
+        training, held_out = dataset.transitions.split(share)
+        return training, held_out or dataset.validation
+
     def _simulator(self, suite: str, env_id: str) -> Simulator:
         return Simulator(suite, env_id, self.env.horizon, self.env.frame_stack or 1, self.env.options)
 

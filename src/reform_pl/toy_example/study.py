@@ -83,6 +83,6 @@ def _steered_noise(policies: dict[str, Policy], seed: int) -> tuple[np.ndarray, 
     reform, dsrl, state = policies["ReFORM"].agent, policies["DSRL"].agent, torch.zeros(_SAMPLES, 1)
     assert isinstance(reform, ReFORM) and isinstance(dsrl, DSRL)
     rng = torch.Generator().manual_seed(seed)
-    reflected, _ = reform.noise_generator(state, reform.draw_noise(_SAMPLES, rng))
+    reflected, _ = reform.steer(state, reform.draw_noise(_SAMPLES, rng))
     squashed, _ = dsrl.steer(state, dsrl.draw_noise(_SAMPLES, rng))
     return reflected.numpy(), reform.radius, squashed.numpy(), dsrl.options.noise_bound

@@ -11,9 +11,11 @@ from reform_pl.agents import Agent
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.evaluation.video import film
 from reform_pl.policy import Policy
 from reform_pl.runs.folder import RunFolder
 from reform_pl.signals import StopSignals
+from reform_pl.training.monitoring import EventsLogger
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +31,7 @@ class Evaluator(Callback):
         due: Callable[[int], bool],
         signals: StopSignals,
         first_step: int,
+        video: bool,
     ) -> None:
         self.folder = folder
         self.data = data
@@ -36,6 +39,7 @@ class Evaluator(Callback):
         self.due = due
         self.signals = signals
         self.first_step = first_step
+        self.video = video
         self.scores = {step: scores for step, scores in folder.read_evaluations().items() if step <= first_step}
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
@@ -55,6 +59,9 @@ class Evaluator(Callback):
                 self.folder.write_evaluations(self.scores)
                 log.info("Update %s: %s", f"{step:,}", describe_scores(scores))
                 scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
+                if self.video and isinstance(trainer.logger, EventsLogger):
+                    filmed = film(self.rollouts.simulator, Policy(agent), agent.options.seed)
+                    trainer.logger.log_gif("eval/video", filmed.gif(), filmed.frames[0].shape, step)
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)
 

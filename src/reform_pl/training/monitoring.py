@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
@@ -25,6 +26,11 @@ class EventsLogger(TensorBoardLogger):
         flat = {key: value if isinstance(value, int | float) else str(value) for key, value in settings.items()}
         for summary in hparams(flat, dict.fromkeys(scores, 0)):
             self.experiment.file_writer.add_summary(summary)
+
+    def log_gif(self, tag: str, gif: bytes, shape: tuple[int, ...], step: int) -> None:
+        """TensorBoard plays a GIF as it shows an image. `add_video` would need moviepy to do the same."""
+        image = Summary.Image(height=shape[0], width=shape[1], colorspace=shape[2], encoded_image_string=gif)
+        self.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def save(self) -> None:
         """The base class would write hparams.yaml, which config.yaml makes redundant."""

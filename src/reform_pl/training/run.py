@@ -3,6 +3,7 @@
 import logging
 import shlex
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -82,7 +83,7 @@ class _Run:
         if settings.device.threads:
             torch.set_num_threads(settings.device.threads)
         simulator = self.suite.simulator(settings.data)
-        spaces = self._spaces(simulator)
+        spaces = self._spaces(simulator and replace(simulator, renders=settings.eval.video))
         if spaces:
             self._forecast(spaces.observation_shape, len(spaces.action_low))
         data, described = self._load_data(spaces)
@@ -157,11 +158,9 @@ class _Run:
                 f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
                 "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
             )
-        share = settings.data.validation_share
-        training, held_out = whole.split(self.suite.validation_share if share is None else share)
-        if held_out:
-            log.info("Held out for validation: %d of the episodes.", held_out.episodes)
-        validation = held_out or dataset.validation
+        training, validation = self.suite.split(replace(dataset, transitions=whole), settings.data)
+        if len(training) < len(whole):
+            log.info("Held out for validation: %d of the episodes.", whole.episodes - training.episodes)
         module = TransitionsDataModule(training, validation, batch_size=settings.model.batch_size, seed=settings.seed)
         return module, earlier or described
 
@@ -185,7 +184,9 @@ class _Run:
                 stack.enter_context(closing(rollouts))
             stack.callback(logger.finalize, "stopped")
             keeper = Keeper(folder.checkpoint, self._saves_at, signals, record, self.earlier.get("seconds", 0))
-            evaluator = Evaluator(folder, data, rollouts, self._evaluates_at, signals, self.first_step)
+            evaluator = Evaluator(
+                folder, data, rollouts, self._evaluates_at, signals, self.first_step, settings.eval.video
+            )
             if not self.first_step:
                 logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
             trainer = Trainer(

@@ -1,0 +1,18 @@
+defaults:
+  - _command
+  - _self_
+
+run: ???
+format: null
+out: null
+
+hydra:
+  help:
+    header: |
+      Write a policy as one graph, (observation, noise) -> action, that runs without this package.
+
+        python -m reform_pl.export run=RUN_FOLDER format=onnx out=policy.onnx
+
+      run      a run folder, or a checkpoint file
+      format   onnx or pt2 (torch.export); null goes by the name of out, else onnx
+      out      null is policy.FORMAT in the run folder

@@ -1,0 +1,18 @@
+"""The units that suit a dataset."""
+
+import torch
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.networks.units import Units
+
+
+def units_of(data: Transitions, *, standardize_observations: bool) -> Units:
+    units = Units(data.observation_shape, data.action_dim)
+    units.action_low.copy_(torch.as_tensor(data.action_low))
+    units.action_high.copy_(torch.as_tensor(data.action_high))
+    if standardize_observations and not data.has_images:
+        mean, deviation = map(torch.as_tensor, data.observation_moments())
+        units.observation_mean.copy_(mean)
+        # An entry that never varies in the data must not blow up when it does in deployment.
+        units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
+    return units

@@ -1,0 +1,105 @@
+"""What `evaluate` does: rollouts, video, audit and fitted Q evaluation of a stored run."""
+
+import importlib.util
+import logging
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from reform_pl.analysis.audit_figure import audit_figure
+from reform_pl.analysis.plotting import house_style, png
+from reform_pl.config.settings import EvaluateSettings
+from reform_pl.data.transitions import Transitions
+from reform_pl.envs.simulator import Simulator
+from reform_pl.errors import UserError
+from reform_pl.evaluation import fqe
+from reform_pl.evaluation.audit import audit
+from reform_pl.evaluation.metrics import describe_scores, intervals
+from reform_pl.evaluation.rollouts import Episode, Rollouts
+from reform_pl.evaluation.values import discounted_return
+from reform_pl.evaluation.video import film
+from reform_pl.files import write_bytes, write_json
+from reform_pl.policy import Policy
+from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
+from reform_pl.runs.stored import StoredRun
+
+log = logging.getLogger(__name__)
+
+
+def assess(settings: EvaluateSettings) -> None:
+    run = StoredRun(settings.run)
+    out = run.output(settings.out, f"evaluation-seed{settings.seed}.json")
+    policy, simulator = Policy(run.agent), run.simulator
+    offline = settings.audit or settings.fqe
+    if simulator is None and (settings.video or not offline):
+        raise UserError(
+            f"{settings.run} was trained without a simulator, so there is nothing to play in. "
+            "audit=true and fqe=true judge it from its data."
+        )
+    video_format = _video_format(settings.video)
+    data = run.load_data(settings.data.path) if offline else None
+
+    report: dict[str, Any] = {"format_version": FORMAT_VERSION, **run.description, "seed": settings.seed}
+    report["eval"], episodes = NOT_EVALUATED, []
+    if simulator and settings.episodes:
+        report["eval"], episodes = _roll_out(simulator, policy, settings)
+    if simulator and video_format:
+        filmed = film(simulator, policy, settings.seed, settings.video_episodes)
+        write_bytes(
+            path := out.with_suffix(f".{video_format}"), filmed.mp4() if video_format == "mp4" else filmed.gif()
+        )
+        log.info("Video: %s", path)
+    if data and settings.audit:
+        report["audit"] = _audit(policy, *data, settings.seed, out.with_name(f"{out.stem}-audit.png"))
+    if data and settings.fqe:
+        report["fqe"] = _fit_q(policy, data[0], episodes, settings)
+    write_json(out, report)
+    log.info("Written to %s", out)
+
+
+def _video_format(asked: bool | Literal["mp4", "gif"]) -> str | None:
+    has_ffmpeg = importlib.util.find_spec("imageio_ffmpeg") is not None
+    if asked == "mp4" and not has_ffmpeg:
+        raise UserError('video=mp4 needs ffmpeg: pip install ".[video]". video=gif needs nothing more.')
+    return ("mp4" if has_ffmpeg else "gif") if asked is True else asked or None
+
+
+def _roll_out(simulator: Simulator, policy: Policy, settings: EvaluateSettings) -> tuple[dict[str, Any], list[Episode]]:
+    with closing(Rollouts(simulator, settings.episodes, settings.envs)) as rollouts:
+        episodes = rollouts.play(policy, settings.seed)
+        scores = rollouts.summarize(episodes)
+    scores |= intervals(scores)
+    discount = policy.agent.options.discount
+    scores["discounted_return"] = float(np.mean([discounted_return(e.rewards, discount) for e in episodes]))
+    log.info("Rollouts: %s.", describe_scores(scores))
+    return scores, episodes
+
+
+def _audit(
+    policy: Policy, training: Transitions, validation: Transitions | None, seed: int, plot: Path
+) -> dict[str, Any]:
+    held_out = validation is not None
+    if validation is None:
+        training, validation = training.split(max(0.1, 1 / training.episodes))
+    if validation is None:
+        raise UserError("The audit compares episodes with one another, and this data has only one.")
+    found = audit(policy.agent, training, validation, held_out=held_out, seed=seed)
+    with house_style():
+        write_bytes(plot, png(audit_figure(found)))
+    log.info("Audit:\n  %s\n  Plot: %s", "\n  ".join(found.reading()), plot)
+    return found.figures() | {"reading": found.reading()}
+
+
+def _fit_q(policy: Policy, data: Transitions, episodes: list[Episode], settings: EvaluateSettings) -> dict[str, Any]:
+    fitted = fqe.FittedQ(policy.agent, data, settings.seed)
+    steps = settings.fqe_steps or fqe.default_steps(fitted.discount)
+    fitted.fit(steps)
+    found = {"discount": fitted.discount, "steps": steps, "value": fitted.value_at_logged_starts()}
+    log.info("Fitted Q: a discounted return of %.4g from the data's first states.", found["value"])
+    if episodes:
+        found["value_at_rollout_starts"] = fitted.value(np.stack([episode.start for episode in episodes]))
+        real = np.mean([discounted_return(episode.rewards, fitted.discount) for episode in episodes])
+        log.info("From the rollouts' first states it is %.4g; they got %.4g.", found["value_at_rollout_starts"], real)
+    return found

@@ -1,0 +1,148 @@
+"""Does the policy stay on the data's support? Judged on held-out states, without a simulator."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from reform_pl.agents import Agent, Batch
+from reform_pl.data.sampling import Sampler
+from reform_pl.data.transitions import Transitions
+from reform_pl.evaluation.values import possible_returns
+
+STATES = 2000
+NEIGHBOURS = 100
+# An action is "far" beyond this quantile of the held-out actions' own distances; more than this share far is flagged.
+FAR_QUANTILE = 0.99
+FLAGGED_SHARE = 0.10
+_MOST_REFERENCES = 200_000
+_CHUNK = 200
+
+
+@dataclass
+class Audit:
+    """Each array has one entry for each audited state. Distances are between actions scaled to [-1, 1]."""
+
+    policy_distance: np.ndarray
+    data_distance: np.ndarray
+    q: np.ndarray | None
+    possible: tuple[float, float]
+    noise_radius: np.ndarray | None
+    noise_limit: float | None
+    distillation_error: float | None
+    held_out: bool
+
+    @property
+    def far(self) -> float:
+        return float(np.quantile(self.data_distance, FAR_QUANTILE))
+
+    def figures(self) -> dict[str, Any]:
+        far_share = float((self.policy_distance > self.far).mean())
+        low, high = self.possible
+        slack = 0.05 * (high - low)
+        q_outside = None if self.q is None else float(((self.q < low - slack) | (self.q > high + slack)).mean())
+        return {
+            "states": len(self.data_distance),
+            "held_out": self.held_out,
+            "distance_ratio": float(self.policy_distance.mean() / max(self.data_distance.mean(), 1e-6)),
+            "far_share": far_share,
+            "flagged": far_share > FLAGGED_SHARE,
+            "distillation_error": self.distillation_error,
+            "noise_radius": None if self.noise_radius is None else float(self.noise_radius.mean()),
+            "noise_limit": self.noise_limit,
+            "q_mean": None if self.q is None else float(self.q.mean()),
+            "q_impossible_share": q_outside,
+            "possible_returns": [bound if np.isfinite(bound) else None for bound in self.possible],
+        }
+
+    def reading(self) -> list[str]:
+        found = self.figures()
+        verdict = "FLAGGED: the policy leaves" if found["flagged"] else "Passed: no sign that the policy leaves"
+        lines = [
+            f"{verdict} the data's support. Its actions lie {found['distance_ratio']:.2f} times as far from the data "
+            f"as held-out actions do; {found['far_share']:.1%} are further than {FAR_QUANTILE:.0%} of those."
+        ]
+        if self.q is not None:
+            doubt = " The critic cannot be trusted." if found["q_impossible_share"] > FLAGGED_SHARE else ""
+            lines.append(
+                f"Q averages {found['q_mean']:.3g}, where returns from {self.possible[0]:.3g} to {self.possible[1]:.3g} "
+                f"are possible; {found['q_impossible_share']:.1%} of its values lie clearly outside.{doubt}"
+            )
+        if self.noise_radius is not None:
+            lines.append(
+                f"The steered noise has a mean length of {found['noise_radius']:.3g}; "
+                f"the cloned flow was trained on lengths up to {self.noise_limit:.3g}."
+            )
+        if self.distillation_error is not None:
+            lines.append(
+                f"The one-step policy is {self.distillation_error:.3f} from its flow (RMS, actions in [-1, 1])."
+            )
+        if not self.held_out:
+            lines.append("The run held out no data, so these states were trained on and the reading is optimistic.")
+        return lines
+
+
+@torch.no_grad()
+def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out: bool, seed: int = 0) -> Audit:
+    """Compare the policy's action at each state of `probes` with the actions of `training` at the nearest states."""
+    rng = torch.Generator().manual_seed(seed)
+    references = [
+        (_features(batch.observations), agent.units.encode_actions(batch.actions))
+        for batch in _batches(training, _MOST_REFERENCES, rng)
+    ]
+    features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
+    centre, scale = features.mean(0), features.std(0).nan_to_num(1).clamp_min(1e-6)
+    features = (features - centre) / scale
+
+    columns: dict[str, list[Tensor]] = {}
+    for batch in _batches(probes, STATES, rng):
+        distances = torch.cdist((_features(batch.observations) - centre) / scale, features)
+        # Break ties at random, or all visits to one state would be judged by the same few neighbours.
+        distances += 1e-4 * torch.rand(distances.shape, generator=rng)
+        nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
+        for name, values in _measure(agent, batch, nearby, rng).items():
+            columns.setdefault(name, []).append(values)
+
+    found = {name: torch.cat(values).numpy() for name, values in columns.items()}
+    return Audit(
+        policy_distance=found["policy"],
+        data_distance=found["data"],
+        q=found.get("q"),
+        possible=possible_returns(training, agent.options.discount),
+        noise_radius=found.get("radius"),
+        noise_limit=float(found["cloned_radius"].max()) if "radius" in found else None,
+        distillation_error=float(np.sqrt(found["distill"].mean())) if "distill" in found else None,
+        held_out=held_out,
+    )
+
+
+def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
+    """`nearby` is [batch, neighbours, action_dim]."""
+    size, observations = len(nearby), agent.units.encode_observations(batch.observations)
+    noise, draws = agent.draw_noise(size, rng), agent.draw(size, rng)
+    actions = {"policy": agent.act(observations, noise), "data": agent.units.encode_actions(batch.actions)}
+    measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
+    if critic := getattr(agent, "critic", None):
+        measured["q"] = critic(observations, actions["policy"]).mean(0)
+    if steer := getattr(agent, "steer", None):
+        measured["radius"] = steer(observations, noise)[0].norm(dim=-1)
+        measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)
+    if (distill := agent.objective(batch, draws)[1].get("loss/distill")) is not None:
+        measured["distill"] = distill.expand(size)
+    return measured
+
+
+def _batches(data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
+    sampler = Sampler(data, torch.device("cpu"))
+    return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
+
+
+def _features(observations: Tensor) -> Tensor:
+    """What "nearby" is measured in: the observation itself, or an 8 x 8 thumbnail of the newest frame."""
+    if observations.ndim == 2:
+        return observations
+    return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -1,0 +1,82 @@
+"""Fitted Q evaluation (Le et al., 2019): a fixed policy's value, from logged data alone."""
+
+import copy
+
+import numpy as np
+import torch
+
+from reform_pl.agents import Agent
+from reform_pl.console import progress_bar
+from reform_pl.data.sampling import Sampler
+from reform_pl.data.scaling import units_of
+from reform_pl.data.transitions import Transitions
+from reform_pl.errors import UserError
+from reform_pl.evaluation.values import possible_returns
+from reform_pl.networks.critic import Critic
+from reform_pl.seeding import derive_seed
+
+_HIDDEN_DIMS = (128, 128, 128)
+_BATCH_SIZE = 256
+_LR = 1e-3
+_TAU = 0.05
+_NOISE_DRAWS = 4
+_MOST_STARTS = 1000
+
+
+def default_steps(discount: float) -> int:
+    """Enough for the target to look five horizons ahead: each 1 / tau updates extend it by a step."""
+    return max(2000, round(5 / (_TAU * (1 - discount))))
+
+
+class FittedQ:
+    """New critics, so that the errors which the policy has learned to exploit in its own do not carry over."""
+
+    def __init__(self, agent: Agent, data: Transitions, seed: int = 0) -> None:
+        self.agent, self.data, self.discount = agent, data, agent.options.discount
+        if self.discount == 1:
+            raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
+        self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
+        self._sampler = Sampler(data, torch.device("cpu"))
+        self._units = units_of(data, standardize_observations=True)
+        # The networks see values from -10 to 10, whatever the rewards' units.
+        self._low, self._high = possible_returns(data, self.discount)
+        self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(derive_seed(seed, "fqe weights"))
+            self._critic = Critic(data.observation_shape, data.action_dim, _HIDDEN_DIMS)
+
+    def fit(self, steps: int) -> None:
+        target = copy.deepcopy(self._critic).requires_grad_(False)
+        optimizer = torch.optim.Adam(self._critic.parameters(), _LR, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        with progress_bar("Fitting Q", steps, "update", leave=False) as bar:
+            for _ in range(steps):
+                batch = self._sampler.sample(_BATCH_SIZE, self._rng)
+                following = self._policy_values(target, batch.next_observations).mean(0)
+                wanted = (batch.rewards + self.discount * batch.masks * following - self._centre) / self._scale
+                q = self._critic(
+                    self._units.encode_observations(batch.observations), self._units.encode_actions(batch.actions)
+                )
+                optimizer.zero_grad()
+                (q - wanted).square().mean().backward()
+                optimizer.step()
+                schedule.step()
+                torch._foreach_lerp_(list(target.parameters()), [p.detach() for p in self._critic.parameters()], _TAU)
+                bar.update()
+
+    def value(self, observations: np.ndarray | torch.Tensor) -> float:
+        """The policy's expected discounted return from `observations` [n, ...], averaged over them."""
+        states = torch.as_tensor(observations).float()
+        return float(np.mean([self._policy_values(self._critic, states).mean() for _ in range(_NOISE_DRAWS)]))
+
+    def value_at_logged_starts(self) -> float:
+        starts = torch.as_tensor(np.flatnonzero(np.append(True, self.data.episode_ends[:-1])))
+        chosen = starts[torch.randperm(len(starts), generator=self._rng)[:_MOST_STARTS]]
+        return self.value(self._sampler.gather(chosen).observations)
+
+    @torch.no_grad()
+    def _policy_values(self, critic: Critic, observations: torch.Tensor) -> torch.Tensor:
+        """[2, batch], in the rewards' units. Clipping to what is possible keeps the iteration from diverging."""
+        actions = self.agent(observations, self.agent.draw_noise(len(observations), self._rng))
+        q = critic(self._units.encode_observations(observations), self._units.encode_actions(actions))
+        return (self._centre + self._scale * q).clamp(self._low, self._high)

@@ -1,0 +1,35 @@
+"""python -m reform_pl.export run=RUN_FOLDER format=onnx"""
+
+import logging
+from typing import Literal
+
+from omegaconf import DictConfig
+
+from reform_pl.config.cli import plain, run_command
+from reform_pl.config.settings import UserPath
+from reform_pl.files import write_bytes
+from reform_pl.validation import Checked
+
+
+class _Settings(Checked):
+    run: UserPath
+    format: Literal["onnx", "pt2"] | None
+    out: UserPath | None
+
+
+def _job(config: DictConfig) -> None:
+    settings = _Settings.parse(plain(config))
+
+    from reform_pl.exporting import export
+    from reform_pl.runs.stored import StoredRun
+
+    run = StoredRun(settings.run)
+    form = settings.format or ("pt2" if settings.out and settings.out.suffix == ".pt2" else "onnx")
+    out = run.output(settings.out, f"policy.{form}")
+    content, error = export(run.agent, form, run.description)
+    write_bytes(out, content)
+    logging.getLogger("reform_pl").info("Wrote %s. It agrees with the policy to %.1g.", out, error)
+
+
+if __name__ == "__main__":
+    run_command("export", _job)

@@ -1,0 +1,118 @@
+"""A policy as one self-contained graph: (observation, noise) -> action, in the data's own units."""
+
+import dataclasses
+import io
+import json
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from reform_pl.agents import Agent
+from reform_pl.errors import UserError, import_extra
+from reform_pl.policy import Policy
+
+ExportFormat = Literal["onnx", "pt2"]
+FORMAT_VERSION = 1
+METADATA_KEY = "reform_pl"
+TOLERANCE = 1e-4
+_PROBES = 64
+
+Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class _Graph(nn.Module):
+    """Holds the agent outside the module tree, so that only the weights which acting uses are exported."""
+
+    def __init__(self, agent: Agent) -> None:
+        super().__init__()
+        self._act = agent.forward
+
+    def forward(self, observation: Tensor, noise: Tensor) -> Tensor:
+        return self._act(observation, noise)
+
+
+def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tuple[bytes, float]:
+    """The file's content, and the largest difference from `Policy.act` that loading and running it showed."""
+    policy = Policy(agent)
+    observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
+    batch = torch.export.Dim("batch")
+    shapes = {"observation": {0: batch}, "noise": {0: batch}}
+    example = (torch.tensor(observations[:3]), torch.tensor(noise[:3]))
+    metadata = json.dumps(_metadata(agent) | description)
+    with _quiet():
+        content, run = {"onnx": _to_onnx, "pt2": _to_pt2}[form](_Graph(agent).eval(), example, shapes, metadata)
+        exported = np.concatenate([run(observations[rows], noise[rows]) for rows in (slice(1), slice(1, None))])
+
+    reach = (agent.units.action_high - agent.units.action_low).numpy() / 2
+    errors = (np.abs(exported - policy.act(observations, noise=noise)) / np.where(reach > 0, reach, 1)).max(1)
+    # Reflection and IFQL's choice are discontinuous, so rounding may tip one probe to the other side.
+    error = float(np.sort(errors)[-2])
+    if not error <= TOLERANCE or not np.isfinite(exported).all():
+        raise UserError(f"The exported policy differs from the original by {error:.2g}, so nothing was written.")
+    return content, error
+
+
+def _probe_observations(agent: Agent) -> np.ndarray:
+    rng, shape = np.random.default_rng(0), (_PROBES, *agent.observation_shape)
+    if len(agent.observation_shape) == 3:
+        return rng.integers(0, 256, shape).astype(np.float32)
+    return rng.normal(agent.units.observation_mean, agent.units.observation_scale, shape).astype(np.float32)
+
+
+def _metadata(agent: Agent) -> dict[str, Any]:
+    source: Any = agent.noise_source
+    return {
+        "format_version": FORMAT_VERSION,
+        "observation_shape": list(agent.observation_shape),
+        "action_low": agent.units.action_low.tolist(),
+        "action_high": agent.units.action_high.tolist(),
+        "noise": {
+            "distribution": type(source).__name__.lower(),
+            "shape": list(agent.noise_shape),
+            **(dataclasses.asdict(source) if dataclasses.is_dataclass(source) else {}),  # type: ignore[arg-type]
+            "recipe": getattr(source, "recipe", None),
+        },
+    }
+
+
+def _to_onnx(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadata: str) -> tuple[bytes, Runner]:
+    import_extra("onnxscript", "onnx")
+    runtime = import_extra("onnxruntime", "onnx")
+    program = torch.onnx.export(
+        graph, example, dynamic_shapes=shapes, output_names=["action"], dynamo=True, verbose=False
+    )
+    assert program is not None
+    program.model.metadata_props[METADATA_KEY] = metadata
+    for node in program.model.graph:
+        node.metadata_props.clear()  # Stack traces, with the paths of this machine.
+    content = program.model_proto.SerializeToString()
+    session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
+    return content, lambda observation, noise: session.run(None, {"observation": observation, "noise": noise})[0]
+
+
+def _to_pt2(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadata: str) -> tuple[bytes, Runner]:
+    program = torch.export.export(graph, example, dynamic_shapes=shapes)
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    file = io.BytesIO()
+    torch.export.save(program, file, extra_files={METADATA_KEY: metadata})
+    loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
+    return file.getvalue(), lambda observation, noise: loaded(torch.tensor(observation), torch.tensor(noise)).numpy()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporters warn of much that does not apply here; the comparison afterwards is the real check."""
+    outer = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(outer)

@@ -1,0 +1,46 @@
+"""A trained run, opened to be judged or shipped."""
+
+from pathlib import Path
+from typing import Any
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.envs.simulator import Simulator
+from reform_pl.errors import UserError
+from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
+from reform_pl.runs.folder import RunFolder
+from reform_pl.suites import suite_for
+
+
+class StoredRun:
+    def __init__(self, run: Path) -> None:
+        """`run` is a run folder, or a checkpoint file from one or from a plain Trainer."""
+        self.path = find_checkpoint(run)
+        checkpoint = read_checkpoint(self.path)
+        self.agent = agent_from(checkpoint, self.path)
+        self._record = checkpoint.get("run", {})
+        self.folder = RunFolder(self.path.parents[1] if self.path.parent.name == "checkpoints" else self.path.parent)
+        self.simulator = Simulator(**self._record["simulator"]) if self._record.get("simulator") else None
+        self.description: dict[str, Any] = {key: self._record.get(key) for key in ("env", "task", "algo")}
+        self.description["steps"] = checkpoint["global_step"]
+
+    def output(self, asked: Path | None, default_name: str) -> Path:
+        """Where to write: `asked`, which may be a folder, or else beside the run. Never over a file of the run."""
+        path = asked or self.folder.path
+        if path.is_dir() or not path.suffix:
+            path = path / default_name
+        own = (self.path, self.folder.config, self.folder.result, self.folder.evaluations)
+        if path.resolve() in [file.resolve() for file in own]:
+            raise UserError(f"out={path} would overwrite a file of the run. Choose another name.")
+        return path
+
+    def load_data(self, moved_to: Path | None = None) -> tuple[Transitions, Transitions | None]:
+        """What the run trained on, and what it held out."""
+        if not self.folder.config.exists() or not self._record:
+            raise UserError(f"The run's data is needed, but {self.folder.config} is not there to say what it was.")
+        settings = self.folder.read_settings()
+        data = settings.data.model_copy(update={"path": moved_to}) if moved_to else settings.data
+        suite = suite_for(settings.env, settings.task)
+        dataset = suite.load(data, self._record["data"]["source"])
+        if dataset.transitions.checksum() != self._record["data"]["sha256"]:
+            raise UserError("This is not the data that the run trained on. Name that with data.path=FILE.")
+        return suite.split(dataset, data)
