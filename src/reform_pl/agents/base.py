@@ -9,6 +9,7 @@ from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.optimizer import FlatAdam
 from reform_pl.data.batch import Batch
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
@@ -131,8 +132,8 @@ class Agent(LightningModule, ABC):
         scalars = {f"loss/{name}": value for name, value in (terms | {"total": total}).items()} | statistics
         return total, {name: value.detach() for name, value in scalars.items()}
 
-    def configure_optimizers(self) -> torch.optim.Adam:
-        return torch.optim.Adam([p for p in self.parameters() if p.requires_grad], lr=self.options.lr, fused=True)
+    def configure_optimizers(self) -> FlatAdam:
+        return FlatAdam((p for p in self.parameters() if p.requires_grad), self.options.lr, self.options.max_grad_norm)
 
     def on_train_start(self) -> None:
         self._objective: Callable[..., Any] = Compiled(self.objective) if self._compile else self.objective
@@ -148,7 +149,9 @@ class Agent(LightningModule, ABC):
         optimizer.zero_grad()
         self.manual_backward(total)
         self._update_targets()
-        scalars["gradient_norm"] = self._clip_and_step(optimizer)
+        optimizer.step()
+        scalars["gradient_norm"] = optimizer.optimizer.gradient_norm
+        self.skipped_in_a_row.add_(1).mul_(optimizer.optimizer.found_inf)
         if self._log_every and self.global_step % self._log_every == 0:
             self.log_scalars(scalars)
         return scalars
@@ -157,16 +160,6 @@ class Agent(LightningModule, ABC):
     def _update_targets(self) -> None:
         if self._targets:
             torch._foreach_lerp_(self._targets, self._followed, self.options.tau)
-
-    def _clip_and_step(self, optimizer: Any) -> Tensor:
-        adam = optimizer.optimizer
-        norm = nn.utils.get_total_norm([p.grad for p in adam.param_groups[0]["params"] if p.grad is not None])
-        # Fused Adam divides gradients by `grad_scale`, and leaves everything as it is where `found_inf` is set.
-        adam.grad_scale = (norm / self.options.max_grad_norm).clamp_min(1)
-        adam.found_inf = (~norm.isfinite()).float()
-        optimizer.step()
-        self.skipped_in_a_row.add_(1).mul_(adam.found_inf)
-        return norm
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.log_dict(self.validation_losses(batch, batch_idx), batch_size=len(batch.actions))

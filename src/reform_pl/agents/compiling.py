@@ -1,7 +1,9 @@
 """torch.compile, with a way out where it cannot work."""
 
+import ctypes
 import logging
 import os
+import platform
 import shutil
 import sys
 from collections.abc import Callable
@@ -23,6 +25,14 @@ def _has_cpp_compiler() -> bool:
     return shutil.which(os.environ.get("CXX", default)) is not None
 
 
+def _keep_freed_memory() -> None:
+    """glibc returns large blocks to the system when they are freed, and each update would fault them in again."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, most_mappings = -1, -4
+        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 29)
+        ctypes.CDLL(None).mallopt(most_mappings, 0)
+
+
 class Compiled:
     """A pure function, compiled as one graph on its first call."""
 
@@ -40,6 +50,7 @@ class Compiled:
         from torch._dynamo.exc import BackendCompilerFailed
 
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
+        _keep_freed_memory()
         compiled = torch.compile(self._eager, fullgraph=True, dynamic=False)
         try:
             # Each agent of a process has its own variant of this code, and the default limit is eight.

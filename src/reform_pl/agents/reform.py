@@ -78,12 +78,13 @@ class ReFORM(ActorCritic):
 
     def draw(self, size: int, rng: Generator) -> Draws:
         shape = (size, self.action_dim)
-        return {
-            "next_noise": self.draw_noise(size, rng),
-            "policy_noise": self.draw_noise(size, rng),
+        next_noise, policy_noise = self.noise_source.sample((2, *shape), rng).unbind()
+        draws = {
+            "next_noise": next_noise,
+            "policy_noise": policy_noise,
             "distill_noise": self.source.sample(shape, rng),
-            **draw_for_cloning(self.source, shape, rng),
         }
+        return draws | draw_for_cloning(self.source, shape, rng)
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         observations = batch.observations

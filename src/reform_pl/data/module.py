@@ -54,9 +54,9 @@ class TransitionsDataModule(LightningDataModule):
     def train_dataloader(self) -> _Endless:
         return _Endless(self)
 
-    def val_dataloader(self) -> "_Fixed":
+    def val_dataloader(self) -> "_Fixed | list[Batch]":
         if self.validation is None:
-            return _Fixed([])
+            return []
         sampler = Sampler(self.validation, torch.device("cpu"))
         stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
         batches = [sampler.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]

@@ -67,9 +67,10 @@ class Audit:
             f"as held-out actions do; {found['far_share']:.1%} are further than {FAR_QUANTILE:.0%} of those."
         ]
         if self.q is not None:
+            low, high = self.possible
             doubt = " The critic cannot be trusted." if found["q_impossible_share"] > FLAGGED_SHARE else ""
             lines.append(
-                f"Q averages {found['q_mean']:.3g}, where returns from {self.possible[0]:.3g} to {self.possible[1]:.3g} "
+                f"Q averages {found['q_mean']:.3g}, where returns from {low:.3g} to {high:.3g} "
                 f"are possible; {found['q_impossible_share']:.1%} of its values lie clearly outside.{doubt}"
             )
         if self.noise_radius is not None:

@@ -24,8 +24,8 @@ class Ball:
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         direction = torch.randn(shape, generator=rng, device=rng.device)
         volume_share = torch.rand((*shape[:-1], 1), generator=rng, device=rng.device)
-        length = self.radius * volume_share ** (1 / shape[-1])
-        return direction * (length / direction.norm(dim=-1, keepdim=True).clamp_min(1e-12))
+        length = volume_share.pow_(1 / shape[-1]).mul_(self.radius)
+        return direction.mul_(length.div_(torch.linalg.vector_norm(direction, dim=-1, keepdim=True).clamp_min_(1e-12)))
 
 
 @dataclass(frozen=True)

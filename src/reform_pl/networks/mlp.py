@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.networks.encoder import FEATURES, ImpalaEncoder
-from reform_pl.networks.layers import Dense, LayerNorm, gelu
+from reform_pl.networks.fused.ops import can_fuse, fused_network
+from reform_pl.networks.layers import Dense, Layer, LayerNorm, gelu
 
 
 class MLP(nn.Module):
@@ -32,6 +33,7 @@ class MLP(nn.Module):
         self.encoder = ImpalaEncoder(observation_shape) if len(observation_shape) == 3 else None
         self.feature_dim = FEATURES if self.encoder else observation_shape[0]
         widths = (self.feature_dim + input_dim, *hidden_dims, output_dim)
+        self._widths = [input_dim, *hidden_dims, output_dim]
         self.layers = nn.ModuleList(Dense(inputs, outputs, ensemble) for inputs, outputs in pairwise(widths))
         self.norms = nn.ModuleList(LayerNorm(width, ensemble) for width in hidden_dims if layer_norm)
 
@@ -47,11 +49,11 @@ class MLP(nn.Module):
 
         Each observation serves `repeats` consecutive rows of the inputs.
         """
-        if self.encoder is not None:
-            with torch.no_grad() if frozen else nullcontext():
-                observations = self.encoder(observations)
+        features = self._features(observations, frozen)
+        if repeats == 1 and can_fuse(features):
+            return lambda *inputs: self._fused(features, torch.cat(inputs or [features.detach()[:, :0]], -1), frozen)[0]
         weight, bias = cast(Dense, self.layers[0]).tensors(frozen)
-        context = observations @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
+        context = features @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
         if repeats > 1:
             context = context.repeat_interleave(repeats, dim=-2)
         input_weight = weight[..., self.feature_dim :].mT
@@ -66,3 +68,23 @@ class MLP(nn.Module):
             return x
 
         return network
+
+    def fused_flow(
+        self, observations: Tensor, start: Tensor, steps: int, radius: float, *, frozen: bool
+    ) -> tuple[Tensor, Tensor]:
+        """`flows.euler.integrate` of this field in one kernel, reflecting at `radius` unless it is 0."""
+        end, reflections = self._fused(self._features(observations, frozen), start, frozen, steps, radius)
+        return end, reflections.mean() / steps
+
+    def _features(self, observations: Tensor, frozen: bool) -> Tensor:
+        if self.encoder is None:
+            return observations
+        with torch.no_grad() if frozen else nullcontext():
+            return self.encoder(observations)
+
+    def _fused(
+        self, features: Tensor, inputs: Tensor, frozen: bool, steps: int = 0, radius: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        parameters = [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]
+        outputs, reflections = fused_network(features, inputs, parameters, self._widths, steps, radius)
+        return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections

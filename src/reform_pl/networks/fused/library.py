@@ -1,0 +1,50 @@
+"""Building kernel.cpp for this processor, once, and loading it."""
+
+import ctypes
+import hashlib
+import logging
+import os
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+from reform_pl.errors import UserError
+from reform_pl.files import cache_dir, lock_beside, locked
+
+log = logging.getLogger(__name__)
+
+_SOURCE = Path(__file__).with_name("kernel.cpp")
+CODE = _SOURCE.read_bytes() + _SOURCE.with_name("product.h").read_bytes()
+_FLAGS = ["-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC"]
+
+
+@cache
+def load_library() -> ctypes.CDLL | None:
+    if sys.platform != "linux" or os.environ.get("REFORM_PL_FUSED") == "0":
+        return None
+    try:
+        library = ctypes.CDLL(str(_built()))
+    except (OSError, subprocess.CalledProcessError, UserError) as error:
+        log.info("The fused CPU kernel is not available (%s); updates will be slower.", error)
+        return None
+    library.buffer_size.restype = ctypes.c_int64
+    library.forward.argtypes = [ctypes.c_void_p] * 7
+    library.backward.argtypes = [ctypes.c_void_p] * 9
+    return library
+
+
+def _built() -> Path:
+    command = [os.environ.get("CXX", "g++"), *_FLAGS]
+    # The nodes of a cluster share a cache, but not always an instruction set.
+    features = [
+        line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))
+    ][:1]
+    digest = hashlib.sha256(CODE + repr([command, features]).encode()).hexdigest()[:16]
+    path = cache_dir() / "kernels" / f"fused-{digest}.so"
+    if not path.exists():
+        with locked(lock_beside(path)):
+            if not path.exists():
+                subprocess.run([*command, _SOURCE, "-o", path.with_suffix(".tmp")], check=True, capture_output=True)
+                path.with_suffix(".tmp").replace(path)
+    return path

@@ -1,0 +1,189 @@
+"""The kernel as a differentiable torch operator."""
+
+import ctypes
+import hashlib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from reform_pl.networks.fused.library import CODE, load_library
+
+# torch caches compiled graphs by operator name, so the name changes whenever the code behind it does.
+_NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).hexdigest()[:8]
+_OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
+_OPS = getattr(torch.ops, _NAMESPACE)
+_SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius"
+
+
+class _Problem(ctypes.Structure):
+    _fields_ = (
+        *(
+            (name, ctypes.c_int64)
+            for name in ("threads", "members", "rows", "features", "layers", "normed", "steps", "keep")
+        ),
+        ("width", ctypes.POINTER(ctypes.c_int64)),
+        ("radius", ctypes.c_double),
+    )
+
+
+class _Call:
+    """What the kernel needs to know of one network on one batch size."""
+
+    def __init__(
+        self,
+        threads: int,
+        members: int,
+        shape: tuple[int, ...],
+        count: int,
+        widths: tuple[int, ...],
+        steps: int,
+        radius: float,
+        keep: bool,
+    ) -> None:
+        self.library: Any = load_library()
+        layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
+        self.problem = ctypes.pointer(
+            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, keep, width, radius)
+        )
+        self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
+        self.leading = (members, shape[0])
+
+
+_cached_call = cache(_Call)
+
+
+def _call(
+    features: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float, keep: bool
+) -> _Call:
+    members = parameters[1].numel() // widths[1]
+    return _cached_call(
+        torch.get_num_threads(), members, features.shape, len(parameters), tuple(widths), steps, radius, keep
+    )
+
+
+def _addresses(tensors: list[Tensor]) -> ctypes.Array:
+    return (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
+
+
+def _forward_results(
+    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float, keep: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    call, empty = _call(features, parameters, widths, steps, radius, keep), features.new_empty
+    return empty((*call.leading, widths[-1])), empty(call.leading), empty(call.tape_size)
+
+
+def _forward(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
+    call, results = _call(features, parameters, *options), _forward_results(features, inputs, parameters, *options)
+    call.library.forward(call.problem, _addresses(parameters), *[t.data_ptr() for t in (features, inputs, *results)])
+    return results
+
+
+def _backward_results(
+    features: Tensor,
+    inputs: Tensor,
+    parameters: list[Tensor],
+    widths: list[int],
+    steps: int,
+    radius: float,
+    tape: Tensor,
+    errors: Tensor,
+    to_features: bool,
+    to_parameters: bool,
+) -> list[Tensor]:
+    at_inputs = errors.new_empty((errors.shape[0], *inputs.shape))
+    at_features = errors.new_empty((errors.shape[0] if to_features else 0, *features.shape))
+    return [at_inputs, at_features, *(map(torch.empty_like, parameters) if to_parameters else ())]
+
+
+def _backward(*arguments: Any) -> list[Tensor]:
+    features, _, parameters, widths, steps, radius, tape, errors, to_features, _ = arguments
+    call, results = _call(features, parameters, widths, steps, radius, True), _backward_results(*arguments)
+    at_inputs, at_features, *gradients = results
+    scratch = tape.new_empty(call.scratch_size)
+    call.library.backward(
+        call.problem,
+        _addresses(parameters),
+        *[tensor.data_ptr() for tensor in (features, tape, scratch, errors, at_inputs)],
+        at_features.data_ptr() if to_features else None,
+        _addresses(gradients) if gradients else None,
+    )
+    return results
+
+
+class _Differentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, options: tuple[Any, ...], features: Tensor, inputs: Tensor, *parameters: Tensor) -> Any:
+        outputs, reflections, tape = _OPS.forward(features, inputs, parameters, *options, True)
+        ctx.options = options
+        ctx.save_for_backward(features, inputs, tape, *parameters)
+        ctx.mark_non_differentiable(reflections)
+        return outputs, reflections
+
+    @staticmethod
+    def backward(ctx: Any, errors: Tensor, _: Tensor) -> Any:
+        features, inputs, tape, *parameters = ctx.saved_tensors
+        to_features, to_parameters = ctx.needs_input_grad[1], any(ctx.needs_input_grad[3:])
+        at_inputs, at_features, *gradients = _OPS.backward(
+            features, inputs, parameters, *ctx.options, tape, errors.contiguous(), to_features, to_parameters
+        )
+        return (
+            None,
+            at_features.sum(0) if to_features else None,
+            at_inputs.sum(0),
+            *(gradients or [None] * len(parameters)),
+        )
+
+
+def _network(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, Tensor]:
+    tensors = [tensor.contiguous() for tensor in (features, inputs, *parameters)]
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return _Differentiable.apply(options, *tensors)
+    return _OPS.forward(*tensors[:2], tensors[2:], *options, False)[:2]
+
+
+# `network` dissolves during tracing, so that the compiled graph calls the other two with no autograd in between.
+_OPERATORS.define(f"network({_SHARED}) -> (Tensor, Tensor)")
+_OPERATORS.define(f"forward({_SHARED}, bool keep) -> (Tensor, Tensor, Tensor)")
+_OPERATORS.define(f"backward({_SHARED}, Tensor tape, Tensor errors, bool to_features, bool to_parameters) -> Tensor[]")
+_OPERATORS.impl("network", _network, "CompositeImplicitAutograd")
+_OPERATORS.impl("forward", _forward, "CPU")
+_OPERATORS.impl("backward", _backward, "CPU")
+torch.library.register_fake(f"{_NAMESPACE}::forward", _forward_results, lib=_OPERATORS)
+torch.library.register_fake(f"{_NAMESPACE}::backward", _backward_results, lib=_OPERATORS)
+_NETWORK = _OPS.network.default
+
+
+def _is_built() -> bool:
+    return load_library() is not None
+
+
+# What torch.compiler.assume_constant_result does, without importing the compiler for those who only load a policy.
+_is_built._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def can_fuse(features: Tensor) -> bool:
+    return (
+        torch.compiler.is_compiling()
+        and not torch.compiler.is_exporting()
+        and features.device.type == "cpu"
+        and features.dtype == torch.float32
+        and not torch.is_autocast_enabled("cpu")
+        and _is_built()
+    )
+
+
+def fused_network(
+    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float
+) -> tuple[Tensor, Tensor]:
+    """features [batch, f] and inputs [batch, n] -> outputs [members, batch, m] and reflections [members, batch].
+
+    With `steps` = 0 it is one pass. Otherwise `inputs` are carried along the field, reflected at `radius` unless 0.
+    """
+    expected = (features.shape[0], widths[0] - (steps > 0))
+    # The kernel trusts these; torch's own layers would have checked them.
+    if inputs.shape != expected or features.shape[1] + widths[0] != parameters[0].shape[-1]:
+        raise ValueError(f"features {features.shape} and inputs {inputs.shape} do not fit this network")
+    return _NETWORK(features, inputs.float(), parameters, widths, steps, radius)

@@ -1,0 +1,79 @@
+"""The C++ kernel against the plain torch definitions."""
+
+import pytest
+import torch
+
+from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
+from reform_pl.flows.flow import Flow
+from reform_pl.flows.sources import Ball
+from reform_pl.networks.fused import library
+from reform_pl.networks.mlp import MLP
+
+
+@pytest.fixture(params=[(1, 1), (2, 137), (3, 2)], ids=lambda case: f"{case[0]} threads, {case[1]} rows")
+def rows(request):
+    if library.load_library() is None:
+        pytest.skip("the fused kernel needs Linux and g++")
+    torch.manual_seed(0)
+    torch.set_num_threads(request.param[0])
+    yield request.param[1]
+    torch.set_num_threads(1)
+
+
+@pytest.fixture
+def compare(monkeypatch):
+    def compare(module, function, *inputs):
+        for weight in module.parameters():
+            weight.data += 0.2 * torch.randn_like(weight)
+
+        def results(fused):
+            for user in ("networks.mlp", "flows.flow"):
+                monkeypatch.setattr(f"reform_pl.{user}.can_fuse", lambda _: fused)
+            with torch.no_grad():
+                unrecorded = function(*inputs)
+            outputs = function(*inputs)
+            loss = (outputs[0] * torch.linspace(-1, 2, outputs[0].numel()).view_as(outputs[0])).sum()
+            wanted = [tensor for tensor in (*inputs, *module.parameters()) if tensor.requires_grad]
+            return unrecorded, outputs, torch.autograd.grad(loss, wanted, allow_unused=True)
+
+        torch.testing.assert_close(results(True), results(False), atol=1e-4, rtol=1e-4)
+
+    return compare
+
+
+@pytest.mark.parametrize("hidden_dims", [(9,), (33, 16, 20)])
+@pytest.mark.parametrize(("layer_norm", "ensemble"), [(False, ()), (True, ()), (True, (2,))])
+@pytest.mark.parametrize(("input_dim", "frozen"), [(0, False), (3, False), (3, True)])
+def test_one_pass(rows, compare, hidden_dims, layer_norm, ensemble, input_dim, frozen):
+    network = MLP((5,), input_dim, hidden_dims, 2, layer_norm=layer_norm, ensemble=ensemble)
+    inputs = [torch.randn(rows, width, requires_grad=True) for width in (5, input_dim) if width]
+    compare(network, lambda *inputs: (network(*inputs, frozen=frozen),), *inputs)
+
+
+@pytest.mark.parametrize("boundary", [Boundary(), Reflect(0.8), Bounce(0.8)], ids=repr)
+@pytest.mark.parametrize(("dim", "steps"), [(1, 1), (4, 10)])
+def test_a_whole_flow(rows, compare, boundary, dim, steps):
+    flow = Flow((5,), dim, (17, 8), steps, boundary)
+    start = Ball(0.8).sample((rows, dim), torch.default_generator).requires_grad_()
+    compare(flow, flow, torch.randn(rows, 5), start)
+    compare(flow, lambda *inputs: (flow.actions(*inputs),), torch.randn(rows, 5), start)
+
+
+def test_images_reach_the_kernel_through_their_encoder(rows, compare):
+    flow = Flow((8, 8, 3), 2, (8,), 2, Reflect(1.0))
+    compare(flow, flow, torch.rand(rows, 8, 8, 3), torch.zeros(rows, 2))
+
+
+def test_gelu_is_exact_to_float32_and_passes_nan_on(rows):
+    network = MLP((1,), 0, (1,), 1)
+    for layer in network.layers:
+        layer.weight.data.fill_(1)
+    x = torch.cat([torch.linspace(-12, 12, 4001), torch.tensor([-1e6, 1e6, torch.nan])])[:, None]
+    fused, _ = network._fused(x, x[:, :0], frozen=True)
+    exact = torch.nn.functional.gelu(x.double(), approximate="tanh").float()
+    torch.testing.assert_close(fused, exact, atol=1e-7, rtol=1e-6, equal_nan=True)
+
+
+def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):
+    monkeypatch.setenv("CXX", "false")
+    assert library.load_library.__wrapped__() is None
