@@ -1,11 +1,8 @@
 import math
 
-import hydra
 import pytest
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
 from support import QUICK, ROOT, succeeds
-
-from reform_pl.config.cli import CONF_DIR
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 EXPERIMENTS = ROOT / "experiments"
@@ -17,14 +14,9 @@ def test_every_sweep_is_listed_here():
 
 @pytest.mark.parametrize("name", JOBS)
 def test_a_sweep_has_the_papers_jobs_on_official_data(name):
-    with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-        loader = hydra.core.global_hydra.GlobalHydra.instance().config_loader()
-        loader.get_search_path().append("test", str(EXPERIMENTS))
-        config = hydra.compose(name, return_hydra_config=True)
-        sweep = OverridesParser.create(loader).parse_overrides(
-            [f"{k}={v}" for k, v in config.hydra.sweeper.params.items()]
-        )
-        sizes = [len(list(axis.sweep_string_iterator())) for axis in sweep if axis.is_sweep_override()]
+    arguments = ["train", "-cd", EXPERIMENTS, "-cn", name]
+    config = OmegaConf.create(succeeds(*arguments, "--cfg", "all").out)
+    sizes = [len(str(values).split(",")) for values in config.hydra.sweeper.params.values()]
     assert math.prod(sizes) == JOBS[name]
     assert config.data.source == "official"
 

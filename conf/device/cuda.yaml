@@ -1,2 +1,5 @@
 accelerator: cuda
+ranks: 1
 threads: null
+precision: fp32
+cuda_graphs: true

@@ -18,6 +18,10 @@ _UNACTIONABLE = (
     r".*torch\.jit\.\w+.* is deprecated",
     r".*resuming from a checkpoint that ended before the epoch ended",
     r".*GPU available but not used",
+    r".*`broadcast_buffers` is deprecated",
+    r"Grad strides do not match bucket view",
+    r".*not in the possible render_modes \(\[\]\)",
+    r".*TensorFloat32 tensor cores",
 )
 
 

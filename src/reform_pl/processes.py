@@ -3,12 +3,16 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from pathlib import Path
 from typing import Any, TypeVar
+
+import psutil
 
 from reform_pl.console import silence_third_parties
 
@@ -21,9 +25,36 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":  # getrusage would count the parent's peak from before exec.
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+@contextmanager
+def environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set environment variables for the block."""
+    outer = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(outer)
+
+
 @contextmanager
 def starting_workers() -> Iterator[None]:
     """Workers started in this block inherit a blocked SIGINT, so that the parent alone answers Ctrl-C."""
+    # A worker of joblib's would hand down a start method that its children do not know.
+    if multiprocessing.get_start_method(allow_none=True) not in (None, *multiprocessing.get_all_start_methods()):
+        multiprocessing.set_start_method("spawn", force=True)
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -53,15 +84,26 @@ def run_in_workers(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], 
     """Call `function` with each job's arguments, yielding results as they come. One worker means this process."""
     if min(workers, len(jobs)) <= 1:
         yield from (function(*job) for job in jobs)
-        return
+    else:
+        yield from _run_in_pool(function, jobs, min(workers, len(jobs)))
+
+
+def run_apart(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` in a fresh process."""
+    (result,) = _run_in_pool(function, [arguments], 1)
+    return result
+
+
+def _run_in_pool(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], workers: int) -> Iterator[T]:
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(min(workers, len(jobs)), multiprocessing.get_context("spawn"), prepare_worker) as pool:
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), prepare_worker) as pool:
         try:
             with starting_workers():
                 futures = [pool.submit(function, *job) for job in jobs]
             for future in as_completed(futures):
                 yield future.result()
-        finally:
+        except BaseException:
             # Jobs save their work as they go, so there is no reason to wait for them after a failure or Ctrl-C.
             for worker in set(multiprocessing.active_children()) - others:
                 worker.kill()
+            raise

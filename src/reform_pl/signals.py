@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM: stop at once where nothing is lost, and at the next safe point elsewhere."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -7,7 +8,12 @@ from contextlib import contextmanager
 from types import FrameType, TracebackType
 from typing import Any, Self
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+def _requeue_signal() -> signal.Signals | None:
+    """Under submitit, pre-emption is a SIGTERM that must be survived, then this signal, whose handler requeues."""
+    if "SUBMITIT_EXECUTOR" not in os.environ:
+        return None
+    return signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
 
 
 class Interrupted(BaseException):
@@ -32,7 +38,7 @@ class StopSignals:
 
     def install(self) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
+            for number in filter(None, (signal.SIGINT, signal.SIGTERM, _requeue_signal())):
                 self._outer.setdefault(number, signal.signal(number, self._handle))
 
     @contextmanager
@@ -47,6 +53,8 @@ class StopSignals:
             self.deferred = deferred
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGTERM and _requeue_signal():
+            return
         # Schedulers and wrappers often send SIGTERM twice, but a second Ctrl-C is a person who will not wait.
         insistent = self.received is not None and number == signal.SIGINT
         self.received = number
@@ -60,6 +68,8 @@ class StopSignals:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
         for number, handler in self._outer.items():
             signal.signal(number, handler)
+        if self.received and self.received == _requeue_signal():
+            signal.raise_signal(self.received)
         # Libraries wrap an exception that passes through them, and a worker may die of the same signal first.
         if self.received and isinstance(error, Exception) and not self.deferred:
             raise Interrupted(self.received) from error

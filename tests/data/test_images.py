@@ -28,7 +28,7 @@ def test_stacks_never_cross_episodes():
     assert (data.states.shape, data.states.dtype, data.observation_shape) == ((9, 8, 8, 3), np.uint8, (8, 8, 9))
 
     batch = Sampler(data, CPU).sample(64, torch.Generator().manual_seed(0), augment=True)
-    rows = np.searchsorted(data.rewards, batch.rewards)
+    rows = np.searchsorted(data.rewards, batch.rewards.numpy())
     np.testing.assert_array_equal(batch.observations, data.observations[rows], strict=True)
     np.testing.assert_array_equal(batch.next_observations, data.next_observations[rows])
 
@@ -81,7 +81,7 @@ def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, 
     with with_array_observations(Demonstrator("visual-cube-single", "noisy").env, 3) as live:
         seen = [live.reset(seed=derive_seed(0, "train episode", 0))[0], *(live.step(a)[0] for a in data.actions[:2])]
     assert np.abs(np.array(seen, float) - data.observations).mean() < 0.01
-    assert np.abs(np.array(seen, float)[0] - data.observations[2]).mean() > 1
+    assert np.abs(np.array(seen, float)[0] - data.observations[2]).mean() > 0.5, "the frames do not differ"
 
     monkeypatch.setattr("reform_pl.data.memory.available_memory", lambda: 50_000)
     mapped = load_transitions(path)

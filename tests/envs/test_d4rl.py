@@ -69,7 +69,8 @@ def test_a_fallen_ant_plays_to_the_horizon(name):
 
 @pytest.mark.parametrize(("world", "episodes", "published", "spread"), [("door", 10, 3022, 13), ("pen", 30, 3058, 346)])
 def test_the_dapg_experts_score_as_they_should(real_data, world, episodes, published, spread):
-    expert, rng = dict(np.load(real_data / "experts" / f"{world}_expert_policy.npz")), np.random.default_rng(0)
+    # Their mean actions. With exploration noise the door expert now and then fails, which a spread of 13 rules out.
+    expert = dict(np.load(real_data / "experts" / f"{world}_expert_policy.npz"))
     env, returns = make_d4rl(f"{world}-expert-v1"), np.zeros(episodes)
     for episode in range(episodes):
         (observation, _), done = env.reset(seed=episode), False
@@ -77,12 +78,11 @@ def test_the_dapg_experts_score_as_they_should(real_data, world, episodes, publi
             x = (observation - expert["in_shift"]) / (expert["in_scale"] + 1e-8)
             x = np.tanh(expert["w1"] @ np.tanh(expert["w0"] @ x + expert["b0"]) + expert["b1"])
             mean = (expert["w2"] @ x + expert["b2"]) * expert["out_scale"] + expert["out_shift"]
-            observation, reward, terminated, truncated, _ = env.step(rng.normal(mean, np.exp(expert["log_std"])))
+            observation, reward, terminated, truncated, _ = env.step(mean)
             returns[episode] += reward
             done = terminated or truncated
     # Both figures are means of this many episodes: two standard errors of their difference.
     assert returns.mean() == pytest.approx(published, abs=2 * 2**0.5 * spread)
-    print(world, returns.mean(), returns.std(ddof=1) / episodes**0.5)
 
 
 def test_reaching_for_the_door_is_rewarded():

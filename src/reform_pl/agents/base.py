@@ -59,7 +59,15 @@ class Agent(LightningModule, ABC):
         built_in = cls.__module__.startswith("reform_pl.")
         return cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
 
-    def __init__(self, observation_shape: Sequence[int], action_dim: int, *, compile: bool = True, **options: Any):
+    def __init__(
+        self,
+        observation_shape: Sequence[int],
+        action_dim: int,
+        *,
+        compile: bool = True,
+        cuda_graphs: bool = True,
+        **options: Any,
+    ):
         super().__init__()
         self.automatic_optimization = False
         self.observation_shape = tuple(observation_shape)
@@ -81,7 +89,7 @@ class Agent(LightningModule, ABC):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
             self.build()
-        self._compile = compile
+        self._compile, self._cuda_graphs = compile, cuda_graphs
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
@@ -136,25 +144,28 @@ class Agent(LightningModule, ABC):
         return FlatAdam((p for p in self.parameters() if p.requires_grad), self.options.lr, self.options.max_grad_norm)
 
     def on_train_start(self) -> None:
-        self._objective: Callable[..., Any] = Compiled(self.objective) if self._compile else self.objective
+        cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
+        self._objective: Callable[..., Any] = Compiled(self.objective, cuda_graphs) if self._compile else self.objective
         self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
         self._targets: list[Tensor] = [p for target, _ in self._tracked for p in target.parameters()]
         self._followed: list[Tensor] = [p for _, online in self._tracked for p in online.parameters()]
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        """One update of every network. Nothing here reads a value back from the device, except to log."""
-        optimizer: Any = self.optimizers()
-        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(self.global_step)))
-        optimizer.zero_grad()
-        self.manual_backward(total)
-        self._update_targets()
-        optimizer.step()
-        scalars["gradient_norm"] = optimizer.optimizer.gradient_norm
-        self.skipped_in_a_row.add_(1).mul_(optimizer.optimizer.found_inf)
+        scalars = self.update(batch, self.optimizers(), self.manual_backward)
         if self._log_every and self.global_step % self._log_every == 0:
             self.log_scalars(scalars)
         return scalars
+
+    def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> dict[str, Tensor]:
+        """One step of every network. Nothing here reads a value back from the device."""
+        optimizer.zero_grad()
+        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(self.global_step)))
+        backward(total)
+        self._update_targets()  # From the weights before this step, as in the authors' code.
+        optimizer.step()
+        self.skipped_in_a_row.add_(1).mul_(optimizer.found_inf)
+        return scalars | {"gradient_norm": optimizer.gradient_norm}
 
     @torch.no_grad()
     def _update_targets(self) -> None:

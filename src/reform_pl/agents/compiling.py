@@ -36,27 +36,33 @@ def _keep_freed_memory() -> None:
 class Compiled:
     """A pure function, compiled as one graph on its first call."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], cuda_graphs: bool) -> None:
+        self._cuda_graphs = cuda_graphs
         self._eager = function
         self._ready: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._cuda_graphs:
+            torch.compiler.cudagraph_mark_step_begin()
         if self._ready is not None:
             return self._ready(*arguments)
         if not _has_cpp_compiler():
             _say_once("No C++ compiler was found (install g++, or set CXX)")
             self._ready = self._eager
             return self._eager(*arguments)
-        from torch._dynamo.exc import BackendCompilerFailed
+        from torch._dynamo.exc import ShortenTraceback
 
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
         _keep_freed_memory()
-        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False)
+        compiled = torch.compile(
+            self._eager, fullgraph=True, dynamic=False, mode="reduce-overhead" if self._cuda_graphs else None
+        )
         try:
             # Each agent of a process has its own variant of this code, and the default limit is eight.
-            with torch._dynamo.config.patch(recompile_limit=256):
+            # Under DDP the graph would be split into buckets, which these small networks do not repay.
+            with torch._dynamo.config.patch(recompile_limit=256, optimize_ddp=False):
                 result = compiled(*arguments)
-        except BackendCompilerFailed as error:
+        except ShortenTraceback as error:  # The base of every failure to generate code.
             _say_once(f"Compiling failed ({str(error).strip().splitlines()[0]})")
             self._ready = self._eager
             return self._eager(*arguments)

@@ -31,7 +31,11 @@ def audit_figure(audit: Audit) -> Figure:
     if audit.noise_radius is not None and audit.noise_limit is not None:
         panel = next(remaining)
         panel.hist(
-            audit.noise_radius, 40, (0, max(audit.noise_limit, audit.noise_radius.max())), color=COLOURS[0], alpha=0.65
+            audit.noise_radius,
+            40,
+            range=(0, max(audit.noise_limit, audit.noise_radius.max())),
+            color=COLOURS[0],
+            alpha=0.65,
         )
         panel.axvline(audit.noise_limit, label="longest in cloning", **_LINE)
         panel.set(title="Length of the steered noise")

@@ -98,7 +98,7 @@ def arrange(runs: list[Run]) -> Grid:
 
 
 def _tasks(runs: list[Run]) -> dict[str, Task]:
-    tasks = {}
+    tasks: dict[str, Task] = {}
     for group in group_by(runs, lambda run: (run.env, run.task, run.data.source)).values():
         datasets = group_by(group, lambda run: (run.data.transitions, run.data.sha256))
         for (transitions, checksum), members in datasets.items():

@@ -58,6 +58,7 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
             print(f"Error in job {' '.join(HydraConfig.get().overrides.task)}: {cause}", file=sys.stderr)
             raise JobFailed from None
 
+    _move_multirun_flag_first()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us.
     try:
         hydra.main(str(CONF_DIR), name, version_base="1.3")(guarded)()
@@ -72,6 +73,11 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
         sys.exit(stop.exit_code)
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def _move_multirun_flag_first() -> None:
+    """Hydra's parser rejects -m in the midst of the overrides, where people often add it."""
+    sys.argv[1:] = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))
 
 
 def _fail(message: str) -> NoReturn:

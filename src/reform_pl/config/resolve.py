@@ -10,6 +10,7 @@ from reform_pl.config.cli import in_sweep, plain
 from reform_pl.config.naming import default_run_dir
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError
+from reform_pl.processes import available_cores
 from reform_pl.suites import suite_for
 
 
@@ -23,6 +24,9 @@ def resolve_settings(config: DictConfig) -> TrainSettings:
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     if settings.data.path:  # The run's config must lead to its data from any folder.
         filled["data"] = settings.data.model_copy(update={"path": settings.data.path.absolute()})
+    if cores := _cores_for_this_job():
+        filled["device"] = settings.device.model_copy(update={"threads": settings.device.threads or cores})
+        filled["eval"] = settings.eval.model_copy(update={"envs": settings.eval.envs or cores})
     settings = settings.model_copy(update=filled)
 
     # The jobs of a sweep share its run_dir as their parent, unless it is a pattern such as out/${seed}.
@@ -31,6 +35,17 @@ def resolve_settings(config: DictConfig) -> TrainSettings:
         run_dir = default_run_dir(settings.run_dir or Path("runs"), settings, overrides)
         settings = settings.model_copy(update={"run_dir": run_dir})
     return settings
+
+
+def _cores_for_this_job() -> int | None:
+    """A job's share of the machine, where a launcher runs several at a time."""
+    launcher = HydraConfig.get().launcher if in_sweep() else {}
+    if "n_jobs" in launcher:
+        jobs = launcher["n_jobs"]  # joblib reads -1 as all cores, -2 as all but one.
+        return max(1, available_cores() // (jobs if jobs > 0 else max(1, available_cores() + 1 + jobs)))
+    if "cpus_per_task" in launcher:
+        return launcher["cpus_per_task"] or 1
+    return None
 
 
 def _steps(published: int | list[int], task: int) -> int:

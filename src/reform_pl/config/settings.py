@@ -47,7 +47,10 @@ class ModelSettings(NamedOptions):
 
 class DeviceSettings(Checked):
     accelerator: Literal["auto", "cpu", "cuda", "mps"]
+    ranks: Size | None = 1
     threads: Size | None = None
+    precision: Literal["fp32", "tf32", "bf16"] = "fp32"
+    cuda_graphs: bool = True
 
 
 class DataSettings(Checked):
@@ -78,17 +81,20 @@ class Interval(Checked):
     every: Size
 
 
-class TrainSettings(Checked):
+class AgentSettings(Checked):
     env: EnvSettings
-    task: Size | None
     algo: AlgoSettings
     model: ModelSettings
     device: DeviceSettings
+    seed: Count
+
+
+class TrainSettings(AgentSettings):
+    task: Size | None
     data: DataSettings
     eval: EvalSettings
     checkpoint: Interval
     log: Interval
-    seed: Count
     steps: Size | None
     run_dir: UserPath | None
     compile: bool
@@ -114,3 +120,12 @@ class EvaluateSettings(Checked):
     fqe_steps: Size | None
     data: MovedData
     out: UserPath | None
+
+
+class BenchSettings(AgentSettings):
+    parts: list[Literal["eager", "tuned", "compile", "acting"]]
+    transitions: Size
+    rounds: Size
+    seconds: Positive
+    updates: Size | None
+    out: UserPath

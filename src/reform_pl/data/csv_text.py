@@ -70,7 +70,7 @@ def _likeness(layout: Layout, columns: Columns | None) -> tuple[int, int, bool, 
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    try:  # NumPy writes its header as a comment.
+        return next(csv.reader([line.removeprefix("#")], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []

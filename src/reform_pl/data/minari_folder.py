@@ -48,7 +48,7 @@ def read_minari(path: Path, bounds: Bounds = (None, None)) -> Transitions:
 
 def _read(dataset: Any, path: Path, bounds: Bounds) -> Transitions:
     action_space = dataset.action_space
-    if not isinstance(action_space, gymnasium.spaces.Box) or action_space.dtype.kind != "f":  # type: ignore[union-attr]
+    if not isinstance(action_space, gymnasium.spaces.Box) or action_space.dtype.kind != "f":
         raise UserError(f"{path} has discrete or structured actions ({action_space}). Flow policies need a float Box.")
     if not dataset.total_steps:
         raise UserError(f"{path} is empty: it has no episodes.")

@@ -1,5 +1,6 @@
 """Batches for Lightning, sampled by index from tensors on the training device."""
 
+import warnings
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -44,6 +45,8 @@ class TransitionsDataModule(LightningDataModule):
             raise UserError(f"batch_size must be at least 1, not {batch_size}.")
         self.train = train
         self.validation = validation
+        if validation is None:  # Lightning would warn about the empty loader.
+            warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
 
@@ -54,9 +57,9 @@ class TransitionsDataModule(LightningDataModule):
     def train_dataloader(self) -> _Endless:
         return _Endless(self)
 
-    def val_dataloader(self) -> "_Fixed | list[Batch]":
+    def val_dataloader(self) -> "_Fixed":
         if self.validation is None:
-            return []
+            return _Fixed([])
         sampler = Sampler(self.validation, torch.device("cpu"))
         stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
         batches = [sampler.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]

@@ -42,7 +42,8 @@ def assess(settings: EvaluateSettings) -> None:
     data = run.load_data(settings.data.path) if offline else None
 
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, **run.description, "seed": settings.seed}
-    report["eval"], episodes = NOT_EVALUATED, []
+    report["eval"] = NOT_EVALUATED
+    episodes: list[Episode] = []
     if simulator and settings.episodes:
         report["eval"], episodes = _roll_out(simulator, policy, settings)
     if simulator and video_format:

@@ -1,7 +1,7 @@
 """The one network that every part of an agent is built from."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
 from typing import cast
 
@@ -64,7 +64,8 @@ class MLP(nn.Module):
                 x = gelu(x)
                 if self.norms:
                     x = self.norms[index](x, frozen)
-                x = self.layers[index + 1](x, frozen)
+                with _float32_if(index == len(self.layers) - 2, x):
+                    x = self.layers[index + 1](x, frozen)
             return x
 
         return network
@@ -88,3 +89,11 @@ class MLP(nn.Module):
         parameters = [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]
         outputs, reflections = fused_network(features, inputs, parameters, self._widths, steps, radius)
         return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections
+
+
+def _float32_if(last_layer: bool, x: Tensor) -> AbstractContextManager:
+    """Under bf16 the output stays float32: eight bits could not tell a Q of -200 from one of -199."""
+    device = x.device.type
+    if last_layer and device != "meta" and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()

@@ -10,6 +10,7 @@ from reform_pl.data.minari_folder import read_metadata, read_minari
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
 from reform_pl.files import lock_beside, locked
+from reform_pl.processes import environment
 from reform_pl.suites.base import Dataset, Origin, Suite
 
 
@@ -60,15 +61,10 @@ def _download(dataset_id: str, root: Path) -> None:
     minari = import_extra("minari", "minari")
     # Into a scratch folder first, so that an interrupted download is never taken for the dataset.
     scratch = root / ".downloading"
-    outer = os.environ.get("MINARI_DATASETS_PATH")
-    os.environ["MINARI_DATASETS_PATH"] = str(scratch)
     try:
-        minari.download_dataset(dataset_id, force_download=True)
+        with environment({"MINARI_DATASETS_PATH": str(scratch)}):
+            minari.download_dataset(dataset_id, force_download=True)
         (scratch / dataset_id).replace(root / dataset_id)
     except Exception as error:  # Minari passes on whatever its storage back end raises.
         cause = (str(error).splitlines() or [type(error).__name__])[0]
         raise UserError(f"Could not download {dataset_id}: {cause}\nCheck the id, or give data.path.") from error
-    finally:
-        os.environ.pop("MINARI_DATASETS_PATH")
-        if outer is not None:
-            os.environ["MINARI_DATASETS_PATH"] = outer

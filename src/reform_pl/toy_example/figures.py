@@ -17,9 +17,9 @@ def actions_figure(actions: dict[str, np.ndarray]) -> Figure:
     for panel, (name, points) in zip(axes, actions.items(), strict=True):
         panel.contourf(grid[..., 0], grid[..., 1], problem.reward(grid), levels=12, cmap="Greys", vmax=24)
         panel.add_patch(Polygon(problem.outline(), **_EDGE))  # type: ignore[arg-type]
-        panel.scatter(*points[:_SHOWN].T, s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
+        panel.scatter(points[:_SHOWN, 0], points[:_SHOWN, 1], s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
         if np.ptp(points, axis=0).max() < 0.1:  # Too tight a cluster to see.
-            panel.scatter(*points.mean(0), s=120, facecolors="none", edgecolors=COLOURS[0])
+            panel.scatter(points[:, 0].mean(), points[:, 1].mean(), s=120, facecolors="none", edgecolors=COLOURS[0])
         measured = problem.measure(points)
         title = f"{name}\nreward {measured['mean_reward']:.2f}, {measured['on_support']:.0%} on support"
         panel.set(title=title, aspect="equal", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
@@ -32,6 +32,6 @@ def noise_figure(reform: np.ndarray, radius: float, dsrl: np.ndarray, bound: flo
     reach = 1.08 * max(radius, bound)
     for panel, name, points, domain in zip(axes, ("ReFORM", "DSRL"), (reform, dsrl), domains, strict=True):
         panel.add_patch(domain)
-        panel.scatter(*points[:_SHOWN].T, s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
+        panel.scatter(points[:_SHOWN, 0], points[:_SHOWN, 1], s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
         panel.set(title=f"{name}'s noise", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
     return figure

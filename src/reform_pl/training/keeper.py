@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 
 from reform_pl.errors import UserError
@@ -13,6 +14,7 @@ from reform_pl.signals import Interrupted, StopSignals
 # This many updates in a row with a non-finite gradient end the run. Reading the count costs a wait for the device.
 PATIENCE = 20
 _CHECK_EVERY = 50
+_AGREE_EVERY = 10
 
 
 class Keeper(Callback):
@@ -42,7 +44,7 @@ class Keeper(Callback):
     def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
         # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
         self.signals.deferred = True
-        step, stop = trainer.global_step, self.signals.received
+        step, stop = trainer.global_step, self._agreed_stop(trainer, agent)
         save = bool(stop) or self.due(step)
         if not save and step % _CHECK_EVERY:
             return
@@ -58,6 +60,16 @@ class Keeper(Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         if stop:
             raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
+
+    def _agreed_stop(self, trainer: Trainer, agent: Any) -> int | None:
+        """The signal to stop for. Ranks may get it at different steps, or not at all, but must stop together."""
+        if trainer.world_size == 1:
+            return self.signals.received
+        if trainer.global_step % _AGREE_EVERY:
+            return None
+        return int(
+            trainer.strategy.reduce(torch.tensor(self.signals.received or 0, device=agent.device), reduce_op="max")
+        )
 
     def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["run"] = {**self.record, "seconds": self.seconds}

@@ -2,14 +2,14 @@
 
 import logging
 import shlex
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Any
 
-import torch
-from lightning import Trainer
+from lightning import Callback
 
-from reform_pl.config.build import agent_class, agent_options, choose_accelerator
+from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
 from reform_pl.console import duration, silence_third_parties
 from reform_pl.data.module import TransitionsDataModule
@@ -17,7 +17,7 @@ from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.checkpoints import AtomicCheckpointIO, read_checkpoint
+from reform_pl.runs.checkpoints import read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity, learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
@@ -25,8 +25,10 @@ from reform_pl.signals import StopSignals
 from reform_pl.suites import suite_for
 from reform_pl.training.evaluator import Evaluator
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
+from reform_pl.training.hardware import Hardware
 from reform_pl.training.keeper import Keeper
 from reform_pl.training.monitoring import EventsLogger, Progress
+from reform_pl.training.ranks import other_ranks
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ def train(settings: TrainSettings) -> dict[str, Any]:
     silence_third_parties()  # Importing Lightning has reset its log levels.
     run = _Run(settings)
     log.info("Run: %s", run.folder.path)
-    with run.folder.lock():
+    with run.folder.lock(), run.hardware.configured():
         run.folder.check_continues(settings)
         result = run.folder.read_result()
         if result and run.is_answered_by(result):
@@ -65,7 +67,8 @@ class _Run:
         self.steps = settings.steps
         self.folder = RunFolder(settings.run_dir)
         self.options = agent_options(settings)
-        self.accelerator = choose_accelerator(settings.device)
+        self.hardware = Hardware(settings.device)
+        self.batch_size = self.hardware.share_of(settings.model.batch_size)
         self.suite = suite_for(settings.env, settings.task)
         # Replaced by what the checkpoint says, if there is one.
         self.first_step = 0
@@ -79,14 +82,12 @@ class _Run:
 
     def complete(self, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
         settings = self.settings
-        self._read_checkpoint(earlier_result)
-        if settings.device.threads:
-            torch.set_num_threads(settings.device.threads)
+        self.read_checkpoint(earlier_result)
         simulator = self.suite.simulator(settings.data)
         spaces = self._spaces(simulator and replace(simulator, renders=settings.eval.video))
         if spaces:
             self._forecast(spaces.observation_shape, len(spaces.action_low))
-        data, described = self._load_data(spaces)
+        data, described = self.load_data(spaces)
         if not spaces:
             self._forecast(data.train.observation_shape, data.train.action_dim)
 
@@ -96,7 +97,8 @@ class _Run:
         if simulator and settings.eval.episodes:
             rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs)
         record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
-        scores, seconds = self._fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
+        with other_ranks(self.hardware.ranks, _prepare_rank, settings, spaces, described):
+            scores, seconds = self.fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
 
         self.folder.write_result(
             record
@@ -109,14 +111,14 @@ class _Run:
                     for step, entry in sorted(scores.items())
                 ],
                 "settings": learning_settings(settings),
-                "device": self.accelerator,
+                "device": self.hardware.accelerator,
                 "wall_seconds": round(seconds, 1),
                 **provenance(),
             }
         )
         return self.folder.read_result() or {}
 
-    def _read_checkpoint(self, earlier_result: dict[str, Any] | None) -> None:
+    def read_checkpoint(self, earlier_result: dict[str, Any] | None) -> None:
         if not self.folder.checkpoint.exists():
             if earlier_result:
                 raise UserError(f"{self.folder.path} is finished and has lost its checkpoint. Use another run_dir.")
@@ -141,11 +143,11 @@ class _Run:
 
     def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         updates = self.steps - self.first_step
-        if updates and self.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
+        if updates and self.hardware.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
             stand_in = agent_class(self.settings)(observation_shape, action_dim, **self.options)
             forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
 
-    def _load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
+    def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
         settings, earlier = self.settings, self.earlier.get("data", {})
         dataset = self.suite.load(settings.data, earlier.get("source"))
         whole = dataset.transitions
@@ -161,7 +163,7 @@ class _Run:
         training, validation = self.suite.split(replace(dataset, transitions=whole), settings.data)
         if len(training) < len(whole):
             log.info("Held out for validation: %d of the episodes.", whole.episodes - training.episodes)
-        module = TransitionsDataModule(training, validation, batch_size=settings.model.batch_size, seed=settings.seed)
+        module = TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=settings.seed)
         return module, earlier or described
 
     def _evaluates_at(self, step: int) -> bool:
@@ -171,12 +173,13 @@ class _Run:
     def _saves_at(self, step: int) -> bool:
         return step % self.settings.checkpoint.every == 0 or self._evaluates_at(step)
 
-    def _fit(
-        self, data: TransitionsDataModule, rollouts: Rollouts | None, record: dict[str, Any]
+    def fit(
+        self, data: TransitionsDataModule, rollouts: Rollouts | None, record: dict[str, Any], *, leads: bool = True
     ) -> tuple[dict[int, dict[str, Any]], float]:
         """Train to the last step. Returns the scores by step, and the run's wall time in seconds."""
         settings, folder = self.settings, self.folder
-        agent = agent_class(settings).from_data(data.train, compile=settings.compile, **self.options)
+        speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
+        agent = agent_class(settings).from_data(data.train, **speed, **self.options)
         logger = EventsLogger(folder.path, self.first_step)
         with ExitStack() as stack:
             signals = stack.enter_context(StopSignals())
@@ -187,24 +190,28 @@ class _Run:
             evaluator = Evaluator(
                 folder, data, rollouts, self._evaluates_at, signals, self.first_step, settings.eval.video
             )
-            if not self.first_step:
+            if leads and not self.first_step:
                 logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
-            trainer = Trainer(
-                accelerator=self.accelerator,
-                devices=1,
-                max_steps=self.steps,
-                max_epochs=-1,
-                limit_val_batches=0,
-                logger=logger,
-                log_every_n_steps=settings.log.every,
-                callbacks=[Progress(settings.log.every, self._saves_at), keeper, evaluator],
-                plugins=[AtomicCheckpointIO()],
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-            )
+            progress = Progress(settings.log.every, self._saves_at)
+            callbacks: list[Callback] = [progress, keeper, evaluator] if leads else [keeper]
+            trainer = self.hardware.trainer(self.steps, callbacks, logger, settings.log.every)
             trainer.fit(agent, datamodule=data, ckpt_path=folder.checkpoint if self.first_step else None)
         return evaluator.scores, keeper.seconds
+
+
+def _prepare_rank(settings: TrainSettings, spaces: Spaces | None, described: dict[str, Any]) -> Callable[[], None]:
+    """A further rank of a run whose folder and data rank 0 has already checked."""
+    logging.getLogger("reform_pl").setLevel(logging.ERROR)
+    run = _Run(settings)
+    run.read_checkpoint(None)
+    run.earlier = {"data": described}
+    data, _ = run.load_data(spaces)
+
+    def follow() -> None:
+        with run.hardware.configured():
+            run.fit(data, None, {}, leads=False)
+
+    return follow
 
 
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:

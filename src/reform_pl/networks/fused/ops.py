@@ -4,7 +4,7 @@ import ctypes
 import hashlib
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -43,7 +43,7 @@ class _Call:
         radius: float,
         keep: bool,
     ) -> None:
-        self.library: Any = load_library()
+        self.library = cast(ctypes.CDLL, load_library())
         layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
         self.problem = ctypes.pointer(
             _Problem(threads, members, *shape, layers, count > 2 * layers, steps, keep, width, radius)

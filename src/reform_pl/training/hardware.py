@@ -1,0 +1,85 @@
+"""From the device settings to a Trainer."""
+
+import multiprocessing
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from reform_pl.config.settings import DeviceSettings
+from reform_pl.errors import UserError
+from reform_pl.processes import available_cores
+from reform_pl.runs.checkpoints import AtomicCheckpointIO
+
+
+class Hardware:
+    """Making one checks that the devices exist."""
+
+    def __init__(self, settings: DeviceSettings) -> None:
+        self.settings = settings
+        present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
+        if settings.ranks != 1:
+            present["mps"] = False
+        self.accelerator: str = settings.accelerator
+        if self.accelerator == "auto":
+            self.accelerator = next(name for name in present if present[name])
+        if not present[self.accelerator]:
+            raise UserError(
+                f"device={self.accelerator} was asked for, but torch {torch.__version__} finds no such GPU here. "
+                "Use device=cpu, or install a build of torch and a driver for your GPU."
+            )
+        self.gpus = torch.cuda.device_count() if self.accelerator == "cuda" else 0
+        self.ranks = settings.ranks or self.gpus or 2
+        if self.gpus and self.ranks > self.gpus:
+            raise UserError(f"device.ranks={self.ranks} needs as many GPUs, and there are {self.gpus}.")
+
+    def share_of(self, batch_size: int) -> int:
+        """The ranks divide the batch, so that their number does not change the algorithm."""
+        if batch_size % self.ranks:
+            raise UserError(f"model.batch_size={batch_size} must be a multiple of device.ranks={self.ranks}.")
+        return batch_size // self.ranks
+
+    @contextmanager
+    def configured(self) -> Iterator[None]:
+        """Sets torch's process-wide switches, and restores them for the next job of a sweep."""
+        threads, precision = torch.get_num_threads(), torch.get_float32_matmul_precision()
+        shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else threads
+        torch.set_num_threads(self.settings.threads or shared)
+        torch.set_float32_matmul_precision("high" if self.settings.precision == "tf32" else "highest")
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            torch.set_float32_matmul_precision(precision)
+
+    def trainer(self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int) -> Trainer:
+        # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
+        plugins: list[Any] = [AtomicCheckpointIO(), LightningEnvironment()]
+        return Trainer(
+            accelerator=self.accelerator,
+            devices=[_worker_number() % self.gpus] if self.gpus and self.ranks == 1 else self.ranks,
+            strategy=DDPStrategy(broadcast_buffers=False) if self.ranks > 1 else "auto",
+            precision="bf16-mixed" if self.settings.precision == "bf16" else "32-true",
+            max_steps=steps,
+            max_epochs=-1,
+            limit_val_batches=0,
+            logger=logger,
+            log_every_n_steps=log_every,
+            callbacks=callbacks,
+            plugins=plugins,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+
+
+def _worker_number() -> int:
+    """Which of joblib's workers this is, so that parallel jobs take GPUs in turn."""
+    match = re.fullmatch(r"LokyProcess-(\d+)", multiprocessing.current_process().name)
+    return int(match[1]) - 1 if match else 0

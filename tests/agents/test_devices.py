@@ -1,0 +1,94 @@
+"""What the GPU path needs, checked without a GPU where that is possible."""
+
+import pytest
+import torch
+from support import (
+    ALGOS,
+    QUICK,
+    agent_for,
+    checkpoint_of,
+    flat_log,
+    plain_trainer,
+    random_transitions,
+    succeeds,
+    write_hdf5,
+)
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from reform_pl import TransitionsDataModule, load_policy
+from reform_pl.agents import Batch
+
+DATA = random_transitions()
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        self.seen.add(operation)
+        return operation(*args, **kwargs or {})
+
+
+def first_batch():
+    return next(iter(TransitionsDataModule(DATA, batch_size=8).train_dataloader()))
+
+
+@pytest.mark.parametrize("algo", ALGOS)
+def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
+    agent, trainer = agent_for(algo, DATA), plain_trainer(1)
+    trainer.fit(agent, TransitionsDataModule(DATA, batch_size=8))
+    with Operations() as operations:
+        agent.update(first_batch(), trainer.optimizers[0], torch.Tensor.backward)
+    waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+    assert len(operations.seen) > 20
+    assert [operation for operation in operations.seen if waits & set(operation.tags)] == []
+
+
+@pytest.mark.parametrize("algo", ALGOS)
+def test_losses_and_actions_follow_the_weights_to_their_device(algo):
+    agent, rng = agent_for(algo, DATA).to("meta"), torch.Generator()
+    batch = Batch(*(tensor.to("meta") for tensor in first_batch()))
+    _, scalars = agent.objective(batch, {name: draw.to("meta") for name, draw in agent.draw(8, rng).items()})
+    actions = agent(batch.observations, agent.draw_noise(8, rng).to("meta"))
+    assert {tensor.device.type for tensor in (actions, *scalars.values())} == {"meta"}
+
+
+def test_under_bf16_losses_are_close_and_values_keep_their_precision():
+    agent, batch = agent_for("reform", DATA), first_batch()
+    draws = agent.draw(8, torch.Generator().manual_seed(0))
+    agent.critic.twins.layers[-1].weight.data *= 100
+    with torch.autocast("cpu", torch.bfloat16):
+        rough, q = agent.objective(batch, draws)[0], agent.critic(batch.observations, batch.actions)
+    torch.testing.assert_close(rough, agent.objective(batch, draws)[0], rtol=0.05, atol=0)
+    assert not torch.equal(q, agent.critic(batch.observations, batch.actions))
+    assert not torch.equal(q, q.bfloat16().float())
+
+
+@pytest.mark.parametrize(
+    ("device", "precision"),
+    [("cpu", "bf16"), *(pytest.param("cuda", precision, marks=needs_gpu) for precision in ("fp32", "tf32", "bf16"))],
+)
+def test_a_run_trains_resumes_and_loads_on_the_cpu(device, precision, tmp_path):
+    arguments = [
+        *QUICK,
+        "env=custom",
+        f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log())}",
+        f"run_dir={tmp_path}/run",
+    ]
+    arguments += [f"device={device}", f"device.precision={precision}", f"compile={device == 'cuda'}"]
+    for steps in (5, 10):
+        assert "Compiling failed" not in succeeds("train", *arguments, f"steps={steps}").err
+    assert checkpoint_of(tmp_path / "run")["global_step"] == 10
+    assert abs(load_policy(tmp_path / "run").act(torch.zeros(12))).max() < 2
+
+
+@needs_gpu
+def test_the_gpu_agrees_with_the_cpu():
+    agent, batch = agent_for("reform", DATA), first_batch()
+    draws = agent.draw(8, torch.Generator().manual_seed(0))
+    expected = agent.objective(batch, draws)[1]
+    found = agent.cuda().objective(Batch(*(t.cuda() for t in batch)), {k: v.cuda() for k, v in draws.items()})[1]
+    torch.testing.assert_close(found, expected, check_device=False, atol=1e-4, rtol=1e-4)

@@ -1,0 +1,20 @@
+import json
+
+from support import TINY, agent_for, random_transitions, succeeds
+
+from reform_pl import TransitionsDataModule
+from reform_pl.benchmarking.updates import matrix_flops
+
+
+def test_the_flop_count_of_behaviour_cloning():
+    # Layers 6 -> 8 -> 8 -> 2 on 8 rows: forward and weight gradients for all, input gradients for the last two.
+    data = random_transitions()
+    assert matrix_flops(agent_for("bc", data), TransitionsDataModule(data, batch_size=8)) == 2 * 8 * (2 * 128 + 80)
+
+
+def test_the_command_writes_its_measurements(tmp_path):
+    quick = ["parts=[eager]", "rounds=2", "seconds=0.01", "transitions=100", "env=antmaze-umaze-v2"]
+    succeeds("bench", *TINY, *quick, f"out={tmp_path}/bench.json")
+    found = json.loads((tmp_path / "bench.json").read_text())["eager"]
+    assert {"updates_per_second", "floor_ratio", "trainer_overhead", "peak_memory_mb"} <= found.keys()
+    assert len(found["memory_mb_by_round"]) == 2
