@@ -14,6 +14,7 @@ fqe_steps: null
 data:
   path: null
 out: null
+plugin: null # A module to import, for an algorithm of your own.
 
 hydra:
   help:

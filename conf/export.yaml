@@ -5,6 +5,7 @@ defaults:
 run: ???
 format: null
 out: null
+plugin: null # A module to import, for an algorithm of your own.
 
 hydra:
   help:

@@ -4,10 +4,14 @@ defaults:
   - override /env: cube-single-noisy
   - override /model: small
 
-steps: 30000
+steps: 50000
+# A smaller noise generator learns this task as well, and makes each update cheaper.
+algo:
+  generator_dims: [64, 64]
+  generator_steps: 3
 data:
   source: collect
   episodes: 100
 eval:
   episodes: 50
-  every: 5000
+  every: 10000

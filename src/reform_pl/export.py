@@ -13,6 +13,7 @@ from reform_pl.validation import Checked
 
 class _Settings(Checked):
     run: UserPath
+    plugin: str | None
     format: Literal["onnx", "pt2"] | None
     out: UserPath | None
 
@@ -23,7 +24,7 @@ def _job(config: DictConfig) -> None:
     from reform_pl.exporting import export
     from reform_pl.runs.stored import StoredRun
 
-    run = StoredRun(settings.run)
+    run = StoredRun(settings.run, settings.plugin)
     form = settings.format or ("pt2" if settings.out and settings.out.suffix == ".pt2" else "onnx")
     out = run.output(settings.out, f"policy.{form}")
     content, error = export(run.agent, form, run.description)

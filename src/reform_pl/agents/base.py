@@ -198,7 +198,7 @@ class Agent(LightningModule, ABC):
     def from_checkpoint(checkpoint: dict[str, Any]) -> "Agent":
         kind = checkpoint["agent"]
         if kind not in Agent.kinds:
-            raise UserError(f"The checkpoint holds a {kind}. Import the module that defines it, then load again.")
+            raise UserError(f"The checkpoint holds a {kind}. Import the module that defines it first (plugin=MODULE).")
         agent = Agent.kinds[kind](**checkpoint["hyper_parameters"])
         agent.load_state_dict(checkpoint["state_dict"])
         return agent

@@ -110,6 +110,7 @@ class MovedData(Checked):
 
 class EvaluateSettings(Checked):
     run: UserPath
+    plugin: str | None
     episodes: Count
     seed: Count
     envs: Size | None

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def assess(settings: EvaluateSettings) -> None:
-    run = StoredRun(settings.run)
+    run = StoredRun(settings.run, settings.plugin)
     out = run.output(settings.out, f"evaluation-seed{settings.seed}.json")
     policy, simulator = Policy(run.agent), run.simulator
     offline = settings.audit or settings.fqe

@@ -1,5 +1,6 @@
 """A trained run, opened to be judged or shipped."""
 
+import importlib
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,13 @@ from reform_pl.suites import suite_for
 
 
 class StoredRun:
-    def __init__(self, run: Path) -> None:
-        """`run` is a run folder, or a checkpoint file from one or from a plain Trainer."""
+    def __init__(self, run: Path, plugin: str | None = None) -> None:
+        """`run` is a run folder, or a checkpoint file from one or from a plain Trainer. `plugin` is a module to import
+        first, for an agent that is defined outside this package."""
+        try:
+            importlib.import_module(plugin or __name__)
+        except ImportError as error:
+            raise UserError(f"plugin={plugin} cannot be imported: {error}") from error
         self.path = find_checkpoint(run)
         checkpoint = read_checkpoint(self.path)
         self.agent = agent_from(checkpoint, self.path)
