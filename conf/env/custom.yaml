@@ -9,3 +9,4 @@ fql_alpha: {s: null, m: null, l: null}
 dsrl_bound: null
 frame_stack: null
 horizon: null
+raw_units: true # Standardise observations, and scale rewards to at most 1.

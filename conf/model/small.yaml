@@ -8,3 +8,4 @@ max_grad_norm: 10.0
 tau: 0.01
 discount: 0.99
 standardize_observations: true
+normalize_rewards: ${oc.select:env.raw_units,false}

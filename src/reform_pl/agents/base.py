@@ -43,6 +43,7 @@ class Agent(LightningModule, ABC):
         tau: Share = 0.005
         discount: Share = 0.995
         standardize_observations: bool = False
+        normalize_rewards: bool = False
         seed: Count = 0
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
@@ -93,9 +94,13 @@ class Agent(LightningModule, ABC):
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
-        """An agent with the data's shapes, action bounds and, if it standardises, observation statistics."""
+        """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         agent = cls(data.observation_shape, data.action_dim, **options)
-        agent.units = units_of(data, standardize_observations=agent.options.standardize_observations)
+        agent.units = units_of(
+            data,
+            standardize_observations=agent.options.standardize_observations,
+            normalize_rewards=agent.options.normalize_rewards,
+        )
         return agent
 
     @abstractmethod
@@ -132,7 +137,7 @@ class Agent(LightningModule, ABC):
         encoded = Batch(
             self.units.encode_observations(batch.observations),
             self.units.encode_actions(batch.actions),
-            batch.rewards,
+            batch.rewards / self.units.reward_scale,
             batch.masks,
             self.units.encode_observations(batch.next_observations),
         )

@@ -1,5 +1,6 @@
 """ReFORM (Zhang et al., ICLR 2026): clone the data with a flow from a ball, then steer the noise within that ball."""
 
+import logging
 import math
 from typing import Self
 
@@ -16,6 +17,8 @@ from reform_pl.flows.generators import GeneratorName, make_generator
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.mlp import MLP
 from reform_pl.validation import NonNegative, Positive, Size, Sizes
+
+log = logging.getLogger(__name__)
 
 
 class ReFORM(ActorCritic):
@@ -62,6 +65,13 @@ class ReFORM(ActorCritic):
             options.generator_steps or options.flow_steps,
             make_boundary(options.boundary, self.radius, dim),
         )
+
+    def on_fit_start(self) -> None:
+        if self.action_dim == 1 and self.options.boundary == "reflect" and self.trainer.is_global_zero:
+            log.warning(
+                "With a single action dimension a reflected step goes nowhere and has no gradient, so ReFORM's noise "
+                "generator soon stops steering. Use algo=reform-tanh (boundary='squash'), which has the same guarantee."
+            )
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         return self.decode(observations, self.steer(observations, noise)[0])

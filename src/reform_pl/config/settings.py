@@ -19,6 +19,7 @@ class EnvSettings(Checked):
     id: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     horizon: Size | None = None
+    raw_units: bool = False
     frame_stack: Size | None = None
     steps: Size | list[Size]
     q_agg: Literal["mean", "min"] = "mean"

@@ -128,7 +128,7 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     actions = {"policy": agent.act(observations, noise), "data": agent.units.encode_actions(batch.actions)}
     measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
     if critic := getattr(agent, "critic", None):
-        measured["q"] = critic(observations, actions["policy"]).mean(0)
+        measured["q"] = critic(observations, actions["policy"]).mean(0) * agent.units.reward_scale
     if steer := getattr(agent, "steer", None):
         measured["radius"] = steer(observations, noise)[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)

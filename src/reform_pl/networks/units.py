@@ -11,6 +11,7 @@ class Units(nn.Module):
     observation_scale: Tensor
     action_low: Tensor
     action_high: Tensor
+    reward_scale: Tensor
 
     def __init__(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         super().__init__()
@@ -18,6 +19,7 @@ class Units(nn.Module):
         self.register_buffer("observation_scale", torch.ones(observation_shape[-1]))
         self.register_buffer("action_low", -torch.ones(action_dim))
         self.register_buffer("action_high", torch.ones(action_dim))
+        self.register_buffer("reward_scale", torch.ones(()))
 
     def encode_observations(self, observations: Tensor) -> Tensor:
         return (observations - self.observation_mean) / self.observation_scale

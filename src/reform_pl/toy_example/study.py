@@ -38,7 +38,7 @@ METHODS = {
 }
 # The networks are too small to repay compiling, or a second thread.
 _SHARED = ["env=custom", "env.name=toy", "model.hidden_dims=[64,64,64]", "data.action_low=-1", "data.action_high=1"]
-_SHARED += ["compile=false", "device=cpu", "device.threads=1", "eval.episodes=0"]
+_SHARED += ["compile=false", "device=cpu", "device.threads=1", "eval.episodes=0", "env.raw_units=false"]
 
 
 def run_toy(out: Path, steps: int, seed: int, workers: int | None) -> None:
