@@ -9,6 +9,6 @@ radius_scale: 1.0
 xi: null
 generator: flow
 generator_source: ball
-generator_dims: null # model.hidden_dims
-generator_steps: null # model.flow_steps
+generator_dims: ${model.generator_dims}
+generator_steps: ${model.generator_steps}
 boundary: reflect

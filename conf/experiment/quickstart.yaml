@@ -4,9 +4,9 @@ defaults:
   - override /env: cube-single-noisy
   - override /model: small
 
-steps: 50000
+steps: 40000
 # A smaller noise generator learns this task as well, and makes each update cheaper.
-algo:
+model:
   generator_dims: [64, 64]
   generator_steps: 3
 data:

@@ -1,6 +1,8 @@
 name: paper
 hidden_dims: [512, 512, 512, 512]
 flow_steps: 10
+generator_dims: null
+generator_steps: null
 batch_size: 256
 lr: 3.0e-4
 max_grad_norm: 10.0

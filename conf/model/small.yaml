@@ -2,6 +2,8 @@
 name: small
 hidden_dims: [128, 128, 128]
 flow_steps: 5
+generator_dims: null
+generator_steps: null
 batch_size: 128
 lr: 1.0e-3
 max_grad_norm: 10.0

@@ -55,7 +55,7 @@ def silence_third_parties() -> None:
 
 
 def progress_bar(description: str, total: int | None, unit: str, **options: Any) -> tqdm:
-    """A bar with the time left. In a log file it is redrawn only twice a minute."""
+    """A bar with the time left. In a log file it is redrawn only twice a minute, or not at all if fleeting."""
     interval = 0.2 if sys.stderr.isatty() else 30
     return tqdm(
         desc=description,
@@ -64,6 +64,7 @@ def progress_bar(description: str, total: int | None, unit: str, **options: Any)
         mininterval=interval,
         maxinterval=2 * interval + 10,
         dynamic_ncols=True,
+        disable=not (sys.stderr.isatty() or options.get("leave", True)),
         **options,
     )
 

@@ -71,5 +71,6 @@ class StopSignals:
         if self.received and self.received == _requeue_signal():
             signal.raise_signal(self.received)
         # Libraries wrap an exception that passes through them, and a worker may die of the same signal first.
-        if self.received and isinstance(error, Exception) and not self.deferred:
+        # A signal that was deferred until the very end must still stop a sweep.
+        if self.received and (error is None or (isinstance(error, Exception) and not self.deferred)):
             raise Interrupted(self.received) from error

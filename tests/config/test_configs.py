@@ -73,6 +73,11 @@ def test_every_env_composes_with_every_algo():
                 assert agent_options(settings)["hidden_dims"] == [512] * 4
 
 
+def test_the_quickstart_takes_any_algorithm():
+    assert agent_options(settings_for("experiment=quickstart"))["generator_dims"] == [64, 64]
+    assert agent_options(settings_for("experiment=quickstart", "algo=fql"))["alpha"] == 300
+
+
 def test_any_ogbench_id():
     settings = settings_for("env=ogbench", "env.id=humanoidmaze-medium-navigate-singletask-task3-v0")
     assert (settings.env.name, settings.task) == ("humanoidmaze-medium-navigate", 3)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import QUICK, flat_log, refusal, result_of, succeeds
+from support import QUICK, assert_identical, flat_log, refusal, result_of, succeeds
 
 from reform_pl import load_policy
 
@@ -28,6 +28,23 @@ def test_with_no_simulator_actions_come_back_in_the_users_units(arguments, tmp_p
     assert result_of(tmp_path / "run")["eval"]["episodes"] == 0
     error = np.abs(load_policy(tmp_path / "run").act(log["observations"], seed=0) - log["actions"]).mean(0)
     assert (error <= 0.25 * log["actions"].std(0)).all()
+
+
+def test_a_log_that_has_changed_is_not_taken_for_the_finished_runs(arguments):
+    succeeds(*arguments(flat_log(40)))
+    assert "began on other data" in refusal(*arguments(flat_log(50)))
+
+
+def test_the_units_of_the_rewards_do_not_matter(arguments, tmp_path):
+    log, weights = flat_log(), []
+    for scale in (1, 1024):
+        succeeds(*arguments(log | {"rewards": scale * log["rewards"]}), f"run_dir={tmp_path}/{scale}")
+        weights.append(dict(load_policy(tmp_path / str(scale)).agent.named_parameters()))
+    assert_identical(*weights)
+
+
+def test_one_action_dimension_gets_a_warning_that_names_the_remedy(arguments):
+    assert "algo=reform-tanh" in succeeds(*arguments(flat_log(action_dim=1))).err
 
 
 def test_bounds_come_from_the_environment(arguments, tmp_path):

@@ -63,6 +63,7 @@ def test_two_ranks_draw_apart_agree_resume_and_write_one_result(arguments, tmp_p
     assert_identical(first["weights"], second["weights"])
     assert [result_of(path.parent)["steps"] for path in tmp_path.rglob("result.json")] == [steps]
     succeeds("train", *arguments, "run_dir=unbroken", f"steps={steps}")
+    assert len(list(tmp_path.glob("unbroken/events.*"))) == 1
     assert_identical(checkpoint_of(tmp_path / "unbroken")["state_dict"], first["weights"])
 
 

@@ -54,9 +54,14 @@ class Compiled:
 
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
         _keep_freed_memory()
-        compiled = torch.compile(
-            self._eager, fullgraph=True, dynamic=False, mode="reduce-overhead" if self._cuda_graphs else None
-        )
+        options: dict[str, Any] = {
+            "triton.cudagraphs": self._cuda_graphs,
+            # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
+            "cpp.min_chunk_size": 16384,
+            "size_asserts": False,
+            "alignment_asserts": False,
+        }
+        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
         try:
             # Each agent of a process has its own variant of this code, and the default limit is eight.
             # Under DDP the graph would be split into buckets, which these small networks do not repay.

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from reform_pl.validation import Checked, Count, Positive, Size
+from reform_pl.validation import Checked, Count, Positive, Size, Sizes
 
 # The command line reads out=2026 as a number.
 UserPath = Annotated[
@@ -44,6 +44,9 @@ class AlgoSettings(NamedOptions):
 
 class ModelSettings(NamedOptions):
     batch_size: Size
+    # For the algorithms that have a noise generator, whose configs refer to these.
+    generator_dims: Sizes | None = None
+    generator_steps: Size | None = None
 
 
 class DeviceSettings(Checked):

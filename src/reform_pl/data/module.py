@@ -15,6 +15,7 @@ from reform_pl.errors import UserError
 from reform_pl.streams import StepStream
 
 _VALIDATION_BATCHES = 8
+_BATCHES_PER_BLOCK = 32
 
 
 class _Endless:
@@ -27,8 +28,13 @@ class _Endless:
     def __iter__(self) -> Iterator[Batch]:
         module, trainer = self.module, self.module.trainer
         stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
-        for step in count(trainer.global_step if trainer else 0):
-            yield self.sampler.sample(module.batch_size, stream.at(step), augment=True)
+        # One gather serves many steps, except for images, which are large and are shifted batch by batch.
+        per_block = 1 if module.train.has_images else _BATCHES_PER_BLOCK
+        first_block, done = divmod(trainer.global_step if trainer else 0, per_block)
+        for block in count(first_block):
+            rows = self.sampler.sample(per_block * module.batch_size, stream.at(block), augment=True)
+            yield from list(map(Batch, *(column.split(module.batch_size) for column in rows)))[done:]
+            done = 0
 
 
 class TransitionsDataModule(LightningDataModule):

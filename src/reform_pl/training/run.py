@@ -42,6 +42,9 @@ def train(settings: TrainSettings) -> dict[str, Any]:
         run.folder.check_continues(settings)
         result = run.folder.read_result()
         if result and run.is_answered_by(result):
+            if settings.data.path and settings.data.path.exists():
+                run.earlier = result
+                run.load_data(None)  # A log that has grown since is other data, and is refused as such.
             log.info("This run is already finished. A larger `steps` would extend it.")
         else:
             result = run.complete(result)
