@@ -2,33 +2,13 @@
 
 import logging
 import shlex
-from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
-from lightning import Callback
-
-from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
 from reform_pl.console import duration, silence_third_parties
-from reform_pl.data.module import TransitionsDataModule
-from reform_pl.envs.simulator import Simulator, Spaces
-from reform_pl.errors import UserError
 from reform_pl.evaluation.metrics import describe_scores
-from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.checkpoints import read_checkpoint
 from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.identity import identity, learning_settings
-from reform_pl.runs.results import NOT_EVALUATED, provenance
-from reform_pl.signals import StopSignals
-from reform_pl.suites import suite_for
-from reform_pl.training.evaluator import Evaluator
-from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
-from reform_pl.training.hardware import Hardware
-from reform_pl.training.keeper import Keeper
-from reform_pl.training.monitoring import EventsLogger, Progress
-from reform_pl.training.ranks import other_ranks
+from reform_pl.training.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -36,185 +16,29 @@ log = logging.getLogger(__name__)
 def train(settings: TrainSettings) -> dict[str, Any]:
     """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
     silence_third_parties()  # Importing Lightning has reset its log levels.
-    run = _Run(settings)
-    log.info("Run: %s", run.folder.path)
-    with run.folder.lock(), run.hardware.configured():
-        run.folder.check_continues(settings)
-        result = run.folder.read_result()
-        if result and run.is_answered_by(result):
-            if settings.data.path and settings.data.path.exists():
-                run.earlier = result
-                run.load_data(None)  # A log that has grown since is other data, and is refused as such.
+    job = Job(settings)
+    log.info("Run: %s", job.folder.path)
+    with job.folder.lock(), job.hardware.configured():
+        job.folder.check_continues(settings)
+        result = job.folder.read_result()
+        if result and job.is_answered_by(result):
+            job.check_data_file(result)
             log.info("This run is already finished. A larger `steps` would extend it.")
         else:
-            result = run.complete(result)
-    _summarize(result, run.folder)
+            result = job.complete(result)
+    _summarize(result, job.folder)
     return result
 
 
 def describe_job(settings: TrainSettings) -> str:
     """One line on what `train` would find, after the same checks of the settings. Nothing is written."""
-    run = _Run(settings)
-    run.folder.check_continues(settings)
-    result = run.folder.read_result()
+    job = Job(settings)
+    job.folder.check_continues(settings)
+    result = job.folder.read_result()
     state = (
-        "finished" if result and run.is_answered_by(result) else "begun" if run.folder.checkpoint.exists() else "new"
+        "finished" if result and job.is_answered_by(result) else "begun" if job.folder.checkpoint.exists() else "new"
     )
-    return f"{state:<8} {run.steps:>10,} updates  {run.folder.path}"
-
-
-class _Run:
-    def __init__(self, settings: TrainSettings) -> None:
-        assert settings.run_dir is not None and settings.steps is not None
-        self.settings = settings
-        self.steps = settings.steps
-        self.folder = RunFolder(settings.run_dir)
-        self.options = agent_options(settings)
-        self.hardware = Hardware(settings.device)
-        self.batch_size = self.hardware.share_of(settings.model.batch_size)
-        self.suite = suite_for(settings.env, settings.task)
-        # Replaced by what the checkpoint says, if there is one.
-        self.first_step = 0
-        self.earlier: dict[str, Any] = {}
-
-    def is_answered_by(self, result: dict[str, Any]) -> bool:
-        stored = self.folder.read_settings()
-        same_data = (stored.data.source, stored.data.path) == (self.settings.data.source, self.settings.data.path)
-        same_evaluation = self.settings.eval.episodes in (0, stored.eval.episodes)
-        return result["steps"] == self.steps and same_data and same_evaluation
-
-    def complete(self, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
-        settings = self.settings
-        self.read_checkpoint(earlier_result)
-        simulator = self.suite.simulator(settings.data)
-        spaces = self._spaces(simulator and replace(simulator, renders=settings.eval.video))
-        if spaces:
-            self._forecast(spaces.observation_shape, len(spaces.action_low))
-        data, described = self.load_data(spaces)
-        if not spaces:
-            self._forecast(data.train.observation_shape, data.train.action_dim)
-
-        self.folder.result.unlink(missing_ok=True)
-        self.folder.write_settings(settings)
-        rollouts = None
-        if simulator and settings.eval.episodes:
-            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs)
-        record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
-        with other_ranks(self.hardware.ranks, _prepare_rank, settings, spaces, described):
-            scores, seconds = self.fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
-
-        self.folder.write_result(
-            record
-            | {
-                "seed": settings.seed,
-                "steps": self.steps,
-                "eval": scores.get(self.steps, NOT_EVALUATED),
-                "curve": [
-                    {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
-                    for step, entry in sorted(scores.items())
-                ],
-                "settings": learning_settings(settings),
-                "device": self.hardware.accelerator,
-                "wall_seconds": round(seconds, 1),
-                **provenance(),
-            }
-        )
-        return self.folder.read_result() or {}
-
-    def read_checkpoint(self, earlier_result: dict[str, Any] | None) -> None:
-        if not self.folder.checkpoint.exists():
-            if earlier_result:
-                raise UserError(f"{self.folder.path} is finished and has lost its checkpoint. Use another run_dir.")
-            return
-        checkpoint = read_checkpoint(self.folder.checkpoint)
-        self.first_step, self.earlier = checkpoint["global_step"], checkpoint["run"]
-        if self.first_step > self.steps:
-            raise UserError(
-                f"steps={self.steps} is less than the {self.first_step} updates that {self.folder.path} has made. "
-                "Raise it, or use another run_dir."
-            )
-        log.info("Continuing %s from update %s.", self.folder.path, f"{self.first_step:,}")
-
-    def _spaces(self, simulator: Simulator | None) -> Spaces | None:
-        """Making the environment now finds its faults before training, not after."""
-        try:
-            return simulator.spaces() if simulator else None
-        except UserError:
-            if self.settings.eval.episodes or self.settings.env.suite == "custom":
-                raise
-            return None  # A benchmark's data can be trained on without its simulator.
-
-    def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
-        updates = self.steps - self.first_step
-        if updates and self.hardware.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
-            stand_in = agent_class(self.settings)(observation_shape, action_dim, **self.options)
-            forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
-
-    def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
-        settings, earlier = self.settings, self.earlier.get("data", {})
-        dataset = self.suite.load(settings.data, earlier.get("source"))
-        whole = dataset.transitions
-        log.info("Data (%s): %s.", dataset.origin, whole.describe())
-        if spaces:
-            whole = self.suite.fitted(whole, spaces, settings.data)
-        described = {"source": dataset.origin, "transitions": len(whole), "sha256": whole.checksum()}
-        if earlier and earlier["sha256"] != described["sha256"]:
-            raise UserError(
-                f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
-                "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
-            )
-        training, validation = self.suite.split(replace(dataset, transitions=whole), settings.data)
-        if len(training) < len(whole):
-            log.info("Held out for validation: %d of the episodes.", whole.episodes - training.episodes)
-        module = TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=settings.seed)
-        return module, earlier or described
-
-    def _evaluates_at(self, step: int) -> bool:
-        every = self.settings.eval.every
-        return step == self.steps or (every > 0 and step % every == 0)
-
-    def _saves_at(self, step: int) -> bool:
-        return step % self.settings.checkpoint.every == 0 or self._evaluates_at(step)
-
-    def fit(
-        self, data: TransitionsDataModule, rollouts: Rollouts | None, record: dict[str, Any], *, leads: bool = True
-    ) -> tuple[dict[int, dict[str, Any]], float]:
-        """Train to the last step. Returns the scores by step, and the run's wall time in seconds."""
-        settings, folder = self.settings, self.folder
-        speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
-        agent = agent_class(settings).from_data(data.train, **speed, **self.options)
-        logger = EventsLogger(folder.path, self.first_step)
-        with ExitStack() as stack:
-            signals = stack.enter_context(StopSignals())
-            if rollouts:
-                stack.enter_context(closing(rollouts))
-            stack.callback(logger.finalize, "stopped")
-            keeper = Keeper(folder.checkpoint, self._saves_at, signals, record, self.earlier.get("seconds", 0))
-            evaluator = Evaluator(
-                folder, data, rollouts, self._evaluates_at, signals, self.first_step, settings.eval.video
-            )
-            if leads and not self.first_step:
-                logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
-            progress = Progress(settings.log.every, self._saves_at)
-            callbacks: list[Callback] = [progress, keeper, evaluator] if leads else [keeper]
-            trainer = self.hardware.trainer(self.steps, callbacks, logger, settings.log.every)
-            trainer.fit(agent, datamodule=data, ckpt_path=folder.checkpoint if self.first_step else None)
-        return evaluator.scores, keeper.seconds
-
-
-def _prepare_rank(settings: TrainSettings, spaces: Spaces | None, described: dict[str, Any]) -> Callable[[], None]:
-    """A further rank of a run whose folder and data rank 0 has already checked."""
-    logging.getLogger("reform_pl").setLevel(logging.ERROR)
-    run = _Run(settings)
-    run.read_checkpoint(None)
-    run.earlier = {"data": described}
-    data, _ = run.load_data(spaces)
-
-    def follow() -> None:
-        with run.hardware.configured():
-            run.fit(data, None, {}, leads=False)
-
-    return follow
+    return f"{state:<8} {job.steps:>10,} updates  {job.folder.path}"
 
 
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
