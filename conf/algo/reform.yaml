@@ -1,5 +1,6 @@
 name: reform
 _target_: reform_pl.agents.ReFORM
+chunk: 1
 q_agg: ${env.q_agg}
 q_loss_coef: 0.1
 normalize_q_loss: false

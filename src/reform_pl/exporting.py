@@ -50,7 +50,9 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
         exported = np.concatenate([run(observations[rows], noise[rows]) for rows in (slice(1), slice(1, None))])
 
     reach = (agent.units.action_high - agent.units.action_low).numpy() / 2
-    errors = (np.abs(exported - policy.act(observations, noise=noise)) / np.where(reach > 0, reach, 1)).max(1)
+    errors = (
+        np.abs(exported - policy.act(observations, noise=noise)).reshape(_PROBES, -1) / np.where(reach > 0, reach, 1)
+    ).max(1)
     # Reflection and IFQL's choice are discontinuous, so rounding may tip one probe to the other side.
     error = float(np.sort(errors)[-2])
     if not error <= TOLERANCE or not np.isfinite(exported).all():
@@ -70,8 +72,9 @@ def _metadata(agent: Agent) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "observation_shape": list(agent.observation_shape),
-        "action_low": agent.units.action_low.tolist(),
-        "action_high": agent.units.action_high.tolist(),
+        "chunk": agent.options.chunk,
+        "action_low": agent.units.action_low.view(agent.options.chunk, -1)[0].tolist(),
+        "action_high": agent.units.action_high.view(agent.options.chunk, -1)[0].tolist(),
         "noise": {
             "distribution": type(source).__name__.lower(),
             "shape": list(agent.noise_shape),

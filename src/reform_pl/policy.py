@@ -28,6 +28,7 @@ class Policy:
     ) -> np.ndarray:
         """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
 
+        With chunks, each action is [chunk, action_dim]: play all of it, then ask again.
         A dict is joined in the order of its sorted keys, as in training. The policy is random. A `seed`, or the
         `noise` itself (see `draw_noise`), makes the call repeatable.
         """

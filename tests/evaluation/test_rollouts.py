@@ -3,6 +3,7 @@ from contextlib import closing
 import gymnasium
 import numpy as np
 import pytest
+import torch
 
 from reform_pl import Policy
 from reform_pl.agents import ReFORM
@@ -41,8 +42,17 @@ def simulator():
     return Recipe()
 
 
+def test_a_chunk_is_played_open_loop_and_never_carried_into_the_next_episode(simulator):
+    agent = ReFORM((1,), 1, hidden_dims=(8,), chunk=3)
+    agent.act = lambda observations, noise: observations / 10 + torch.tensor([0, 0.01, 0.02])
+    with closing(Rollouts(simulator, 6, envs=1)) as rollouts:
+        for episode in rollouts.play(Policy(agent), seed=0):
+            length = len(episode.rewards)
+            assert episode.rewards == pytest.approx([(length - t // 3 * 3) / 10 + t % 3 / 100 for t in range(length)])
+
+
 def test_episodes_do_not_depend_on_the_number_of_environments(simulator):
-    policy = Policy(ReFORM((1,), 1, hidden_dims=(8,)))
+    policy = Policy(ReFORM((1,), 1, hidden_dims=(8,), chunk=2))
     with closing(Rollouts(simulator, 7, envs=1)) as alone, closing(Rollouts(simulator, 7, envs=3)) as parallel:
         episodes = alone.play(policy, seed=0)
         scores = parallel.score(policy, seed=0)

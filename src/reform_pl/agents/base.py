@@ -42,6 +42,7 @@ class Agent(LightningModule, ABC):
         max_grad_norm: Positive = 10.0
         tau: Share = 0.005
         discount: Share = 0.995
+        chunk: Size = 1
         standardize_observations: bool = False
         normalize_rewards: bool = False
         seed: Count = 0
@@ -72,20 +73,21 @@ class Agent(LightningModule, ABC):
         super().__init__()
         self.automatic_optimization = False
         self.observation_shape = tuple(observation_shape)
-        self.action_dim = action_dim
         if len(observation_shape) != 1 and (len(observation_shape) != 3 or min(observation_shape[:2]) < 8):
             raise UserError(
                 f"Observations must be vectors, or images of 8 x 8 pixels or more, not {observation_shape}."
             )
         self.options = self.Options.parse(options)
+        # To the networks, a chunk of actions is one action.
+        self.action_dim = self.options.chunk * action_dim
         shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        self.units = Units(self.observation_shape, action_dim)
+        self.units = Units(self.observation_shape, self.action_dim)
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
         # What `act` takes as noise, unless `build` says otherwise.
         self.noise_source: Source = Gaussian()
-        self.noise_shape: tuple[int, ...] = (action_dim,)
+        self.noise_shape: tuple[int, ...] = (self.action_dim,)
         self._tracked: list[tuple[nn.Module, nn.Module]] = []
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
@@ -100,6 +102,7 @@ class Agent(LightningModule, ABC):
             data,
             standardize_observations=agent.options.standardize_observations,
             normalize_rewards=agent.options.normalize_rewards,
+            chunk=agent.options.chunk,
         )
         return agent
 
@@ -129,8 +132,9 @@ class Agent(LightningModule, ABC):
         self._tracked.append((target.requires_grad_(False), online))
 
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
-        """`act`, from and to the data's own units."""
-        return self.units.decode_actions(self.act(self.units.encode_observations(observations), noise))
+        """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, chunk, n]."""
+        actions = self.units.decode_actions(self.act(self.units.encode_observations(observations), noise))
+        return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""

@@ -20,6 +20,7 @@ from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import BenchSettings
 from reform_pl.console import silence_third_parties
 from reform_pl.data.module import TransitionsDataModule
+from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.processes import peak_memory
 from reform_pl.training.hardware import Hardware
@@ -49,7 +50,7 @@ def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) 
 
 
 def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
-    batch = next(iter(data.train_dataloader()))
+    batch = Sampler(data.train, torch.device("cpu"), agent.options.chunk).sample(data.batch_size, torch.Generator())
     with FlopCounterMode(display=False) as counter:
         agent.objective(batch, agent.draw(len(batch.actions), torch.Generator()))[0].backward()
     agent.zero_grad()

@@ -23,7 +23,7 @@ class _Endless:
 
     def __init__(self, module: "TransitionsDataModule") -> None:
         self.module = module
-        self.sampler = Sampler(module.train, module.device)
+        self.sampler = module._sampler(module.train, module.device)
 
     def __iter__(self) -> Iterator[Batch]:
         module, trainer = self.module, self.module.trainer
@@ -60,13 +60,18 @@ class TransitionsDataModule(LightningDataModule):
     def device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
+    def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
+        """The chunks are those of the agent that is being trained."""
+        options = getattr(self.trainer.lightning_module, "options", None) if self.trainer else None
+        return Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
+
     def train_dataloader(self) -> _Endless:
         return _Endless(self)
 
     def val_dataloader(self) -> "_Fixed":
         if self.validation is None:
             return _Fixed([])
-        sampler = Sampler(self.validation, torch.device("cpu"))
+        sampler = self._sampler(self.validation, torch.device("cpu"))
         stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
         batches = [sampler.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]
         return _Fixed([Batch(*(tensor.to(self.device) for tensor in batch)) for batch in batches])

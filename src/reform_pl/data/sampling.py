@@ -13,9 +13,12 @@ _DEVICE_SHARE = 0.5
 
 
 class Sampler:
-    """On the CPU the tensors share the arrays' memory. States too large for a GPU stay on the host."""
+    """On the CPU the tensors share the arrays' memory. States too large for a GPU stay on the host.
 
-    def __init__(self, data: Transitions, device: torch.device) -> None:
+    With a `chunk` above 1, a row stands for that many steps from it on: see `_windows`.
+    """
+
+    def __init__(self, data: Transitions, device: torch.device, chunk: int = 1, discount: float = 1.0) -> None:
         self.states = torch.as_tensor(data.states, device=device if _fits(data.states.nbytes, device) else "cpu")
         self.columns = [
             torch.as_tensor(column, device=device)
@@ -23,8 +26,9 @@ class Sampler:
         ]
         self.has_images = data.has_images
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
-        # The frames of an observation and of the next one, relative to the step's own.
-        self.offsets = torch.arange(1 - data.frame_stack, 2, device=device)[:, None]
+        self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
+        self.chunk, self.discount = chunk, discount
+        self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
 
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
         rows = torch.randint(len(self.columns[0]), (size,), generator=rng, device=rng.device)
@@ -32,15 +36,34 @@ class Sampler:
 
     def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:
         state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
-        wanted = state + self.offsets
+        last_state = state
+        if self.chunk > 1:
+            last_state, actions, rewards, masks = self._windows(rows)
+        wanted = torch.cat([state + self.frame_offsets, last_state + 1 + self.frame_offsets])
         if self.first_states is not None:
             wanted = wanted.maximum(self.first_states[rows])
         frames = self.states.index_select(0, wanted.flatten().to(self.states.device)).to(rows.device)
         frames = frames.unflatten(0, wanted.shape)
         if shift_with is not None:
             frames = random_shift(frames, shift_with)
-        parts = frames.unbind()
-        return Batch(torch.cat(parts[:-1], dim=-1), actions, rewards, masks, torch.cat(parts[1:], dim=-1))
+        now, later = (torch.cat(stack.unbind(), dim=-1) for stack in frames.chunk(2))
+        return Batch(now, actions, rewards, masks, later)
+
+    def _windows(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """For the `chunk` steps from each row: the last one's state, their actions as one vector, their discounted
+        reward, and a mask that also carries all but one of their discounts, so that the one-step target still holds.
+
+        At an episode's end the window is cut short, and its last action repeats.
+        """
+        offsets = torch.arange(self.chunk, device=rows.device)
+        ends = self.episode_ends[(rows[:, None] + offsets).clamp_max(len(self.episode_ends) - 1)].long()
+        inside = ends.cumsum(1) == ends  # No end before this step.
+        last = inside.sum(1, keepdim=True) - 1
+        state, actions, rewards, masks = (column[rows[:, None] + offsets.minimum(last)] for column in self.columns)
+        alive_after = masks.cumprod(1)
+        alive_before = torch.cat([torch.ones_like(masks[:, :1]), alive_after[:, :-1]], dim=1)
+        reward = (rewards * inside * alive_before * self.discount**offsets).sum(1)
+        return state[:, -1], actions.flatten(1), reward, alive_after[:, -1] * self.discount ** last[:, 0]
 
 
 def random_shift(frames: Tensor, rng: Generator) -> Tensor:

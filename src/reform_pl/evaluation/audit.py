@@ -93,14 +93,14 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     rng = torch.Generator().manual_seed(seed)
     references = [
         (_features(batch.observations), agent.units.encode_actions(batch.actions))
-        for batch in _batches(training, _MOST_REFERENCES, rng)
+        for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
     centre, scale = features.mean(0), features.std(0).nan_to_num(1).clamp_min(1e-6)
     features = (features - centre) / scale
 
     columns: dict[str, list[Tensor]] = {}
-    for batch in _batches(probes, STATES, rng):
+    for batch in _batches(agent, probes, STATES, rng):
         distances = torch.cdist((_features(batch.observations) - centre) / scale, features)
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
@@ -137,8 +137,8 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     return measured
 
 
-def _batches(data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
-    sampler = Sampler(data, torch.device("cpu"))
+def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
+    sampler = Sampler(data, torch.device("cpu"), agent.options.chunk)
     return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
 
 

@@ -36,14 +36,14 @@ class FittedQ:
         if self.discount == 1:
             raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
-        self._sampler = Sampler(data, torch.device("cpu"))
-        self._units = units_of(data, standardize_observations=True)
+        self._sampler = Sampler(data, torch.device("cpu"), agent.options.chunk, self.discount)
+        self._units = units_of(data, standardize_observations=True, chunk=agent.options.chunk)
         # The networks see values from -10 to 10, whatever the rewards' units.
         self._low, self._high = possible_returns(data, self.discount)
         self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(seed, "fqe weights"))
-            self._critic = Critic(data.observation_shape, data.action_dim, _HIDDEN_DIMS)
+            self._critic = Critic(data.observation_shape, agent.action_dim, _HIDDEN_DIMS)
 
     def fit(self, steps: int) -> None:
         target = copy.deepcopy(self._critic).requires_grad_(False)
@@ -77,6 +77,6 @@ class FittedQ:
     @torch.no_grad()
     def _policy_values(self, critic: Critic, observations: torch.Tensor) -> torch.Tensor:
         """[2, batch], in the rewards' units. Clipping to what is possible keeps the iteration from diverging."""
-        actions = self.agent(observations, self.agent.draw_noise(len(observations), self._rng))
+        actions = self.agent(observations, self.agent.draw_noise(len(observations), self._rng)).flatten(1)
         q = critic(self._units.encode_observations(observations), self._units.encode_actions(actions))
         return (self._centre + self._scale * q).clamp(self._low, self._high)

@@ -24,6 +24,7 @@ class Episode:
     rng: torch.Generator
     rewards: list[float] = field(default_factory=list)
     success: bool | None = None
+    plan: list[np.ndarray] = field(default_factory=list)  # What is left of the last chunk of actions.
     start: np.ndarray = field(init=False)
 
 
@@ -60,16 +61,15 @@ class Rollouts:
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
         observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])  # type: ignore[arg-type]
-        noise = policy.draw_noise(self.size, seed=0)
+        actions = np.zeros(pool.action_space.shape or (), np.float32)
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
                 if watch:
                     watch(pool)
+                _plan(policy, playing, observations)
                 for slot, episode in playing.items():
-                    if not episode.rewards:
-                        episode.start = observations[slot].copy()
-                    noise[slot] = policy.agent.draw_noise(1, episode.rng)[0].numpy()
-                observations, rewards, terminated, truncated, info = pool.step(policy.act(observations, noise=noise))
+                    actions[slot] = episode.plan.pop(0)
+                observations, rewards, terminated, truncated, info = pool.step(actions)
                 ended = terminated | truncated
                 seeds: list[Any] = [None] * self.size
                 for slot, episode in list(playing.items()):
@@ -104,3 +104,16 @@ class Rollouts:
             pool.closed = True
         elif pool is not None:
             pool.close()
+
+
+def _plan(policy: Policy, playing: dict[int, Episode], observations: np.ndarray) -> None:
+    """One call of the policy for all episodes that have run out of actions."""
+    due = {slot: episode for slot, episode in playing.items() if not episode.plan}
+    if not due:
+        return
+    noise = torch.cat([policy.agent.draw_noise(1, episode.rng) for episode in due.values()])
+    chunks = policy.act(observations[list(due)], noise=noise).reshape(len(due), policy.agent.options.chunk, -1)
+    for (slot, episode), chunk in zip(due.items(), chunks, strict=True):
+        episode.plan = list(chunk)
+        if not episode.rewards:
+            episode.start = observations[slot].copy()

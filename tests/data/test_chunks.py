@@ -1,0 +1,54 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from support import QUICK, agent_for, flat_log, random_transitions, succeeds, write_hdf5
+
+from reform_pl import load_policy
+from reform_pl.data.sampling import Sampler
+
+DISCOUNT = 0.9
+
+
+@pytest.mark.parametrize("chunk", [1, 2, 3, 9])
+@pytest.mark.parametrize("frame_stack", [1, 3])
+def test_windows_against_a_direct_loop(chunk, frame_stack):
+    data = replace(random_transitions(episodes=3, length=7), frame_stack=frame_stack)
+    data.masks[[2, 3, 13, 14]] = 0  # Within an episode, at an end, and at a start.
+    batch = Sampler(data, torch.device("cpu"), chunk, DISCOUNT).gather(torch.arange(len(data)))
+
+    for row in range(len(data)):
+        reward, weight, step, actions = 0.0, 1.0, row, []
+        while True:
+            reward += weight * data.rewards[step]
+            weight *= DISCOUNT * data.masks[step]
+            actions.append(data.actions[step])
+            if len(actions) == chunk or data.episode_ends[step]:
+                break
+            step += 1
+        assert batch.rewards[row] == pytest.approx(reward, abs=1e-5)
+        assert DISCOUNT * batch.masks[row] == pytest.approx(weight, abs=1e-6)
+        np.testing.assert_array_equal(batch.actions[row], np.ravel(actions + actions[-1:] * (chunk - len(actions))))
+        np.testing.assert_array_equal(batch.observations[row], data.observations[row])
+        np.testing.assert_array_equal(batch.next_observations[row], data.next_observations[step])
+
+
+def test_the_ball_holds_a_whole_chunk():
+    assert agent_for("reform", random_transitions(action_dim=2), "algo.chunk=8").radius == 4
+
+
+@pytest.mark.parametrize("algo", ["reform", "fql algo.alpha=1", "ifql", "dsrl algo.noise_bound=1", "bc"])
+def test_chunks_go_through_training_judging_and_export(algo, tmp_path):
+    log = flat_log(observation_dim=3, action_dim=1)
+    data = ["env=custom", f"data.path={write_hdf5(tmp_path / 'log.h5', log)}", "env.id=Pendulum-v1", "env.horizon=7"]
+    run = tmp_path / "run"
+    succeeds("train", *QUICK, *data, *f"algo={algo}".split(), "algo.chunk=3", "eval.episodes=1", f"run_dir={run}")
+    succeeds("evaluate", f"run={run}", "episodes=1", "audit=true", "fqe=true", "fqe_steps=2")
+    succeeds("export", f"run={run}", "format=pt2")
+
+    policy, observations = load_policy(run), torch.tensor(log["observations"])
+    noise = torch.tensor(policy.draw_noise(40))
+    actions = policy.act(observations, noise=noise)
+    assert (actions.shape, policy.act(observations[0]).shape) == ((40, 3, 1), (3, 1))
+    np.testing.assert_allclose(torch.export.load(run / "policy.pt2").module()(observations, noise), actions, atol=1e-4)
