@@ -50,6 +50,9 @@ log:
   every: 200
 
 hydra:
+  callbacks:
+    list_jobs:
+      _target_: reform_pl.config.listing.ListJobs
   help:
     template: |
       Train a policy from offline data. The same command continues an interrupted run.

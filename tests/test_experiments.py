@@ -2,7 +2,7 @@ import math
 
 import pytest
 from omegaconf import OmegaConf
-from support import QUICK, ROOT, succeeds
+from support import QUICK, ROOT, command, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 EXPERIMENTS = ROOT / "experiments"
@@ -28,4 +28,5 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     lines = succeeds(*sweep, "dry_run=true").out.splitlines()
     assert [line.split()[0] for line in lines] == ["new", "finished", "new", "new", "new"]
     assert len(set(lines)) == 5
+    assert "tasks 1 to 5" in command(*sweep, "dry_run=true", "task=9").err
     assert len(list(tmp_path.rglob("config.yaml"))) == 1

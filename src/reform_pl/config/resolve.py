@@ -14,8 +14,11 @@ from reform_pl.processes import available_cores
 from reform_pl.suites import suite_for
 
 
-def resolve_settings(config: DictConfig) -> TrainSettings:
-    """Settings in which `task`, `steps` and `run_dir` all have values."""
+def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = None) -> TrainSettings:
+    """Settings in which `task`, `steps` and `run_dir` all have values.
+
+    `sweep_overrides` makes them those of a sweep's job, where Hydra is not running it.
+    """
     settings = TrainSettings.parse(plain(config))
     suite = suite_for(settings.env, settings.task)
     if settings.data.source == "collect" and not suite.can_collect:
@@ -30,8 +33,9 @@ def resolve_settings(config: DictConfig) -> TrainSettings:
     settings = settings.model_copy(update=filled)
 
     # The jobs of a sweep share its run_dir as their parent, unless it is a pattern such as out/${seed}.
-    if settings.run_dir is None or (in_sweep() and not OmegaConf.is_interpolation(config, "run_dir")):
-        overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    swept = in_sweep() or sweep_overrides is not None
+    if settings.run_dir is None or (swept and not OmegaConf.is_interpolation(config, "run_dir")):
+        overrides = sweep_overrides or (HydraConfig.get().overrides.task if HydraConfig.initialized() else [])
         run_dir = default_run_dir(settings.run_dir or Path("runs"), settings, overrides)
         settings = settings.model_copy(update={"run_dir": run_dir})
     return settings
