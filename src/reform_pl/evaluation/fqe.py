@@ -29,7 +29,7 @@ def default_steps(discount: float) -> int:
 
 
 class FittedQ:
-    """New critics, so that the errors which the policy has learned to exploit in its own do not carry over."""
+    """New critics for a fixed policy. docs/evaluation.md shows where their estimate misleads."""
 
     def __init__(self, agent: Agent, data: Transitions, seed: int = 0) -> None:
         self.agent, self.data, self.discount = agent, data, agent.options.discount

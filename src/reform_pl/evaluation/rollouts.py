@@ -53,6 +53,15 @@ class Rollouts:
 
     def play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None = None) -> list[Episode]:
         """`watch` is called before each step."""
+        # Between policy calls torch's idle threads spin, on the cores that the environments need.
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1 if self.size > 1 else threads)
+        try:
+            return self._play(policy, seed, watch)
+        finally:
+            torch.set_num_threads(threads)
+
+    def _play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None) -> list[Episode]:
         pool = self._pool = self._pool or self._start()
         episodes = [
             Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
