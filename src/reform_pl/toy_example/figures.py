@@ -12,7 +12,7 @@ _EDGE = {"fill": False, "edgecolor": COLOURS[1], "linewidth": 1.2}
 
 
 def actions_figure(actions: dict[str, np.ndarray]) -> Figure:
-    figure, axes = panels(len(actions), 4, 2.6, 2.8)
+    figure, axes = panels(len(actions), 4, 2.6, 3.0)
     grid = np.stack(np.meshgrid(*[np.linspace(-1.08, 1.08, 100)] * 2), axis=-1)
     for panel, (name, points) in zip(axes, actions.items(), strict=True):
         panel.contourf(grid[..., 0], grid[..., 1], problem.reward(grid), levels=12, cmap="Greys", vmax=24)
