@@ -5,6 +5,7 @@ from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
+JOBS |= {"cpu-study": 42, "cpu-ablations": 16}
 EXPERIMENTS = ROOT / "experiments"
 
 
@@ -13,12 +14,12 @@ def test_every_sweep_is_listed_here():
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_a_sweep_has_the_papers_jobs_on_official_data(name):
+def test_a_sweep_has_its_jobs_and_never_falls_back_to_other_data(name):
     arguments = ["train", "-cd", EXPERIMENTS, "-cn", name]
     config = OmegaConf.create(succeeds(*arguments, "--cfg", "all").out)
     sizes = [len(str(values).split(",")) for values in config.hydra.sweeper.params.values()]
     assert math.prod(sizes) == JOBS[name]
-    assert config.data.source == "official"
+    assert config.data.source == ("collect" if name.startswith("cpu-") else "official")
 
 
 def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch):

@@ -1,0 +1,24 @@
+# ReFORM against its baselines, small enough for a CPU: 42 runs. See docs/results.md.
+#   python -m reform_pl.train -cd experiments -cn cpu-study hydra/launcher=joblib hydra.launcher.n_jobs=2
+defaults:
+  - train
+  - override model: small
+  - _self_
+
+run_dir: runs/cpu-study
+steps: 30000
+data:
+  source: collect
+  episodes: 200
+eval:
+  episodes: 50
+  every: 5000
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      env: cube-single-noisy,cube-single-clean
+      task: 2
+      algo: reform,fql-s,fql-m,fql-l,ifql,dsrl,bc
+      seed: 0,1,2
