@@ -12,5 +12,5 @@ hydra:
 
         python -m reform_pl.report runs=runs/ogbench out=reports/ogbench
 
-      runs   a folder, searched at any depth for result.json
+      runs   a folder, or several as [a,b], searched at any depth for result.json
       out    the folder to write

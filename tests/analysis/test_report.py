@@ -1,9 +1,11 @@
 import csv
 import json
 
+import numpy as np
 import pytest
 from support import refusal, succeeds
 
+from reform_pl.analysis.figures import Figures
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import arrange
 
@@ -100,6 +102,26 @@ def test_only_repeats_of_one_experiment_are_pooled(add, tmp_path, second, method
     assert arrange(gather(tmp_path / "runs").runs).methods == methods
 
 
+def test_several_folders_make_one_report_and_an_overlap_counts_once(add, tmp_path):
+    first, second, _ = add("reform", -1), add("fql", -2), add("bc", -3)
+    for folders, runs in {f"[{first},{second}]": 2, f"[{first},{tmp_path}/runs]": 3}.items():
+        succeeds("report", f"runs={folders}", f"out={tmp_path}/out")
+        summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+        assert summary["runs"] == len(summary["overall"]) == runs
+        assert not any(summary["problems"].values())
+
+
+def test_a_curve_is_the_mean_of_the_runs_that_have_its_measure(add, tmp_path):
+    add("reform", -1, seed=0, curve=[{"step": 50, "success": 0.2}, {"step": 100, "success": 0.6}])
+    add("reform", -2, seed=1, curve=[{"step": 100, "success": 1.0}])
+    figures = Figures(arrange(gather(tmp_path / "runs").runs), {})
+    (line,) = figures.curves("success", "Success").axes[0].lines
+    np.testing.assert_allclose(line.get_xydata(), [[50, 0.2], [100, 0.8]])
+    assert figures.curves("return_mean", "Return") is None
+
+
 def test_nothing_to_report(tmp_path):
+    assert "runs" in refusal("report", "runs=[]")
+    assert "absent is not a folder" in refusal("report", f"runs=[{tmp_path},{tmp_path}/absent]")
     assert "No finished" in refusal("report", f"runs={tmp_path}", f"out={tmp_path}/out")
     assert "not a folder" in refusal("report", f"runs={tmp_path}/absent")

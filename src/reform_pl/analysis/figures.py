@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reform_pl.analysis import statistics
 from reform_pl.analysis.gather import Run
@@ -39,8 +39,13 @@ class Figures:
         yield "iqm", "IQM by environment", self.iqm_by_env()
         if any(self.summary["probability_of_improvement"].values()):
             yield "improvement", "Probability of improvement", self.improvement()
-        if curves := self.curves():
-            yield "curves", "Learning curves", curves
+        if curves := self.curves("return_mean", "Return"):
+            yield "curves", "Learning curves: return", curves
+        if curves := self.curves("success", "Success"):
+            for panel in curves.axes:
+                panel.set_ylim(-0.02, 1.02)
+                panel.yaxis.set_major_formatter(PercentFormatter(1))
+            yield "success_curves", "Learning curves: success", curves
 
     def aggregates(self) -> Figure:
         figure, axes = self._bar_panels(2, 2)
@@ -75,9 +80,9 @@ class Figures:
             panel.set(xlabel="Normalised score", ylabel="Share of runs above it")
         return self._with_legend(figure)
 
-    def curves(self) -> Figure | None:
+    def curves(self, measure: str, label: str) -> Figure | None:
         lines = {
-            task: {method: line for method, runs in row.items() if (line := _mean_curve(runs))}
+            task: {method: line for method, runs in row.items() if (line := _mean_curve(runs, measure))}
             for task, row in self.grid.cells.items()
         }
         lines = {task: row for task, row in lines.items() if row}
@@ -87,7 +92,7 @@ class Figures:
         for panel, (task, row) in zip(axes, lines.items(), strict=True):
             for method, (steps, mean, deviation) in row.items():
                 self._band(panel, method, steps, mean, mean - deviation, mean + deviation, marked=len(steps) < 12)
-            panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel="Updates", ylabel="Return")
+            panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel="Updates", ylabel=label)
             panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
         return self._with_legend(figure)
 
@@ -120,11 +125,12 @@ def _wrapped(label: str) -> str:
     return textwrap.fill(label, 32, break_on_hyphens=False)
 
 
-def _mean_curve(runs: list[Run]) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Steps, and the mean and deviation of the return over the runs that were evaluated at each."""
-    points = group_by((p for run in runs for p in run.curve if p.return_mean is not None), lambda point: point.step)
+def _mean_curve(runs: list[Run], measure: str) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Steps, and the mean and deviation of `measure` over the runs that were evaluated at each."""
+    measured = (point for run in runs for point in run.curve if getattr(point, measure) is not None)
+    points = group_by(measured, lambda point: point.step)
     if not points:
         return None
     steps = sorted(points)
-    returns = [np.array([point.return_mean for point in points[step]]) for step in steps]
-    return np.array(steps), np.array([values.mean() for values in returns]), np.array([v.std() for v in returns])
+    scores = [np.array([getattr(point, measure) for point in points[step]]) for step in steps]
+    return np.array(steps), np.array([values.mean() for values in scores]), np.array([v.std() for v in scores])

@@ -1,7 +1,8 @@
-"""Finding the runs under a folder, and naming the ones that cannot be used."""
+"""Finding the runs under some folders, and naming the ones that cannot be used."""
 
 import os
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -55,12 +56,13 @@ class Gathered:
     unevaluated: list[str] = field(default_factory=list)
 
 
-def gather(root: Path) -> Gathered:
-    if not root.is_dir():
-        raise UserError(f"runs={root} is not a folder. Name the one that holds your run folders.")
+def gather(*roots: Path) -> Gathered:
+    for root in roots:
+        if not root.is_dir():
+            raise UserError(f"runs={root} is not a folder. Name the one that holds your run folders.")
     found = Gathered()
-    for folder, files in _walk(root):
-        name = folder.relative_to(root).as_posix()
+    for folder, files in _walk(roots):
+        name = (folder.relative_to(roots[0]) if len(roots) == 1 else folder).as_posix()
         if "result.json" in files:
             try:
                 run = Run.parse(read_versioned_json(folder / "result.json") | {"folder": name})
@@ -77,10 +79,10 @@ def gather(root: Path) -> Gathered:
     return found
 
 
-def _walk(root: Path) -> list[tuple[Path, list[str]]]:
+def _walk(roots: tuple[Path, ...]) -> list[tuple[Path, list[str]]]:
     """Every folder once, in order, through links too: runs are often linked together from several disks."""
     seen, folders = set(), []
-    for folder, children, files in os.walk(root, followlinks=True):
+    for folder, children, files in chain.from_iterable(os.walk(root, followlinks=True) for root in roots):
         children.sort()
         if (real := Path(folder).resolve()) in seen:
             children.clear()

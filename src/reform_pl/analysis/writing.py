@@ -36,12 +36,13 @@ _METHOD_NOTE = (
 _MOST_LISTED = 10
 
 
-def write_report(runs: Path, out: Path) -> None:
-    found = gather(runs)
+def write_report(roots: list[Path], out: Path) -> None:
+    found = gather(*roots)
     if not found.runs:
         others = [*found.unreadable, *(f"{name}: unfinished" for name in found.unfinished)]
         others += [f"{name}: no rollouts" for name in found.unevaluated]
-        raise UserError("\n  ".join([f"No finished, evaluated run was found under {runs}.", *others[:4]]))
+        searched = ", ".join(map(str, roots))
+        raise UserError("\n  ".join([f"No finished, evaluated run was found under {searched}.", *others[:4]]))
     grid = arrange(found.runs)
     summary, tables = summarize(grid, found), build_tables(grid)
     problems = {_PROBLEMS[kind]: entries for kind, entries in summary["problems"].items() if entries}
