@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 run_dir: runs/cpu-study
-steps: 30000
+steps: 40000
 data:
   source: collect
   episodes: 200
