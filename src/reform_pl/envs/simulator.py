@@ -62,6 +62,11 @@ class Simulator:
             raise UserError(f"{env.spec.id} has no time limit, so an episode might never end. Give env.horizon=STEPS.")
         return SeededEpisodes(with_array_observations(env, self.frame_stack))
 
+    @property
+    def can_share_a_process(self) -> bool:
+        """Whether several copies are known to work side by side. Renderers and users' environments may not."""
+        return self.suite == "ogbench" and not self.id.startswith("visual-") and not self.renders
+
     def spaces(self) -> Spaces:
         with self.make() as env:
             observations, actions = env.observation_space, env.action_space
@@ -84,20 +89,25 @@ class SeededEpisodes(gymnasium.Wrapper):
 
     OGBench's environments also draw from NumPy's global generator and from their action space. Each episode gets a
     global generator of its own, and the caller's is left as it was.
+
+    A pool steps all of its environments or none, so one with no episode left is told that it is `resting`.
     """
 
     def __init__(self, env: gymnasium.Env) -> None:
         super().__init__(env)
         self._bits = np.random.MT19937()
+        self.resting = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if seed is not None:
             self._bits = np.random.MT19937(derive_seed(seed, "global generator"))
             self.unwrapped.action_space.seed(seed)
-        observation, _ = self._with_own_generator(self.env.reset, seed=seed, options=options)
-        return observation, {}
+        self._start, _ = self._with_own_generator(self.env.reset, seed=seed, options=options)
+        return self._start, {}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        if self.resting:
+            return self._start, 0.0, False, False, {}
         observation, reward, terminated, truncated, info = self._with_own_generator(self.env.step, action)
         success = info.get("success", info.get("is_success"))
         return observation, reward, terminated, truncated, {} if success is None else {"success": bool(success)}

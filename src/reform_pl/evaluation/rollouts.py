@@ -16,6 +16,7 @@ from reform_pl.processes import available_cores, starting_workers
 from reform_pl.seeding import derive_seed
 
 _MOST_ENVS = 16
+_ENVS_IN_PROCESS = 4
 
 
 @dataclass
@@ -34,12 +35,17 @@ class Rollouts:
     Episode i has its own start and its own policy noise, both from (seed, i), whichever environment plays it.
     """
 
-    def __init__(self, simulator: Simulator, episodes: int, envs: int | None = None) -> None:
+    def __init__(self, simulator: Simulator, episodes: int, envs: int | None = None, cores: int | None = None) -> None:
+        """`cores` is the job's share of the machine, if it does not have all of it."""
         self.simulator = simulator
         self.episodes = episodes
-        # Two for each core, so that the cores stay busy and each policy call serves more episodes.
-        self.size = min(episodes, envs or min(2 * available_cores(), _MOST_ENVS))
-        self._pool: VectorEnv | None = None
+        # On one core, workers would only add their start-up, memory and messages.
+        in_process = (cores or available_cores()) == 1 and simulator.can_share_a_process
+        # Otherwise two for each core, so that the cores stay busy and each policy call serves more episodes.
+        usual = _ENVS_IN_PROCESS if in_process else min(2 * available_cores(), _MOST_ENVS)
+        self.size = min(episodes, envs or usual)
+        self.in_process = in_process or self.size == 1
+        self._pool: SyncVectorEnv | AsyncVectorEnv | None = None
 
     def score(self, policy: Policy, seed: int) -> dict[str, Any]:
         return self.summarize(self.play(policy, seed))
@@ -69,6 +75,7 @@ class Rollouts:
         ]
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
+        pool.set_attr("resting", False)
         observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])  # type: ignore[arg-type]
         actions = np.zeros(pool.action_space.shape or (), np.float32)
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
@@ -90,14 +97,14 @@ class Rollouts:
                         del playing[slot]
                         if successor := next(waiting, None):
                             playing[slot], seeds[slot] = successor, successor.seed
-                # An environment with no episode left plays on unscored: the pool steps all or none.
                 if ended.any() and playing:
+                    pool.set_attr("resting", [slot not in playing for slot in range(self.size)])
                     observations, _ = pool.reset(seed=seeds, options={"reset_mask": ended})  # type: ignore[arg-type]
         return episodes
 
-    def _start(self) -> VectorEnv:
-        if self.size == 1:
-            return SyncVectorEnv([self.simulator.make], autoreset_mode=AutoresetMode.DISABLED)
+    def _start(self) -> SyncVectorEnv | AsyncVectorEnv:
+        if self.in_process:
+            return SyncVectorEnv([self.simulator.make] * self.size, autoreset_mode=AutoresetMode.DISABLED)
         with starting_workers():
             return AsyncVectorEnv(
                 [self.simulator.make_in_worker] * self.size, context="spawn", autoreset_mode=AutoresetMode.DISABLED

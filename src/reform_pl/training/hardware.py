@@ -45,6 +45,10 @@ class Hardware:
             raise UserError(f"model.batch_size={batch_size} must be a multiple of device.ranks={self.ranks}.")
         return batch_size // self.ranks
 
+    def cores(self) -> int | None:
+        """The cores that a configured job on a CPU has been given. Elsewhere torch's threads say nothing of that."""
+        return torch.get_num_threads() if self.accelerator == "cpu" and self.ranks == 1 else None
+
     @contextmanager
     def configured(self) -> Iterator[None]:
         """Sets torch's process-wide switches, and restores them for the next job of a sweep."""

@@ -71,7 +71,7 @@ class Job:
         self.folder.write_settings(settings)
         rollouts = None
         if simulator and settings.eval.episodes:
-            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs)
+            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs, self.hardware.cores())
         record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
         with other_ranks(self.hardware.ranks, _prepare_rank, settings, spaces, described):
             scores, seconds = self.fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
