@@ -1,8 +1,11 @@
 import math
+import runpy
 
 import pytest
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
+
+from reform_pl.files import write_json
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16}
@@ -31,3 +34,26 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(set(lines)) == 5
     assert "tasks 1 to 5" in command(*sweep, "dry_run=true", "task=9").err
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
+
+
+def race_table(speeds, *roots):
+    return runpy.run_path(str(EXPERIMENTS / "time_to_success.py"))["race_table"](speeds, list(roots))
+
+
+def test_the_race_takes_each_seeds_first_arrival_and_the_median_speed(tmp_path):
+    curves = {(1, 0): [0.5, 0.9, 0.2], (1, 1): [0.95, 1, 1], (3, 0): [0, 0, 0.88], (3, 1): [1, 1, 1]}
+    for (chunk, seed), successes in curves.items():
+        curve = [{"step": 1000 * (index + 1), "success": success} for index, success in enumerate(successes)]
+        run = {"env": "e", "task": 1, "algo": "a", "seed": seed, "steps": 3000, "settings": {"algo.chunk": chunk}}
+        run |= {"format_version": 1, "data": {"source": "file"}, "eval": {"return_mean": 0}, "curve": curve}
+        write_json(tmp_path / "runs" / f"{chunk}-{seed}" / "result.json", run)
+    for chunk, time in [(1, 9), (1, 10), (1, 50), (3, 20)]:
+        speed = {"format_version": 1, "settings": {"algo": {"name": "a", "chunk": chunk}}, "tuned": {"update_ms": time}}
+        write_json(tmp_path / "speeds" / f"{time}.json", speed)
+
+    lines = race_table(tmp_path / "speeds", tmp_path / "runs").splitlines()[2:]
+
+    assert [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines] == [
+        ["a", "2, 1", "10.0", "15"],
+        ["a, chunks of 3", "over 3, 1", "20.0", "over 40"],
+    ]
