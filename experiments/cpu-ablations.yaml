@@ -6,7 +6,7 @@ defaults:
 
 run_dir: runs/cpu-ablations
 eval:
-  every: 10000
+  every: 20000
 
 hydra:
   sweeper:
