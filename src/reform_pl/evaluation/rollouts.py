@@ -76,7 +76,7 @@ class Rollouts:
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
         pool.set_attr("resting", False)
-        observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])  # type: ignore[arg-type]
+        observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])
         actions = np.zeros(pool.action_space.shape or (), np.float32)
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
@@ -99,7 +99,7 @@ class Rollouts:
                             playing[slot], seeds[slot] = successor, successor.seed
                 if ended.any() and playing:
                     pool.set_attr("resting", [slot not in playing for slot in range(self.size)])
-                    observations, _ = pool.reset(seed=seeds, options={"reset_mask": ended})  # type: ignore[arg-type]
+                    observations, _ = pool.reset(seed=seeds, options={"reset_mask": ended})
         return episodes
 
     def _start(self) -> SyncVectorEnv | AsyncVectorEnv:
