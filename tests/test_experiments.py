@@ -1,9 +1,12 @@
+import json
 import math
+import re
 import runpy
+from statistics import mean, pstdev
 
 import pytest
 from omegaconf import OmegaConf
-from support import QUICK, ROOT, command, succeeds
+from support import QUICK, ROOT, command, result_of, succeeds
 
 from reform_pl.files import write_json
 
@@ -57,3 +60,28 @@ def test_the_race_takes_each_seeds_first_arrival_and_the_median_speed(tmp_path):
         ["a", "2, 1", "10.0", "15"],
         ["a, chunks of 3", "over 3, 1", "20.0", "over 40"],
     ]
+
+
+def rows_of_the_results_page(heading):
+    """The first table under `heading`, as {algo: {column: text}}."""
+    section = (ROOT / "docs" / "results.md").read_text(encoding="utf-8").partition(f"## {heading}\n")[2]
+    table = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0].replace("\N{MINUS SIGN}", "-")
+    header, _, *rows = ([cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in table.splitlines())
+    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
+
+
+@pytest.mark.parametrize(("heading", "sweep"), [("Baselines", "cpu-study"), ("Ablations", "cpu-ablations")])
+def test_the_results_page_gives_what_the_committed_runs_scored(heading, sweep):
+    rows, folder = rows_of_the_results_page(heading), EXPERIMENTS / "results" / sweep / "cube-single-noisy-task2"
+    assert rows.keys() == {algo.name for algo in folder.iterdir()}
+    for algo, row in rows.items():
+        runs = [result_of(seed) for seed in sorted((folder / algo).iterdir())]
+        halfway = [point["success"] for run in runs for point in run["curve"] if point["step"] == 20_000]
+        returns = [run["eval"]["return_mean"] for run in runs]
+        audit = json.loads((folder / algo / "seed0" / "evaluation-seed0.json").read_text())["audit"]
+        assert row["Success by seed, %"] == ", ".join(f"{100 * run['eval']['success']:.0f}" for run in runs)
+        assert row["Return"] == f"{mean(returns):.1f} ± {pstdev(returns):.1f}"
+        assert row["Success halfway"] == f"{mean(halfway):.0%}"
+        assert row["Distance"] == f"{audit['distance_ratio']:.2f}"
+        assert row["Far"] == f"{audit['far_share']:.1%}"
+        assert row["Q"] == ("" if algo == "bc" else f"{audit['q_mean']:.0f}")
