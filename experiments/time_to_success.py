@@ -1,4 +1,4 @@
-"""The race table of docs/results.md: python experiments/time_to_success.py SPEEDS RUNS [RUNS ...]
+"""A table of times to 90% success: python experiments/time_to_success.py SPEEDS RUNS [RUNS ...]
 
 A run's time is its updates to 90% success, times what `bench` measured for one update on an idle machine. The run's own
 clock would also count evaluations, and whatever ran beside it.
