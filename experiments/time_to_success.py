@@ -7,6 +7,7 @@ clock would also count evaluations, and whatever ran beside it.
 import sys
 from pathlib import Path
 from statistics import mean, median
+from typing import Any
 
 from reform_pl.analysis.gather import Run, gather
 from reform_pl.analysis.grouping import group_by
@@ -16,8 +17,14 @@ from reform_pl.runs.results import read_versioned_json
 GOAL = 0.9
 
 
-def method_name(algo: str, chunk: int) -> str:
-    return algo if chunk == 1 else f"{algo}, chunks of {chunk}"
+def method_name(algo: str, options: dict[str, Any]) -> str:
+    """The algorithm, with the options that the race varies."""
+    name = algo if options.get("distill", True) else f"{algo}, no distillation"
+    return name if options.get("chunk", 1) == 1 else f"{name}, chunks of {options['chunk']}"
+
+
+def method_of(run: Run) -> str:
+    return method_name(run.algo, {key.removeprefix("algo."): value for key, value in run.settings.items()})
 
 
 def update_times(folder: Path) -> dict[str, float]:
@@ -26,7 +33,7 @@ def update_times(folder: Path) -> dict[str, float]:
         (report["settings"]["algo"], report["tuned"]["update_ms"])
         for report in map(read_versioned_json, folder.glob("*.json"))
     ]
-    by_method = group_by(algos_and_times, lambda pair: method_name(pair[0]["name"], pair[0]["chunk"]))
+    by_method = group_by(algos_and_times, lambda pair: method_name(pair[0]["name"], pair[0]))
     return {method: median(time for _, time in pairs) for method, pairs in by_method.items()}
 
 
@@ -38,7 +45,7 @@ def race_table(speeds: Path, roots: list[Path]) -> str:
     """One row for each method that has both runs and a speed. A seed that never arrives makes the time a bound."""
     milliseconds = update_times(speeds)
     lines = [["Method", "Thousand updates, by seed", "ms an update", "Mean seconds"]]
-    methods = group_by(gather(*roots).runs, lambda run: method_name(run.algo, run.settings.get("algo.chunk", 1)))
+    methods = group_by(gather(*roots).runs, method_of)
     for method in sorted(methods.keys() & milliseconds.keys()):
         arrivals = [(updates_to_goal(run), run.steps) for run in sorted(methods[method], key=lambda run: run.seed)]
         by_seed = ", ".join(f"{arrived / 1000:g}" if arrived else f"over {last / 1000:g}" for arrived, last in arrivals)

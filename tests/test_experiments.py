@@ -44,21 +44,28 @@ def race_table(speeds, *roots):
 
 
 def test_the_race_takes_each_seeds_first_arrival_and_the_median_speed(tmp_path):
-    curves = {(1, 0): [0.5, 0.9, 0.2], (1, 1): [0.95, 1, 1], (3, 0): [0, 0, 0.88], (3, 1): [1, 1, 1]}
-    for (chunk, seed), successes in curves.items():
-        curve = [{"step": 1000 * (index + 1), "success": success} for index, success in enumerate(successes)]
-        run = {"env": "e", "task": 1, "algo": "a", "seed": seed, "steps": 3000, "settings": {"algo.chunk": chunk}}
-        run |= {"format_version": 1, "data": {"source": "file"}, "eval": {"return_mean": 0}, "curve": curve}
-        write_json(tmp_path / "runs" / f"{chunk}-{seed}" / "result.json", run)
-    for chunk, time in [(1, 9), (1, 10), (1, 50), (3, 20)]:
-        speed = {"format_version": 1, "settings": {"algo": {"name": "a", "chunk": chunk}}, "tuned": {"update_ms": time}}
-        write_json(tmp_path / "speeds" / f"{time}.json", speed)
+    methods = [
+        ({"chunk": 1}, [[0.5, 0.9, 0.2], [0.95, 1, 1]], [9, 10, 50]),
+        ({"chunk": 3}, [[0, 0, 0.88], [1, 1, 1]], [20]),
+        ({"chunk": 1, "distill": False}, [[0, 1, 1]], [7]),
+    ]
+    for number, (options, curves, times) in enumerate(methods):
+        for seed, successes in enumerate(curves):
+            curve = [{"step": 1000 * (index + 1), "success": success} for index, success in enumerate(successes)]
+            run = {"format_version": 1, "env": "e", "task": 1, "algo": "a", "seed": seed, "steps": 3000, "curve": curve}
+            run |= {"data": {"source": "file"}, "eval": {"return_mean": 0}}
+            run["settings"] = {f"algo.{key}": value for key, value in options.items()}
+            write_json(tmp_path / "runs" / f"{number}-{seed}" / "result.json", run)
+        for time in times:
+            speed = {"format_version": 1, "settings": {"algo": {"name": "a", **options}}, "tuned": {"update_ms": time}}
+            write_json(tmp_path / "speeds" / f"{time}.json", speed)
 
     lines = race_table(tmp_path / "speeds", tmp_path / "runs").splitlines()[2:]
 
     assert [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines] == [
         ["a", "2, 1", "10.0", "15"],
         ["a, chunks of 3", "over 3, 1", "20.0", "over 40"],
+        ["a, no distillation", "2", "7.0", "14"],
     ]
 
 
