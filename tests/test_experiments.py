@@ -13,6 +13,7 @@ from reform_pl.files import write_json
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16}
 EXPERIMENTS = ROOT / "experiments"
+RESULTS = EXPERIMENTS / "results"
 
 
 def test_every_sweep_is_listed_here():
@@ -69,17 +70,25 @@ def test_the_race_takes_each_seeds_first_arrival_and_the_median_speed(tmp_path):
     ]
 
 
-def rows_of_the_results_page(heading):
-    """The first table under `heading`, as {algo: {column: text}}."""
-    section = (ROOT / "docs" / "results.md").read_text(encoding="utf-8").partition(f"## {heading}\n")[2]
-    table = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0].replace("\N{MINUS SIGN}", "-")
+def rows_of(markdown):
+    """The first table, as {first cell: {column: text}}."""
+    table = re.search(r"(^\|.*\n)+", markdown, re.MULTILINE)[0].replace("\N{MINUS SIGN}", "-")
     header, _, *rows = ([cell.strip(" `*") for cell in line.split("|")[1:-1]] for line in table.splitlines())
     return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
 
+def rows_of_the_results_page(heading):
+    return rows_of((ROOT / "docs" / "results.md").read_text(encoding="utf-8").partition(f"## {heading}\n")[2])
+
+
+def test_the_results_page_gives_the_times_of_the_committed_race():
+    race, study = RESULTS / "cpu-race", RESULTS / "cpu-study" / "cube-single-noisy-task2"
+    assert rows_of_the_results_page("Time to 90% success") == rows_of(race_table(race / "speed", race, study))
+
+
 @pytest.mark.parametrize(("heading", "sweep"), [("Baselines", "cpu-study"), ("Ablations", "cpu-ablations")])
 def test_the_results_page_gives_what_the_committed_runs_scored(heading, sweep):
-    rows, folder = rows_of_the_results_page(heading), EXPERIMENTS / "results" / sweep / "cube-single-noisy-task2"
+    rows, folder = rows_of_the_results_page(heading), RESULTS / sweep / "cube-single-noisy-task2"
     assert rows.keys() == {algo.name for algo in folder.iterdir()}
     for algo, row in rows.items():
         runs = [result_of(seed) for seed in sorted((folder / algo).iterdir())]
