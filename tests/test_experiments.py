@@ -14,6 +14,7 @@ JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "v
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16}
 EXPERIMENTS = ROOT / "experiments"
 RESULTS = EXPERIMENTS / "results"
+PAGE = ROOT / "docs" / "results.md"
 
 
 def test_every_sweep_is_listed_here():
@@ -78,7 +79,7 @@ def rows_of(markdown):
 
 
 def rows_of_the_results_page(heading):
-    return rows_of((ROOT / "docs" / "results.md").read_text(encoding="utf-8").partition(f"## {heading}\n")[2])
+    return rows_of(PAGE.read_text(encoding="utf-8").partition(f"## {heading}\n")[2])
 
 
 def test_the_results_page_gives_the_times_of_the_committed_race():
@@ -101,3 +102,11 @@ def test_the_results_page_gives_what_the_committed_runs_scored(heading, sweep):
         assert row["Distance"] == f"{audit['distance_ratio']:.2f}"
         assert row["Far"] == f"{audit['far_share']:.1%}"
         assert row["Q"] == ("" if algo == "bc" else f"{audit['q_mean']:.0f}")
+
+
+def test_the_results_page_gives_what_the_scene_run_scored():
+    run = RESULTS / "cpu-scene" / "seed0"
+    _, *successes = rows_of_the_results_page("Scene")["Success in 20 episodes, %"].items()
+    assert successes == [(f"{p['step'] // 1000}", f"{100 * p['success']:.0f}") for p in result_of(run)["curve"]]
+    fresh = json.loads((run / "evaluation-seed1.json").read_text())["eval"]
+    assert f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes" in PAGE.read_text(encoding="utf-8")
