@@ -2,6 +2,7 @@ import json
 import math
 import re
 import runpy
+from itertools import product
 from statistics import mean, pstdev
 
 import pytest
@@ -87,9 +88,26 @@ def test_the_results_page_gives_the_times_of_the_committed_race():
     assert rows_of_the_results_page("Time to 90% success") == rows_of(race_table(race / "speed", race, study))
 
 
-@pytest.mark.parametrize(("heading", "sweep"), [("Baselines", "cpu-study"), ("Ablations", "cpu-ablations")])
-def test_the_results_page_gives_what_the_committed_runs_scored(heading, sweep):
-    rows, folder = rows_of_the_results_page(heading), RESULTS / sweep / "cube-single-noisy-task2"
+@pytest.mark.parametrize("name", ["cpu-study", "cpu-ablations"])
+def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name):
+    config = OmegaConf.create(succeeds("train", "-cd", EXPERIMENTS, "-cn", name, "--cfg", "all").out)
+    grid = {key: str(values).split(",") for key, values in config.hydra.sweeper.params.items()}
+    runs = [result_of(path.parent) for path in (RESULTS / name).rglob("result.json")]
+    assert sorted(tuple(str(run[key]) for key in grid) for run in runs) == sorted(product(*grid.values()))
+    assert {(run["steps"], run["eval"]["episodes"]) for run in runs} == {(config.steps, config.eval.episodes)}
+    assert len({(run["env"], run["data"]["sha256"]) for run in runs}) == len(grid["env"])
+
+
+TABLES = {
+    "Noisy data": "cpu-study/cube-single-noisy-task2",
+    "Clean data": "cpu-study/cube-single-clean-task2",
+    "Ablations": "cpu-ablations/cube-single-noisy-task2",
+}
+
+
+@pytest.mark.parametrize("heading", TABLES)
+def test_the_results_page_gives_what_the_committed_runs_scored(heading):
+    rows, folder = rows_of_the_results_page(heading), RESULTS / TABLES[heading]
     assert rows.keys() == {algo.name for algo in folder.iterdir()}
     for algo, row in rows.items():
         runs = [result_of(seed) for seed in sorted((folder / algo).iterdir())]
