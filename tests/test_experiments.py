@@ -98,6 +98,22 @@ def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(na
     assert len({(run["env"], run["data"]["sha256"]) for run in runs}) == len(grid["env"])
 
 
+def cells_for(folder):
+    """What the page should say of one method's seeds."""
+    runs = [result_of(seed) for seed in sorted(folder.iterdir())]
+    halfway = [point["success"] for run in runs for point in run["curve"] if point["step"] == 20_000]
+    returns = [run["eval"]["return_mean"] for run in runs]
+    audit = json.loads((folder / "seed0" / "evaluation-seed0.json").read_text())["audit"]
+    return {
+        "Success by seed, %": ", ".join(f"{100 * run['eval']['success']:.0f}" for run in runs),
+        "Return": f"{mean(returns):.1f} ± {pstdev(returns):.1f}",
+        "Success halfway": f"{mean(halfway):.0%}",
+        "Distance": f"{audit['distance_ratio']:.2f}",
+        "Far": f"{audit['far_share']:.1%}",
+        "Q": "" if audit["q_mean"] is None else f"{audit['q_mean']:.0f}",
+    }
+
+
 TABLES = {
     "Noisy data": "cpu-study/cube-single-noisy-task2",
     "Clean data": "cpu-study/cube-single-clean-task2",
@@ -107,19 +123,18 @@ TABLES = {
 
 @pytest.mark.parametrize("heading", TABLES)
 def test_the_results_page_gives_what_the_committed_runs_scored(heading):
-    rows, folder = rows_of_the_results_page(heading), RESULTS / TABLES[heading]
-    assert rows.keys() == {algo.name for algo in folder.iterdir()}
-    for algo, row in rows.items():
-        runs = [result_of(seed) for seed in sorted((folder / algo).iterdir())]
-        halfway = [point["success"] for run in runs for point in run["curve"] if point["step"] == 20_000]
-        returns = [run["eval"]["return_mean"] for run in runs]
-        audit = json.loads((folder / algo / "seed0" / "evaluation-seed0.json").read_text())["audit"]
-        assert row["Success by seed, %"] == ", ".join(f"{100 * run['eval']['success']:.0f}" for run in runs)
-        assert row["Return"] == f"{mean(returns):.1f} ± {pstdev(returns):.1f}"
-        assert row["Success halfway"] == f"{mean(halfway):.0%}"
-        assert row["Distance"] == f"{audit['distance_ratio']:.2f}"
-        assert row["Far"] == f"{audit['far_share']:.1%}"
-        assert row["Q"] == ("" if algo == "bc" else f"{audit['q_mean']:.0f}")
+    folders = (RESULTS / TABLES[heading]).iterdir()
+    assert rows_of_the_results_page(heading) == {f.name: {"algo": f.name, **cells_for(f)} for f in folders}
+
+
+def test_the_results_page_gives_what_our_variants_scored_on_clean_data():
+    root = RESULTS / "cpu-clean" / "cube-single-clean-task2"
+    folders = {
+        "no distillation": root / "reform-fast_algo.distill-False",
+        "no distillation, chunks of 5": root / "reform-fast_algo.chunk-5_algo.distill-False",
+    }
+    expected = {name: {"reform-fast": name, **cells_for(folder)} for name, folder in folders.items()}
+    assert rows_of_the_results_page("Learning from experts") == expected
 
 
 def test_the_results_page_gives_what_the_scene_run_scored():
