@@ -22,12 +22,15 @@ def test_every_sweep_is_listed_here():
     assert {path.stem for path in EXPERIMENTS.glob("*.yaml")} == JOBS.keys()
 
 
+def config_and_grid(sweep):
+    config = OmegaConf.create(succeeds("train", "-cd", EXPERIMENTS, "-cn", sweep, "--cfg", "all").out)
+    return config, {key: str(values).split(",") for key, values in config.hydra.sweeper.params.items()}
+
+
 @pytest.mark.parametrize("name", JOBS)
 def test_a_sweep_has_its_jobs_and_never_falls_back_to_other_data(name):
-    arguments = ["train", "-cd", EXPERIMENTS, "-cn", name]
-    config = OmegaConf.create(succeeds(*arguments, "--cfg", "all").out)
-    sizes = [len(str(values).split(",")) for values in config.hydra.sweeper.params.values()]
-    assert math.prod(sizes) == JOBS[name]
+    config, grid = config_and_grid(name)
+    assert math.prod(map(len, grid.values())) == JOBS[name]
     assert config.data.source == ("collect" if name.startswith("cpu-") else "official")
 
 
@@ -90,8 +93,7 @@ def test_the_results_page_gives_the_times_of_the_committed_race():
 
 @pytest.mark.parametrize("name", ["cpu-study", "cpu-ablations"])
 def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name):
-    config = OmegaConf.create(succeeds("train", "-cd", EXPERIMENTS, "-cn", name, "--cfg", "all").out)
-    grid = {key: str(values).split(",") for key, values in config.hydra.sweeper.params.items()}
+    config, grid = config_and_grid(name)
     runs = [result_of(path.parent) for path in (RESULTS / name).rglob("result.json")]
     assert sorted(tuple(str(run[key]) for key in grid) for run in runs) == sorted(product(*grid.values()))
     assert {(run["steps"], run["eval"]["episodes"]) for run in runs} == {(config.steps, config.eval.episodes)}
@@ -110,7 +112,7 @@ def cells_for(folder):
         "Success halfway": f"{mean(halfway):.0%}",
         "Distance": f"{audit['distance_ratio']:.2f}",
         "Far": f"{audit['far_share']:.1%}",
-        "Q": "" if audit["q_mean"] is None else f"{audit['q_mean']:.0f}",
+        "Q": "" if folder.name == "bc" else f"{audit['q_mean']:.0f}",
     }
 
 
