@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium import spaces
 from minari.data_collector import EpisodeBuffer
-from support import QUICK, refusal, result_of, succeeds
+from support import QUICK, checkpoint_of, refusal, result_of, succeeds
 
 from reform_pl import UserError, load_policy, load_transitions
 from reform_pl.envs.recorded import make_by_id
@@ -66,6 +66,24 @@ def test_dict_observations_are_joined_alike_in_training_and_acting(record, tmp_p
     policy = load_policy(tmp_path / "run")
     np.testing.assert_array_equal(policy.act(entries, seed=0), policy.act(joined, seed=0))
     np.testing.assert_array_equal(policy.act({k: v[0] for k, v in entries.items()}, seed=0), policy.act(joined[0], 0))
+
+
+def test_a_dataset_collected_as_one_endless_episode_is_evaluated_with_its_evaluation_horizon(record, tmp_path):
+    folder, _ = record("PointMaze_UMaze-v3")
+    path = folder / "data" / "metadata.json"
+    metadata = json.loads(path.read_text()) | {"dataset_id": "D4RL/pointmaze/umaze-v2", "eval_env_spec": None}
+    spec = json.loads(metadata["env_spec"])
+    metadata["env_spec"] = json.dumps(spec | {"max_episode_steps": 1e6})
+    path.write_text(json.dumps(metadata))
+    arguments = ["train", *QUICK, "env=minari", f"data.path={folder}", "eval.episodes=1", f"run_dir={tmp_path}/run"]
+    assert "env.horizon" in refusal(*arguments)
+
+    mirrored = {"max_episode_steps": 7.0, "kwargs": {"maze_map": "mirrored"}}
+    path.write_text(json.dumps(metadata | {"eval_env_spec": json.dumps(spec | mirrored)}))
+    succeeds(*arguments)
+    env = Simulator(**checkpoint_of(tmp_path / "run")["run"]["simulator"]).make()
+    env.reset(seed=0)
+    assert [env.step(np.zeros(2))[3] for _ in range(7)] == [False] * 6 + [True]
 
 
 def test_code_that_a_dataset_names_is_not_imported(record, tmp_path, monkeypatch):

@@ -12,6 +12,9 @@ from gymnasium.envs.registration import EnvSpec, WrapperSpec
 
 from reform_pl.errors import UserError, import_extra
 
+# Datasets that were collected as one long episode record a time limit such as this, which is none to evaluate with.
+_ENDLESS = 1_000_000
+
 
 def register_robotics() -> None:
     # On import it prints a notice about rewards, which docs/benchmarks.md covers.
@@ -51,10 +54,11 @@ def check_recorded_spec(text: str) -> EnvSpec:
             "not registered with Gymnasium, and code that a data file names is not imported. Install it (robots: the "
             "[d4rl] extra), or use env=custom with data.path and, to evaluate, env.id=MODULE:ID."
         )
+    horizon = recorded.get("max_episode_steps")
     return dataclasses.replace(
         known[0],
         id=env_id,
-        max_episode_steps=recorded.get("max_episode_steps"),
+        max_episode_steps=int(horizon) if horizon and horizon < _ENDLESS else None,
         kwargs={key: value for key, value in (recorded.get("kwargs") or {}).items() if key != "render_mode"},
         additional_wrappers=tuple(WrapperSpec(**wrapper) for wrapper in wrappers),
     )

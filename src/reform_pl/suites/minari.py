@@ -1,5 +1,6 @@
 """Any Minari dataset with continuous actions, evaluated in the environment that it records."""
 
+import json
 import os
 from pathlib import Path
 
@@ -19,12 +20,15 @@ class MinariSuite(Suite):
 
     def simulator(self, data: DataSettings) -> Simulator | None:
         metadata = read_metadata(self._folder(data))
+        for_collection, for_evaluation = metadata.get("env_spec"), metadata.get("eval_env_spec")
+        spec = for_evaluation or for_collection
         # The evaluation specifications of the umaze datasets mirror the walls (Minari issue 304).
-        for_evaluation = None if "umaze" in metadata["dataset_id"] else metadata.get("eval_env_spec")
-        spec = for_evaluation or metadata.get("env_spec")
+        if "umaze" in metadata["dataset_id"] and for_collection and for_evaluation:
+            horizon = json.loads(for_evaluation).get("max_episode_steps")
+            spec = json.dumps(json.loads(for_collection) | {"max_episode_steps": horizon})
         return self._simulator("recorded", spec) if spec else None
 
-    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         folder = self._folder(data)
         transitions = read_minari(folder, (data.action_low, data.action_high))
         return Dataset(self._stacked(transitions), "official" if self._is_published(data) else "file")
