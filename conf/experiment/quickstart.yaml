@@ -3,6 +3,7 @@
 defaults:
   - override /env: cube-single-noisy
   - override /model: small
+  - override /device: cpu
 
 steps: 40000
 # A smaller noise generator learns this task as well, and makes each update cheaper.

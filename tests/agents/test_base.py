@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 import torch
 from support import assert_identical, plain_trainer, random_transitions
+from torch._dynamo.backends.common import aot_autograd
+from torch._functorch.compilers import nop
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy
-from reform_pl.agents import Agent, ReFORM, compiling
+from reform_pl.agents import BC, Agent, ReFORM, compiling
 
 SMALL = {"hidden_dims": (8, 8), "flow_steps": 2, "compile": False}
 
@@ -57,6 +59,33 @@ def test_without_a_compiler_it_says_so_once_and_trains_eagerly(monkeypatch, capl
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("No C++ compiler") == 1
     assert_identical(agents[0].state_dict(), agents[2].state_dict())
+
+
+@pytest.mark.parametrize("failing", ["fw_compiler", "bw_compiler"])
+def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, monkeypatch, caplog):
+    def fail(graph, inputs):
+        raise RuntimeError("no code for this")
+
+    backend = aot_autograd(**{"fw_compiler": nop, "bw_compiler": nop, failing: fail})
+    monkeypatch.setattr(
+        torch, "compile", lambda function, compile=torch.compile, **_: compile(function, backend=backend)
+    )
+    compiling._say_once.cache_clear()
+    data = random_transitions()
+    agents = [BC.from_data(data, **SMALL | {"compile": compile}) for compile in (True, False)]
+    for agent in agents:
+        plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
+    assert caplog.text.count("Compiling failed") == 1
+    assert_identical(agents[0].state_dict(), agents[1].state_dict())
+
+
+def test_nothing_is_compiled_for_an_apple_gpu(monkeypatch):
+    monkeypatch.setattr(BC, "device", torch.device("mps"))
+    monkeypatch.setattr("reform_pl.agents.base.StepStream", lambda *_: None)
+    agent = BC((3,), 2, **SMALL | {"compile": True})
+    agent.trainer = plain_trainer(1)
+    agent.on_train_start()
+    assert agent._objective == agent.objective
 
 
 def test_a_plain_trainer_validates_saves_and_reloads(tmp_path):

@@ -153,8 +153,10 @@ class Agent(LightningModule, ABC):
         return FlatAdam((p for p in self.parameters() if p.requires_grad), self.options.lr, self.options.max_grad_norm)
 
     def on_train_start(self) -> None:
-        cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
-        self._objective: Callable[..., Any] = Compiled(self.objective, cuda_graphs) if self._compile else self.objective
+        self._objective: Callable[..., Any] = self.objective
+        if self._compile and self.device.type != "mps":  # Torch's compiler for Apple's GPUs is a prototype.
+            cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
+            self._objective = Compiled(self.objective, self.parameters(), cuda_graphs)
         self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
         self._targets: list[Tensor] = [p for target, _ in self._tracked for p in target.parameters()]

@@ -6,11 +6,12 @@ import os
 import platform
 import shutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
 log = logging.getLogger(__name__)
 
@@ -34,24 +35,25 @@ def _keep_freed_memory() -> None:
 
 
 class Compiled:
-    """A pure function, compiled as one graph on its first call."""
+    """A pure function of `weights` whose first result is a loss. Its first call compiles it, forward and backward."""
 
-    def __init__(self, function: Callable[..., Any], cuda_graphs: bool) -> None:
+    def __init__(self, function: Callable[..., Any], weights: Iterable[Tensor], cuda_graphs: bool) -> None:
         self._cuda_graphs = cuda_graphs
         self._eager = function
+        self._weights = [weight for weight in weights if weight.requires_grad]
         self._ready: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._ready is None:
+            self._ready = self._compile(arguments)
         if self._cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()
-        if self._ready is not None:
-            return self._ready(*arguments)
+        return self._ready(*arguments)
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         if not _has_cpp_compiler():
             _say_once("No C++ compiler was found (install g++, or set CXX)")
-            self._ready = self._eager
-            return self._eager(*arguments)
-        from torch._dynamo.exc import ShortenTraceback
-
+            return self._eager
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
         _keep_freed_memory()
         options: dict[str, Any] = {
@@ -61,15 +63,16 @@ class Compiled:
             "size_asserts": False,
             "alignment_asserts": False,
         }
-        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
         try:
+            compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
             # Each agent of a process has its own variant of this code, and the default limit is eight.
             # Under DDP the graph would be split into buckets, which these small networks do not repay.
             with torch._dynamo.config.patch(recompile_limit=256, optimize_ddp=False):
-                result = compiled(*arguments)
-        except ShortenTraceback as error:  # The base of every failure to generate code.
-            _say_once(f"Compiling failed ({str(error).strip().splitlines()[0]})")
-            self._ready = self._eager
-            return self._eager(*arguments)
-        self._ready = compiled
-        return result
+                # The backward pass is compiled when it first runs. This one leaves no gradients behind.
+                torch.autograd.grad(compiled(*arguments)[0], self._weights, allow_unused=True)
+        except Exception as error:
+            self._eager(*arguments)  # A fault of the function itself is raised as it is.
+            cause = str(error).strip().partition("\n")[0] or type(error).__name__
+            _say_once(f"Compiling failed ({cause})")
+            return self._eager
+        return compiled
