@@ -1,5 +1,6 @@
 """From the device settings to a Trainer."""
 
+import logging
 import multiprocessing
 import re
 from collections.abc import Iterator
@@ -11,11 +12,15 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
 
 from reform_pl.config.settings import DeviceSettings
 from reform_pl.errors import UserError
 from reform_pl.processes import available_cores
 from reform_pl.runs.checkpoints import AtomicCheckpointIO
+from reform_pl.training.gpus import cuda_problem
+
+log = logging.getLogger(__name__)
 
 
 class Hardware:
@@ -23,17 +28,7 @@ class Hardware:
 
     def __init__(self, settings: DeviceSettings) -> None:
         self.settings = settings
-        present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
-        if settings.ranks != 1:
-            present["mps"] = False
-        self.accelerator: str = settings.accelerator
-        if self.accelerator == "auto":
-            self.accelerator = next(name for name in present if present[name])
-        if not present[self.accelerator]:
-            raise UserError(
-                f"device={self.accelerator} was asked for, but torch {torch.__version__} finds no such GPU here. "
-                "Use device=cpu, or install a build of torch and a driver for your GPU."
-            )
+        self.accelerator = _accelerator(settings)
         self.gpus = torch.cuda.device_count() if self.accelerator == "cuda" else 0
         self.ranks = settings.ranks or self.gpus or 2
         if self.gpus and self.ranks > self.gpus:
@@ -50,17 +45,20 @@ class Hardware:
         return torch.get_num_threads() if self.accelerator == "cpu" and self.ranks == 1 else None
 
     @contextmanager
-    def configured(self) -> Iterator[None]:
-        """Sets torch's process-wide switches, and restores them for the next job of a sweep."""
+    def configured(self, rank: int = 0) -> Iterator[None]:
+        """Sets torch's and Lightning's process-wide switches, and restores them for the next job of a sweep."""
         threads, precision = torch.get_num_threads(), torch.get_float32_matmul_precision()
         shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else threads
         torch.set_num_threads(self.settings.threads or shared)
         torch.set_float32_matmul_precision("high" if self.settings.precision == "tf32" else "highest")
+        # On import Lightning takes a rank from SLURM_PROCID and the like, which number independent jobs too.
+        outer_rank, rank_zero_only.rank = rank_zero_only.rank, rank  # type: ignore[attr-defined]
         try:
             yield
         finally:
             torch.set_num_threads(threads)
             torch.set_float32_matmul_precision(precision)
+            rank_zero_only.rank = outer_rank  # type: ignore[attr-defined]
 
     def trainer(self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int) -> Trainer:
         # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
@@ -81,6 +79,25 @@ class Hardware:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
+
+
+def _accelerator(settings: DeviceSettings) -> str:
+    asked = settings.accelerator
+    problem = cuda_problem() if asked in ("auto", "cuda") else None
+    if problem and asked == "cuda":
+        raise UserError(problem)
+    if problem:
+        log.warning("%s\nThis run uses the CPU; device=cpu hides this message.", problem)
+    if asked in ("auto", "cuda") and not problem and torch.cuda.is_available():
+        return "cuda"
+    if asked in ("auto", "mps") and settings.ranks == 1 and torch.backends.mps.is_available():
+        return "mps"
+    if asked in ("auto", "cpu"):
+        return "cpu"
+    raise UserError(
+        f"device={asked} was asked for, but torch {torch.__version__} finds no such GPU here. "
+        "Use device=cpu, or install a build of torch and a driver for your GPU."
+    )
 
 
 def _worker_number() -> int:

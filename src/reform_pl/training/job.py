@@ -75,7 +75,11 @@ class Job:
         record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
         with other_ranks(self.hardware.ranks, _prepare_rank, settings, spaces, described):
             scores, seconds = self.fit(data, rollouts, record | {"simulator": simulator and simulator.dump()})
+            # Before the ranks part, which can hang.
+            self._write_result(record | {"physics": physics}, scores, seconds)
+        return self.folder.read_result() or {}
 
+    def _write_result(self, record: dict[str, Any], scores: dict[int, dict[str, Any]], seconds: float) -> None:
         self.folder.write_result(
             record
             | {
@@ -175,7 +179,9 @@ class Job:
         return evaluator.scores, keeper.seconds
 
 
-def _prepare_rank(settings: TrainSettings, spaces: Spaces | None, described: dict[str, Any]) -> Callable[[], None]:
+def _prepare_rank(
+    rank: int, settings: TrainSettings, spaces: Spaces | None, described: dict[str, Any]
+) -> Callable[[], None]:
     """A further rank of a run whose folder and data rank 0 has already checked."""
     logging.getLogger("reform_pl").setLevel(logging.ERROR)
     job = Job(settings)
@@ -184,7 +190,7 @@ def _prepare_rank(settings: TrainSettings, spaces: Spaces | None, described: dic
     data, _ = job.load_data(spaces)
 
     def follow() -> None:
-        with job.hardware.configured():
+        with job.hardware.configured(rank):
             job.fit(data, None, {}, leads=False)
 
     return follow

@@ -1,0 +1,91 @@
+"""Clusters, GPUs that torch cannot use, and libraries that clash."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+import torch
+from support import QUICK, flat_log, refusal, result_of, succeeds, write_hdf5
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from reform_pl.training import ranks
+
+
+@pytest.fixture
+def arguments(tmp_path):
+    log = write_hdf5(tmp_path / "log.h5", flat_log())
+    return [*QUICK, "env=custom", f"data.path={log}", f"run_dir={tmp_path}/run", "log.every=2"]
+
+
+@pytest.mark.parametrize("more", [[], ["device=ddp", "device.accelerator=cpu"]], ids=["alone", "ddp"])
+def test_a_job_that_a_cluster_has_numbered_trains_logs_and_saves(arguments, more, tmp_path):
+    numbers = dict.fromkeys(("SLURM_PROCID", "RANK", "LOCAL_RANK", "NODE_RANK"), "1")
+    numbers |= {"SLURM_NTASKS": "4", "WORLD_SIZE": "4"}
+    command = [sys.executable, "-m", "reform_pl.train", *arguments, *more]
+    subprocess.run(command, env=os.environ | numbers, check=True, timeout=240)
+    assert result_of(tmp_path / "run")["steps"] == 4
+    assert [event.step for event in EventAccumulator(str(tmp_path / "run")).Reload().Scalars("loss/total")] == [2, 4]
+
+
+def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves(arguments, tmp_path, monkeypatch):
+    part, seen = ranks._part, []
+
+    def watched(workers):
+        seen.append((tmp_path / "run" / "result.json").exists())
+        part(workers)
+        seen.extend(worker.exitcode for worker in workers)
+
+    monkeypatch.setattr(ranks, "_part", watched)
+    monkeypatch.setattr(ranks, "PARTING_SECONDS", 120)
+    succeeds("train", *arguments, "device=ddp", "device.accelerator=cpu")
+    assert seen == [True, 0]
+    assert not torch.distributed.is_initialized()
+
+
+def test_a_rank_that_never_leaves_is_killed(monkeypatch):
+    released = threading.Event()
+    monkeypatch.setattr("torch.distributed.is_initialized", lambda: True)
+    monkeypatch.setattr("torch.distributed.destroy_process_group", released.wait)
+    monkeypatch.setattr(ranks, "PARTING_SECONDS", 0.2)
+    stuck = torch.multiprocessing.get_context("spawn").Process(target=time.sleep, args=(600,))
+    stuck.start()
+    ranks._part([stuck])
+    released.set()
+    assert stuck.exitcode == -9
+
+
+@pytest.mark.parametrize(
+    ("capability", "remedy"), [((7, 0), "12.6"), ((6, 1), "12.6"), ((10, 0), "newer CUDA"), ((8, 9), None)]
+)
+def test_a_gpu_that_torch_has_no_code_for(capability, remedy, arguments, monkeypatch):
+    answers = {"is_available": True, "device_count": 1, "get_device_capability": capability, "get_device_name": "GPU"}
+    for name, answer in (answers | {"get_arch_list": ["sm_75", "sm_86", "sm_90a"]}).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
+    if remedy:
+        assert remedy in refusal("train", *arguments, "device=cuda", "dry_run=true")
+        assert "This run uses the CPU" in succeeds("train", *arguments, "device=auto", "dry_run=true").err
+    else:
+        assert succeeds("train", *arguments, "device=cuda", "dry_run=true").err == ""
+
+
+@pytest.mark.parametrize(("cuda", "remedy"), [("13.0", "Update the driver"), (None, "built without CUDA")])
+def test_a_gpu_that_torch_cannot_start(cuda, remedy, arguments, tmp_path, monkeypatch):
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'Tesla T4, 535.104'\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.version.cuda", cuda)
+    message = refusal("train", *arguments, "device=cuda")
+    assert remedy in message and "Tesla T4" in message
+
+
+def test_triton_loads_before_any_simulator(tmp_path):
+    Path(tmp_path, "triton.py").write_text("import sys\nprint('mujoco' in sys.modules or 'OpenGL' in sys.modules)")
+    code = "from reform_pl.envs.ogbench import OGBenchTask; OGBenchTask.parse('scene-play-v0')"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "False\n"
