@@ -55,6 +55,13 @@ def test_a_report_worked_out_by_hand(add, report, tmp_path):
     assert page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.png"))) == 5
 
 
+def test_results_that_name_only_their_mujoco_are_pooled_by_its_physics(add, report):
+    for seed, mujoco in enumerate(["3.1.6", "3.3.7", "4.2.0"]):
+        add("bc", -seed, seed=seed, versions={"mujoco": mujoco})
+    runs = {method: entry["runs"] for method, entry in report()["overall"].items()}
+    assert runs == {"bc (official, ogbench physics)": 2, "bc (official, mujoco-4.2 physics)": 1}
+
+
 def test_one_run_and_names_that_look_like_markup(add, report, tmp_path):
     name = "=<script>$a_|b{"
     add(name, -5.0)

@@ -6,9 +6,10 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, model_validator
 
 from reform_pl.errors import UserError
+from reform_pl.physics import physics_of
 from reform_pl.runs.results import read_versioned_json
 from reform_pl.validation import Checked, Count, Share
 
@@ -46,6 +47,16 @@ class Run(_Tolerant):
     eval: Evaluation
     curve: list[CurvePoint] = Field(default_factory=list)
     settings: dict[str, Any] = Field(default_factory=dict)
+    physics: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _physics_from_versions(cls, result: dict[str, Any]) -> dict[str, Any]:
+        """Release 0.1 recorded only MuJoCo's version."""
+        versions = result.get("versions")
+        if "physics" in result or not isinstance(versions, dict) or "mujoco" not in versions:
+            return result
+        return result | {"physics": physics_of(str(versions["mujoco"]))}
 
 
 @dataclass

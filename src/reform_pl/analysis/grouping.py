@@ -21,7 +21,7 @@ TIED_SCORE = 0.5
 class Task(NamedTuple):
     env: str
     number: int
-    source: str
+    source: str  # Of the data; with the physics, where a report has several.
     dataset: str  # Empty unless one environment appears with several datasets from the same source.
 
     @property
@@ -98,20 +98,25 @@ def arrange(runs: list[Run]) -> Grid:
 
 
 def _tasks(runs: list[Run]) -> dict[str, Task]:
+    several_physics = len({run.physics for run in runs} - {None}) > 1
+
+    def source_of(run: Run) -> str:
+        return f"{run.data.source}, {run.physics} physics" if several_physics and run.physics else run.data.source
+
     tasks: dict[str, Task] = {}
-    for group in group_by(runs, lambda run: (run.env, run.task, run.data.source)).values():
+    for (_, _, source), group in group_by(runs, lambda run: (run.env, run.task, source_of(run))).items():
         datasets = group_by(group, lambda run: (run.data.transitions, run.data.sha256))
         for (transitions, checksum), members in datasets.items():
             dataset = f"{transitions} {(checksum or '')[:6]}".strip() if len(datasets) > 1 else ""
-            tasks |= {run.folder: Task(run.env, run.task or 1, run.data.source, dataset) for run in members}
+            tasks |= {run.folder: Task(run.env, run.task or 1, source, dataset) for run in members}
     return tasks
 
 
 def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
     """Each run's algorithm, followed by whatever tells it from other runs of that algorithm."""
-    several_sources = len({run.data.source for run in runs}) > 1
+    several_sources = len({task.source for task in tasks.values()}) > 1
     methods = {}
-    for (algo, source), group in group_by(runs, lambda run: (run.algo, run.data.source)).items():
+    for (algo, source), group in group_by(runs, lambda run: (run.algo, tasks[run.folder].source)).items():
         everywhere = _differing(group) - _PER_TASK_SETTINGS
         for alike in _same_task_and(group, everywhere):
             keys = sorted(everywhere | _differing(alike))

@@ -4,6 +4,7 @@ import json
 import logging
 import shutil
 import zipfile
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.files import atomic_write, cache_dir, lock_beside, locked
+from reform_pl.physics import checked_physics, installed_physics, physics_of
 from reform_pl.processes import available_cores, run_in_workers
 from reform_pl.seeding import derive_seed
 
@@ -33,9 +35,30 @@ def validation_path(path: Path) -> Path:
 
 
 def cached_path(
-    task: OGBenchTask, episodes: int, seed: int, folder: Path | None = None, rows: int = EPISODE_ROWS
+    task: OGBenchTask,
+    episodes: int,
+    seed: int,
+    folder: Path | None = None,
+    rows: int = EPISODE_ROWS,
+    began_on: Mapping[str, Any] | None = None,
 ) -> Path:
-    return (folder or cache_dir()) / "collected" / f"{task.world}-{task.style}-{episodes}x{rows}-seed{seed}.npz"
+    """Each physics has a folder. `began_on` is what a run has recorded of its data, which it must find again."""
+    root, name = (folder or cache_dir()) / "collected", f"{task.world}-{task.style}-{episodes}x{rows}-seed{seed}.npz"
+    physics = began_on.get("physics") if began_on else installed_physics()
+    # Release 0.1 kept all files in the root, and its runs recorded no physics.
+    if (root / name).exists() and physics in (None, collected_physics(root / name)):
+        return root / name
+    if physics not in (None, installed_physics()) and not (root / str(physics) / name).exists():
+        raise UserError(
+            f"This run's data was collected under other physics ({physics}), and {root / str(physics) / name} is gone. "
+            "Name a copy in data.path, or install the MuJoCo that the run began with to collect it again."
+        )
+    return root / (physics or installed_physics()) / name
+
+
+def collected_physics(path: Path) -> str | None:
+    origin = read_origin(path)
+    return physics_of(origin["mujoco"]) if origin else None
 
 
 def read_origin(path: Path) -> dict[str, Any] | None:
@@ -62,13 +85,17 @@ def collect(
         )
     recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed}
     splits = {path: ("train", episodes), validation_path(path): ("validation", max(1, episodes // 10))}
+    physics = checked_physics()
+    if _holds(path, recipe) and (found := collected_physics(path)) != physics:
+        log.warning("%s was collected under other physics (%s) than this MuJoCo's (%s).", path, found, physics)
+        return
     if all(_holds(target, recipe) for target in splits):
         return
     with locked(lock_beside(path)):
         scratch = path.with_name(f".{path.name}.episodes")
         parts = {
             target: {
-                scratch / f"{task.dataset}-{rows}-{seed}-{split}-{index}.npz": derive_seed(
+                scratch / f"{task.dataset}-{physics}-{rows}-{seed}-{split}-{index}.npz": derive_seed(
                     seed, f"{split} episode", index
                 )
                 for index in range(count)

@@ -15,6 +15,7 @@ from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError
+from reform_pl.physics import checked_physics
 from reform_pl.processes import prepare_worker
 from reform_pl.seeding import derive_seed
 
@@ -66,6 +67,10 @@ class Simulator:
     def can_share_a_process(self) -> bool:
         """Whether several copies are known to work side by side. Renderers and users' environments may not."""
         return self.suite == "ogbench" and not self.id.startswith("visual-") and not self.renders
+
+    def physics(self) -> str | None:
+        """What a benchmark's scores depend on, beside the policy."""
+        return checked_physics() if self.suite in ("ogbench", "d4rl") else None
 
     def spaces(self) -> Spaces:
         with self.make() as env:

@@ -45,6 +45,7 @@ def assess(settings: EvaluateSettings) -> None:
     report["eval"] = NOT_EVALUATED
     episodes: list[Episode] = []
     if simulator and settings.episodes:
+        report["physics"] = simulator.physics()
         report["eval"], episodes = _roll_out(simulator, policy, settings)
     if simulator and video_format:
         filmed = film(simulator, policy, settings.seed, settings.video_episodes)

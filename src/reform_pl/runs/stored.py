@@ -46,7 +46,7 @@ class StoredRun:
         settings = self.folder.read_settings()
         data = settings.data.model_copy(update={"path": moved_to}) if moved_to else settings.data
         suite = suite_for(settings.env, settings.task)
-        dataset = suite.load(data, self._record["data"]["source"])
+        dataset = suite.load(data, self._record["data"])
         if dataset.transitions.checksum() != self._record["data"]["sha256"]:
             raise UserError("This is not the data that the run trained on. Name that with data.path=FILE.")
         return suite.split(dataset, data)

@@ -1,8 +1,9 @@
 """What training needs from a benchmark."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.data.transitions import Transitions
@@ -10,6 +11,8 @@ from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 
 Origin = Literal["official", "collected", "file"]
+# What a run has noted of its data: `data` in result.json.
+Record = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,8 @@ class Dataset:
     origin: Origin
     # Where the source has a validation set of its own.
     validation: Transitions | None = None
+    # Of the simulator, where the data was collected by this package.
+    physics: str | None = None
 
 
 class Suite(ABC):
@@ -67,5 +72,5 @@ class Suite(ABC):
         """Where to evaluate, if anywhere."""
 
     @abstractmethod
-    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
-        """`resumed_from` is the origin that a run began with: `data.source=auto` must not change its mind."""
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        """`began_on` lets a run find the same data again, whatever can be downloaded or collected today."""

@@ -8,7 +8,7 @@ from reform_pl.data.loading import load_transitions
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
-from reform_pl.suites.base import Dataset, Origin, Suite
+from reform_pl.suites.base import Dataset, Record, Suite
 
 
 class CustomSuite(Suite):
@@ -17,7 +17,7 @@ class CustomSuite(Suite):
     def simulator(self, data: DataSettings) -> Simulator | None:
         return self._simulator("gymnasium", self.env.id) if self.env.id else None
 
-    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         if data.path is None:
             raise UserError("env=custom needs your data: data.path=FILE (NPZ, HDF5 or CSV, or a Minari folder).")
         transitions = load_transitions(

@@ -11,7 +11,7 @@ from reform_pl.data.loading import existing_path, open_arrays
 from reform_pl.envs.d4rl import d4rl_task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
-from reform_pl.suites.base import Dataset, Origin, Suite
+from reform_pl.suites.base import Dataset, Record, Suite
 
 OFFICIAL_URL = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
 
@@ -24,7 +24,7 @@ class D4RLSuite(Suite):
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("d4rl", str(self.env.id))
 
-    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         path = existing_path(data.path or self._official(data))
         arrays = open_arrays(path) if path.is_file() else None
         if arrays is None:

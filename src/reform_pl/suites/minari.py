@@ -12,7 +12,7 @@ from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
 from reform_pl.files import lock_beside, locked
 from reform_pl.processes import environment
-from reform_pl.suites.base import Dataset, Origin, Suite
+from reform_pl.suites.base import Dataset, Record, Suite
 
 
 class MinariSuite(Suite):

@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 
 from reform_pl.config.settings import DataSettings, EnvSettings
-from reform_pl.data.collection import PUBLISHED_EPISODES, cached_path, collect, read_origin, validation_path
+from reform_pl.data.collection import PUBLISHED_EPISODES, cached_path, collect, collected_physics, validation_path
 from reform_pl.data.download import DownloadError, download
 from reform_pl.data.loading import existing_path
 from reform_pl.data.ogbench_file import read_ogbench
@@ -12,7 +12,7 @@ from reform_pl.data.oracles import has_oracle
 from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
-from reform_pl.suites.base import Dataset, Origin, Suite
+from reform_pl.suites.base import Dataset, Origin, Record, Suite
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,11 @@ class OGBenchSuite(Suite):
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("ogbench", self.problem.env_id)
 
-    def load(self, data: DataSettings, resumed_from: Origin | None = None) -> Dataset:
-        origin: Origin
-        if data.path is not None:
-            path, origin = existing_path(data.path), "file"
-        else:
-            path = self._find(data, resumed_from)
-            origin = "official" if read_origin(path) is None else "collected"
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        path = existing_path(data.path) if data.path else self._find(data, began_on)
         transitions = self._stacked(read_ogbench(path, self.problem))
+        physics = collected_physics(path)
+        origin: Origin = "file" if data.path else "collected" if physics else "official"
         beside = validation_path(path)
         validation = self._stacked(read_ogbench(beside, self.problem)) if beside.exists() else None
 
@@ -57,15 +54,16 @@ class OGBenchSuite(Suite):
             )
         else:
             log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
-        return Dataset(transitions, origin, validation)
+        return Dataset(transitions, origin, validation, physics)
 
-    def _find(self, data: DataSettings, resumed_from: Origin | None) -> Path:
+    def _find(self, data: DataSettings, began_on: Record | None) -> Path:
+        resumed_from = began_on and began_on["source"]
         if data.source == "collect":
-            return self._collected(data, data.episodes or PUBLISHED_EPISODES)
+            return self._collected(data, data.episodes or PUBLISHED_EPISODES, began_on)
         episodes = data.episodes or FALLBACK_EPISODES
         if data.source == "auto" and resumed_from == "collected":
             log.warning("This run began on collected data, not the official dataset, and continues on it.")
-            return self._collected(data, episodes)
+            return self._collected(data, episodes, began_on)
         try:
             return self._official(data)
         except DownloadError as error:
@@ -81,7 +79,7 @@ class OGBenchSuite(Suite):
                 "Scores will not be comparable with published ones.",
                 *(error, episodes, PUBLISHED_EPISODES),
             )
-            return self._collected(data, episodes)
+            return self._collected(data, episodes, began_on)
 
     def _official(self, data: DataSettings) -> Path:
         path = (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
@@ -94,7 +92,7 @@ class OGBenchSuite(Suite):
             log.warning("%s Training goes on without the validation file.", error)
         return path
 
-    def _collected(self, data: DataSettings, episodes: int) -> Path:
-        path = cached_path(self.problem, episodes, data.seed, data.dir)
+    def _collected(self, data: DataSettings, episodes: int, began_on: Record | None) -> Path:
+        path = cached_path(self.problem, episodes, data.seed, data.dir, began_on=began_on)
         collect(self.problem, path, episodes, data.seed, data.workers)
         return path

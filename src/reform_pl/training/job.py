@@ -61,6 +61,7 @@ class Job:
         self.read_checkpoint(earlier_result)
         simulator = self.suite.simulator(settings.data)
         spaces = self._spaces(simulator and replace(simulator, renders=settings.eval.video))
+        physics = simulator.physics() if simulator else None
         if spaces:
             self._forecast(spaces.observation_shape, len(spaces.action_low))
         data, described = self.load_data(spaces)
@@ -83,20 +84,19 @@ class Job:
         self.folder.write_result(
             record
             | {
-                "seed": settings.seed,
+                "seed": self.settings.seed,
                 "steps": self.steps,
                 "eval": scores.get(self.steps, NOT_EVALUATED),
                 "curve": [
                     {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
                     for step, entry in sorted(scores.items())
                 ],
-                "settings": learning_settings(settings),
+                "settings": learning_settings(self.settings),
                 "device": self.hardware.accelerator,
                 "wall_seconds": round(seconds, 1),
                 **provenance(),
             }
         )
-        return self.folder.read_result() or {}
 
     def read_checkpoint(self, earlier_result: dict[str, Any] | None) -> None:
         if not self.folder.checkpoint.exists():
@@ -129,16 +129,18 @@ class Job:
 
     def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
         settings, earlier = self.settings, self.earlier.get("data", {})
-        dataset = self.suite.load(settings.data, earlier.get("source"))
+        dataset = self.suite.load(settings.data, earlier)
         whole = dataset.transitions
         log.info("Data (%s): %s.", dataset.origin, whole.describe())
         if spaces:
             whole = self.suite.fitted(whole, spaces, settings.data)
         described = {"source": dataset.origin, "transitions": len(whole), "sha256": whole.checksum()}
+        described |= {"physics": dataset.physics} if dataset.physics else {}
         if earlier and earlier["sha256"] != described["sha256"]:
             raise UserError(
                 f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
                 "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
+                + (" Another MuJoCo or processor collects other data." if earlier["source"] == "collected" else "")
             )
         training, validation = self.suite.split(replace(dataset, transitions=whole), settings.data)
         if len(training) < len(whole):
