@@ -7,6 +7,7 @@ from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.networks.fused import library
+from reform_pl.networks.fused.ops import kernel_threads
 from reform_pl.networks.mlp import MLP
 
 
@@ -72,6 +73,22 @@ def test_gelu_is_exact_to_float32_and_passes_nan_on(rows):
     fused, _ = network._fused(x, x[:, :0], frozen=True)
     exact = torch.nn.functional.gelu(x.double(), approximate="tanh").float()
     torch.testing.assert_close(fused, exact, atol=1e-7, rtol=1e-6, equal_nan=True)
+
+
+def test_the_number_of_threads_changes_no_bit(rows, monkeypatch):
+    monkeypatch.setattr("reform_pl.networks.mlp.can_fuse", lambda _: True)
+    flow, critics = Flow((5,), 4, (70, 33), 3, Reflect(0.8)), MLP((5,), 4, (70, 33), 1, layer_norm=True, ensemble=(2,))
+    observations, start = torch.randn(rows, 5), 0.2 * torch.randn(rows, 4)
+
+    def results(threads):
+        token = kernel_threads.set(threads)
+        values = critics(observations, flow.field.fused_flow(observations, start, 3, 0.8, frozen=False)[0])
+        gradients = torch.autograd.grad(values.square().sum(), [*flow.parameters(), *critics.parameters()])
+        kernel_threads.reset(token)
+        return values, gradients
+
+    for threads in (2, 3, 5):
+        torch.testing.assert_close(results(threads), results(1), rtol=0, atol=0)
 
 
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):

@@ -1,5 +1,6 @@
 """Clusters, GPUs that torch cannot use, and libraries that clash."""
 
+import math
 import os
 import subprocess
 import sys
@@ -9,10 +10,23 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import QUICK, flat_log, refusal, result_of, succeeds, write_hdf5
+from lightning.pytorch.callbacks import LambdaCallback
+from support import (
+    QUICK,
+    agent_for,
+    flat_log,
+    plain_trainer,
+    random_transitions,
+    refusal,
+    result_of,
+    succeeds,
+    write_hdf5,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from reform_pl.training import ranks
+from reform_pl import TransitionsDataModule
+from reform_pl.networks.fused.ops import kernel_threads
+from reform_pl.training import ranks, threads
 
 
 @pytest.fixture
@@ -82,6 +96,26 @@ def test_a_gpu_that_torch_cannot_start(cuda, remedy, arguments, tmp_path, monkey
     monkeypatch.setattr("torch.version.cuda", cuda)
     message = refusal("train", *arguments, "device=cuda")
     assert remedy in message and "Tesla T4" in message
+
+
+def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(monkeypatch):
+    clock, taken, seen = [0.0, 0.0], [0.05, 1.0, 2.9, 4.0, 0.0], []
+    monkeypatch.setattr(threads, "_our_cores", lambda: {0, 1, 2, 3})
+    monkeypatch.setattr(threads, "_clocks", lambda: tuple(clock))
+    monkeypatch.setattr(threads, "_LOOK_EVERY_SECONDS", -math.inf)
+
+    def pass_a_second(trainer, *_):
+        clock[:] = clock[0] + 1, clock[1] + taken[trainer.global_step]
+
+    watch = LambdaCallback(
+        on_train_batch_start=pass_a_second,
+        on_train_batch_end=lambda *_: seen.append((torch.get_num_threads(), kernel_threads.get())),
+    )
+    data = random_transitions()
+    with threads.torch_threads(4):
+        plain_trainer(5, callbacks=[threads.Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
+    assert seen == [(1, 4), (1, 3), (1, 1), (1, 1), (1, 4)]
+    assert kernel_threads.get() is None
 
 
 def test_triton_loads_before_any_simulator(tmp_path):

@@ -15,6 +15,8 @@ from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.flows.sources import Gaussian, Source
+from reform_pl.networks.fused.library import load_library
+from reform_pl.networks.mlp import MLP
 from reform_pl.networks.units import Units
 from reform_pl.seeding import derive_seed
 from reform_pl.streams import StepStream
@@ -151,6 +153,11 @@ class Agent(LightningModule, ABC):
 
     def configure_optimizers(self) -> FlatAdam:
         return FlatAdam((p for p in self.parameters() if p.requires_grad), self.options.lr, self.options.max_grad_norm)
+
+    def runs_on_kernel(self) -> bool:
+        """Whether the fused CPU kernel will do this agent's matrix products."""
+        fusable = self._compile and self.device.type == "cpu" and self.trainer.precision == "32-true"
+        return fusable and any(isinstance(part, MLP) for part in self.modules()) and load_library() is not None
 
     def on_train_start(self) -> None:
         self._objective: Callable[..., Any] = self.objective

@@ -25,6 +25,7 @@ from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.processes import peak_memory
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.monitoring import EventsLogger, Progress
+from reform_pl.training.threads import torch_threads
 
 _WARM_UP = 5
 _LOG_EVERY = 200
@@ -79,8 +80,8 @@ class _Stopwatch(Callback):
     """Rounds of: a block of updates under the Trainer, the same without it, and the matrix rate. Machines drift, so
     ratios are taken within a round."""
 
-    def __init__(self, rounds: int, seconds: float, updates: int | None) -> None:
-        self.rounds, self.seconds, self.updates = rounds, seconds, updates
+    def __init__(self, rounds: int, seconds: float, updates: int | None, threads: int) -> None:
+        self.rounds, self.seconds, self.updates, self.threads = rounds, seconds, updates, threads
         self.samples: dict[str, list[float]] = defaultdict(list)
         self.first_update: dict[str, float] = {}
 
@@ -106,7 +107,8 @@ class _Stopwatch(Callback):
 
     def _finish_round(self, agent: Agent, batch: Any, update_seconds: float, optimizer: Any) -> None:
         self.samples["update"].append(update_seconds)
-        self.samples["rate"].append(matrix_rate(agent.device))
+        with torch_threads(self.threads):
+            self.samples["rate"].append(matrix_rate(agent.device))
         count, started = max(1, round(self.seconds / update_seconds / 2)), _now(agent.device)
         for _ in range(count):
             agent.update(batch, optimizer, torch.Tensor.backward)
@@ -121,11 +123,12 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
     data = TransitionsDataModule(random_data(settings.transitions, *shapes), batch_size=settings.model.batch_size)
     options = agent_options(settings) | {"compile": compile, "cuda_graphs": settings.device.cuda_graphs}
     agent = agent_class(settings).from_data(data.train, **options)
-    flops, watch = matrix_flops(agent, data), _Stopwatch(rounds, settings.seconds, settings.updates)
+    flops = matrix_flops(agent, data)
     with hardware.configured(), tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        threads = torch.get_num_threads()
+        watch = _Stopwatch(rounds, settings.seconds, settings.updates, threads)
         callbacks = [Progress(_LOG_EVERY, lambda step: False), watch]
         hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY).fit(agent, datamodule=data)
-        threads = torch.get_num_threads()
     if not rounds:
         return watch.first_update
     update, rate, bare, memory = (np.array(watch.samples[name]) for name in ("update", "rate", "bare", "memory"))

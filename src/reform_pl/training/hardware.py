@@ -19,6 +19,7 @@ from reform_pl.errors import UserError
 from reform_pl.processes import available_cores
 from reform_pl.runs.checkpoints import AtomicCheckpointIO
 from reform_pl.training.gpus import cuda_problem
+from reform_pl.training.threads import Threads, torch_threads
 
 log = logging.getLogger(__name__)
 
@@ -47,16 +48,15 @@ class Hardware:
     @contextmanager
     def configured(self, rank: int = 0) -> Iterator[None]:
         """Sets torch's and Lightning's process-wide switches, and restores them for the next job of a sweep."""
-        threads, precision = torch.get_num_threads(), torch.get_float32_matmul_precision()
-        shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else threads
-        torch.set_num_threads(self.settings.threads or shared)
+        precision = torch.get_float32_matmul_precision()
+        shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else torch.get_num_threads()
         torch.set_float32_matmul_precision("high" if self.settings.precision == "tf32" else "highest")
         # On import Lightning takes a rank from SLURM_PROCID and the like, which number independent jobs too.
         outer_rank, rank_zero_only.rank = rank_zero_only.rank, rank  # type: ignore[attr-defined]
         try:
-            yield
+            with torch_threads(self.settings.threads or shared):
+                yield
         finally:
-            torch.set_num_threads(threads)
             torch.set_float32_matmul_precision(precision)
             rank_zero_only.rank = outer_rank  # type: ignore[attr-defined]
 
@@ -73,7 +73,7 @@ class Hardware:
             limit_val_batches=0,
             logger=logger,
             log_every_n_steps=log_every,
-            callbacks=callbacks,
+            callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
             plugins=plugins,
             enable_checkpointing=False,
             enable_progress_bar=False,

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
@@ -16,6 +17,9 @@ _NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).h
 _OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
 _OPS = getattr(torch.ops, _NAMESPACE)
 _SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius"
+
+# Where the kernel is to have another number of threads than torch.
+kernel_threads: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
 
 
 class _Problem(ctypes.Structure):
@@ -58,10 +62,8 @@ _cached_call = cache(_Call)
 def _call(
     features: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float, keep: bool
 ) -> _Call:
-    members = parameters[1].numel() // widths[1]
-    return _cached_call(
-        torch.get_num_threads(), members, features.shape, len(parameters), tuple(widths), steps, radius, keep
-    )
+    members, threads = parameters[1].numel() // widths[1], kernel_threads.get() or torch.get_num_threads()
+    return _cached_call(threads, members, features.shape, len(parameters), tuple(widths), steps, radius, keep)
 
 
 def _addresses(tensors: list[Tensor]) -> ctypes.Array:

@@ -1,0 +1,74 @@
+"""Sharing a CPU with other programs.
+
+Threads that meet many times an update spin while they wait. If one of them has lost its core to another program, all
+wait for it, and two threads are four times slower than one.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import psutil
+import torch
+from lightning import Callback, Trainer
+
+from reform_pl.networks.fused.ops import kernel_threads
+
+# Below these, a second thread does nothing for torch's own operations. Beside the kernel they are only the optimiser
+# and a few small sums; without it they include the products, which grow with the batch.
+_FEW_WEIGHTS = 2_000_000
+_FEW_WEIGHTS_TIMES_ROWS = 40_000_000
+_LOOK_EVERY_SECONDS = 0.25
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    outer = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(outer)
+
+
+class Threads(Callback):
+    """For small updates, keeps torch on one thread and gives the kernel the cores that other programs leave free.
+
+    The kernel's results do not depend on its threads. Torch's do, so their number never changes within a run.
+    """
+
+    def __init__(self) -> None:
+        self._most: int | None = None
+
+    def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
+        weights = sum(weight.numel() for weight in agent.parameters())
+        rows = trainer.datamodule.batch_size  # type: ignore[attr-defined]
+        small = weights < _FEW_WEIGHTS if agent.runs_on_kernel() else weights * rows < _FEW_WEIGHTS_TIMES_ROWS
+        if small and len(agent.observation_shape) == 1 and torch.get_num_threads() > 1:
+            self._most, self._last = torch.get_num_threads(), _clocks()
+            torch.set_num_threads(1)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        if self._most and time.monotonic() - self._last[0] > _LOOK_EVERY_SECONDS:
+            before, self._last = self._last, _clocks()
+            taken = (self._last[1] - before[1]) / (self._last[0] - before[0])
+            kernel_threads.set(max(1, min(self._most, int(len(_our_cores()) - taken + 0.3))))
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        kernel_threads.set(None)
+
+    on_exception = teardown
+
+
+def _our_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def _clocks() -> tuple[float, float]:
+    """Seconds on the wall, and seconds that other processes have had of our cores."""
+    ours = _our_cores()
+    cores = [times for core, times in enumerate(psutil.cpu_times(percpu=True)) if core in ours]
+    busy = sum(times.user + times.system + getattr(times, "nice", 0) for times in cores)
+    return time.monotonic(), busy - time.process_time()
