@@ -7,7 +7,7 @@ from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.networks.fused import library
-from reform_pl.networks.fused.ops import kernel_threads
+from reform_pl.networks.fused.ops import Euler, kernel_threads
 from reform_pl.networks.mlp import MLP
 
 
@@ -52,12 +52,32 @@ def test_one_pass(rows, compare, hidden_dims, layer_norm, ensemble, input_dim, f
 
 
 @pytest.mark.parametrize("boundary", [Boundary(), Reflect(0.8), Bounce(0.8)], ids=repr)
-@pytest.mark.parametrize(("dim", "steps"), [(1, 1), (4, 10)])
-def test_a_whole_flow(rows, compare, boundary, dim, steps):
-    flow = Flow((5,), dim, (17, 8), steps, boundary)
+@pytest.mark.parametrize(("dim", "steps", "predicts_end"), [(1, 1, False), (4, 10, False), (4, 3, True)])
+def test_a_whole_flow(rows, compare, boundary, dim, steps, predicts_end):
+    flow = Flow((5,), dim, (17, 8), steps, boundary, predicts_end=predicts_end)
     start = Ball(0.8).sample((rows, dim), torch.default_generator).requires_grad_()
     compare(flow, flow, torch.randn(rows, 5), start)
     compare(flow, lambda *inputs: (flow.actions(*inputs),), torch.randn(rows, 5), start)
+
+
+def test_several_samples_for_each_observation(rows, compare):
+    flow = Flow((5,), 2, (9,), 2)
+    compare(flow, lambda *inputs: flow(*inputs, 3), torch.randn(rows, 5), torch.randn(3 * rows, 2))
+
+
+@pytest.mark.parametrize("fused", [False, True])
+@pytest.mark.parametrize("features", [0, 5])
+def test_a_pullback_is_what_autograd_finds(rows, fused, features, monkeypatch):
+    flow = Flow((features,), 3, (9, 9), 2, predicts_end=True)
+    critics = MLP((features,), 3, (9,), 1, layer_norm=True, ensemble=(4,))
+    observations, inputs = torch.randn(rows, features), torch.randn(rows, 3, requires_grad=True)
+    expected = {flow: flow(observations, inputs)[0], critics: critics(observations, inputs)}
+    for user in ("networks.mlp", "flows.flow"):
+        monkeypatch.setattr(f"reform_pl.{user}.can_fuse", lambda _: fused)
+    for module, outputs in expected.items():
+        gradient, (found, pull) = torch.randn_like(outputs), module.pullback(observations, inputs.detach())
+        wanted = (outputs, *torch.autograd.grad(outputs, inputs, gradient))
+        torch.testing.assert_close((found, pull(gradient)), wanted, atol=1e-4, rtol=1e-4)
 
 
 def test_images_reach_the_kernel_through_their_encoder(rows, compare):
@@ -82,7 +102,7 @@ def test_the_number_of_threads_changes_no_bit(rows, monkeypatch):
 
     def results(threads):
         token = kernel_threads.set(threads)
-        values = critics(observations, flow.field.fused_flow(observations, start, 3, 0.8, frozen=False)[0])
+        values = critics(observations, flow.field.fused_flow(observations, start, Euler(3, 0.8), frozen=False)[0])
         gradients = torch.autograd.grad(values.square().sum(), [*flow.parameters(), *critics.parameters()])
         kernel_threads.reset(token)
         return values, gradients

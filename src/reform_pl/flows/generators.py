@@ -21,8 +21,8 @@ class PointGenerator(nn.Module):
         self.network = MLP(observation_shape, 0, hidden_dims, dim)
         self.boundary = boundary
 
-    def forward(self, observations: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-        return self.boundary.finish(self.network(observations)), draw.new_zeros(())
+    def forward(self, observations: Tensor, draw: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+        return self.boundary.finish(self.network.given(observations, repeats=repeats)()), draw.new_zeros(())
 
 
 class GaussianGenerator(nn.Module):
@@ -33,8 +33,8 @@ class GaussianGenerator(nn.Module):
         self.gaussian = GaussianHead(observation_shape, dim, hidden_dims)
         self.boundary = boundary
 
-    def forward(self, observations: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-        sample, _ = self.gaussian(observations, draw)
+    def forward(self, observations: Tensor, draw: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+        sample, _ = self.gaussian(observations, draw, repeats)
         return self.boundary.finish(sample), draw.new_zeros(())
 
 

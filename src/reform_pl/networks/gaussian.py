@@ -13,9 +13,9 @@ class GaussianHead(nn.Module):
         super().__init__()
         self.network = MLP(observation_shape, 0, hidden_dims, 2 * dim)
 
-    def forward(self, observations: Tensor, draw: Tensor) -> tuple[Tensor, Tensor]:
-        """A standard normal `draw` [batch, dim] -> a sample [batch, dim] and its log-density [batch]."""
-        mean, log_std = self.network(observations).chunk(2, dim=-1)
+    def forward(self, observations: Tensor, draw: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+        """A standard normal `draw` [batch * repeats, dim] -> a sample of that shape, and each row's log-density."""
+        mean, log_std = self.network.given(observations, repeats=repeats)().chunk(2, dim=-1)
         log_std = log_std.clamp(-20, 2)
         log_density = -(0.5 * draw.square() + log_std + 0.5 * math.log(2 * math.pi)).sum(-1)
         return mean + log_std.exp() * draw, log_density

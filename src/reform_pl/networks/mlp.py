@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.networks.encoder import FEATURES, ImpalaEncoder
-from reform_pl.networks.fused.ops import can_fuse, fused_network
+from reform_pl.networks.fused.ops import ONE_PASS, Euler, Pull, can_fuse, fused_network, fused_pullback
 from reform_pl.networks.layers import Dense, Layer, LayerNorm, gelu
 
 
@@ -50,12 +50,12 @@ class MLP(nn.Module):
         Each observation serves `repeats` consecutive rows of the inputs.
         """
         features = self._features(observations, frozen)
-        if repeats == 1 and can_fuse(features):
+        if can_fuse(features):
+            features = _repeated(features, repeats)
             return lambda *inputs: self._fused(features, torch.cat(inputs or [features.detach()[:, :0]], -1), frozen)[0]
         weight, bias = cast(Dense, self.layers[0]).tensors(frozen)
         context = features @ weight[..., : self.feature_dim].mT + bias.unsqueeze(-2)
-        if repeats > 1:
-            context = context.repeat_interleave(repeats, dim=-2)
+        context = _repeated(context, repeats)
         input_weight = weight[..., self.feature_dim :].mT
 
         def network(*inputs: Tensor) -> Tensor:
@@ -70,12 +70,22 @@ class MLP(nn.Module):
 
         return network
 
+    def pullback(self, observations: Tensor, inputs: Tensor) -> tuple[Tensor, Pull]:
+        """The outputs, and what carries a gradient at them back to `inputs`. No weight gets a gradient."""
+        if can_fuse(observations):
+            return self.fused_pullback(observations, inputs, ONE_PASS)
+        outputs, pull, *_ = torch.func.vjp(self.given(observations, frozen=True), inputs)
+        return outputs, lambda gradient: pull(gradient)[0]
+
+    def fused_pullback(self, observations: Tensor, inputs: Tensor, euler: Euler) -> tuple[Tensor, Pull]:
+        return fused_pullback(self._features(observations, True), inputs, self._tensors(True), self._widths, euler)
+
     def fused_flow(
-        self, observations: Tensor, start: Tensor, steps: int, radius: float, *, frozen: bool
+        self, observations: Tensor, start: Tensor, euler: Euler, *, frozen: bool, repeats: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """`flows.euler.integrate` of this field in one kernel, reflecting at `radius` unless it is 0."""
-        end, reflections = self._fused(self._features(observations, frozen), start, frozen, steps, radius)
-        return end, reflections.mean() / steps
+        """`flows.euler.integrate` of this field in one kernel."""
+        end, reflections = self._fused(_repeated(self._features(observations, frozen), repeats), start, frozen, euler)
+        return end, reflections.mean() / euler.steps
 
     def _features(self, observations: Tensor, frozen: bool) -> Tensor:
         if self.encoder is None:
@@ -83,12 +93,15 @@ class MLP(nn.Module):
         with torch.no_grad() if frozen else nullcontext():
             return self.encoder(observations)
 
-    def _fused(
-        self, features: Tensor, inputs: Tensor, frozen: bool, steps: int = 0, radius: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        parameters = [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]
-        outputs, reflections = fused_network(features, inputs, parameters, self._widths, steps, radius)
-        return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections
+    def _tensors(self, frozen: bool) -> list[Tensor]:
+        return [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]
+
+    def _fused(self, features: Tensor, inputs: Tensor, frozen: bool, euler: Euler = ONE_PASS) -> tuple[Tensor, Tensor]:
+        return fused_network(features, inputs, self._tensors(frozen), self._widths, euler)
+
+
+def _repeated(rows: Tensor, repeats: int) -> Tensor:
+    return rows.repeat_interleave(repeats, dim=-2) if repeats > 1 else rows
 
 
 def _float32_if(last_layer: bool, x: Tensor) -> AbstractContextManager:

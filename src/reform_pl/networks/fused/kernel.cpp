@@ -16,6 +16,7 @@
 struct Problem {
   Index threads, members, rows, features, layers, normed;
   Index steps;         // Euler steps, or 0 for a single pass.
+  Index to_end;        // Whether the network gives the path's end, in place of a velocity.
   Index keep;          // Whether the tape will be played backward.
   const Index* width;  // layers + 1 entries: the inputs beside the features (with time, in a flow), ..., the outputs.
   double radius;       // Of the reflecting ball; 0 for none.
@@ -214,10 +215,16 @@ bool is_outside(const Problem& p, float squared_length) {
   return p.radius > 0 && squared_length > static_cast<float>(p.radius * p.radius);
 }
 
-// One Euler step of `point`. `velocity` becomes the proposed point. Returns whether the step was reflected.
-bool step_forward(const Problem& p, float* point, float* velocity, Index n) {
-  float* proposed = velocity;
-  for (Index j = 0; j < n; ++j) proposed[j] = point[j] + velocity[j] / p.steps;
+// A step proposes `kept` * point + the network's output / `parts`.
+struct Step {
+  float parts, kept;
+  Step(const Problem& p, Index step) : parts(p.to_end ? p.steps - step : p.steps), kept(p.to_end ? 1 - 1 / parts : 1) {}
+};
+
+// One Euler step of `point`. `output` becomes the proposed point. Returns whether the step was reflected.
+bool step_forward(const Problem& p, Step step, float* point, float* output, Index n) {
+  float* proposed = output;
+  for (Index j = 0; j < n; ++j) proposed[j] = step.kept * point[j] + output[j] / step.parts;
   const float squared_length = dot(proposed, proposed, n);
   const bool outside = is_outside(p, squared_length);
   const float scale = outside ? dot(point, proposed, n) / squared_length : 1;
@@ -225,19 +232,19 @@ bool step_forward(const Problem& p, float* point, float* velocity, Index n) {
   return outside;
 }
 
-// `error` goes from the step's end to its start, leaving out the path through the network: that is `velocity_error`.
-void step_backward(const Problem& p, const float* point, const float* proposed, float* error, float* velocity_error,
-                   Index n) {
+// `error` goes from the step's end to its start, leaving out the path through the network: that is `output_error`.
+void step_backward(const Problem& p, Step step, const float* point, const float* proposed, float* error,
+                   float* output_error, Index n) {
   const float squared_length = dot(proposed, proposed, n);
   if (!is_outside(p, squared_length)) {
-    for (Index j = 0; j < n; ++j) velocity_error[j] = error[j] / p.steps;
+    for (Index j = 0; j < n; ++j) output_error[j] = error[j] / step.parts, error[j] *= step.kept;
     return;
   }
   const float a = dot(point, proposed, n) / squared_length, b = dot(error, proposed, n) / squared_length;
   for (Index j = 0; j < n; ++j) {
     const float at_proposed = b * point[j] + a * error[j] - 2 * a * b * proposed[j];
-    velocity_error[j] = at_proposed / p.steps;
-    error[j] = at_proposed + b * proposed[j];
+    output_error[j] = at_proposed / step.parts;
+    error[j] = step.kept * at_proposed + b * proposed[j];
   }
 }
 
@@ -309,7 +316,7 @@ void forward(const Problem* problem, float* const* parameters, float* features, 
       }
       pass_forward(p, w, packed, tape, batch, page + batch.first);
       for (Index row = batch.first; row < end; ++row) {
-        if (p.steps) reflected[row] += step_forward(p, result[row], tape.output[page + row], m);
+        if (p.steps) reflected[row] += step_forward(p, {p, step}, result[row], tape.output[page + row], m);
         else std::copy_n(tape.output[row], m, result[row]);
       }
     }
@@ -341,7 +348,8 @@ void backward(const Problem* problem, float* const* parameters, float* features,
     for (Index page = (passes(p) - 1) * p.rows; page >= 0; page -= p.rows) {
       for (Index row = batch.first; row < end; ++row) {
         float* at_output = errors.layer.back()[page + row];
-        if (p.steps) step_backward(p, tape.input[0][page + row], tape.output[page + row], result[row], at_output, m);
+        const float *point = tape.input[0][page + row], *proposed = tape.output[page + row];
+        if (p.steps) step_backward(p, {p, page / p.rows}, point, proposed, result[row], at_output, m);
         else std::copy_n(given[row], m, at_output);
       }
       pass_backward(p, w, packed, tape, errors, batch.count, page + batch.first);

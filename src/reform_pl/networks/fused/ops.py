@@ -2,10 +2,11 @@
 
 import ctypes
 import hashlib
+from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,17 +17,32 @@ from reform_pl.networks.fused.library import CODE, load_library
 _NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).hexdigest()[:8]
 _OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
 _OPS = getattr(torch.ops, _NAMESPACE)
-_SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius"
+_SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius, bool to_end"
 
 # Where the kernel is to have another number of threads than torch.
 kernel_threads: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
+
+
+# Carries a gradient at a function's outputs back to its inputs.
+Pull = Callable[[Tensor], Tensor]
+
+
+class Euler(NamedTuple):
+    """How the inputs are carried along the network as a field: see `flows.flow.Flow`."""
+
+    steps: int
+    radius: float = 0.0  # Of the reflecting ball; 0 for none.
+    predicts_end: bool = False
+
+
+ONE_PASS = Euler(0)
 
 
 class _Problem(ctypes.Structure):
     _fields_ = (
         *(
             (name, ctypes.c_int64)
-            for name in ("threads", "members", "rows", "features", "layers", "normed", "steps", "keep")
+            for name in ("threads", "members", "rows", "features", "layers", "normed", "steps", "to_end", "keep")
         ),
         ("width", ctypes.POINTER(ctypes.c_int64)),
         ("radius", ctypes.c_double),
@@ -45,12 +61,13 @@ class _Call:
         widths: tuple[int, ...],
         steps: int,
         radius: float,
+        to_end: bool,
         keep: bool,
     ) -> None:
         self.library = cast(ctypes.CDLL, load_library())
         layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
         self.problem = ctypes.pointer(
-            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, keep, width, radius)
+            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, to_end, keep, width, radius)
         )
         self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
         self.leading = (members, shape[0])
@@ -59,11 +76,9 @@ class _Call:
 _cached_call = cache(_Call)
 
 
-def _call(
-    features: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float, keep: bool
-) -> _Call:
+def _call(features: Tensor, parameters: list[Tensor], widths: list[int], *options: Any) -> _Call:
     members, threads = parameters[1].numel() // widths[1], kernel_threads.get() or torch.get_num_threads()
-    return _cached_call(threads, members, features.shape, len(parameters), tuple(widths), steps, radius, keep)
+    return _cached_call(threads, members, features.shape, len(parameters), tuple(widths), *options)
 
 
 def _addresses(tensors: list[Tensor]) -> ctypes.Array:
@@ -71,9 +86,9 @@ def _addresses(tensors: list[Tensor]) -> ctypes.Array:
 
 
 def _forward_results(
-    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float, keep: bool
+    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], *options: Any
 ) -> tuple[Tensor, Tensor, Tensor]:
-    call, empty = _call(features, parameters, widths, steps, radius, keep), features.new_empty
+    call, empty = _call(features, parameters, widths, *options), features.new_empty
     return empty((*call.leading, widths[-1])), empty(call.leading), empty(call.tape_size)
 
 
@@ -83,26 +98,16 @@ def _forward(features: Tensor, inputs: Tensor, parameters: list[Tensor], *option
     return results
 
 
-def _backward_results(
-    features: Tensor,
-    inputs: Tensor,
-    parameters: list[Tensor],
-    widths: list[int],
-    steps: int,
-    radius: float,
-    tape: Tensor,
-    errors: Tensor,
-    to_features: bool,
-    to_parameters: bool,
-) -> list[Tensor]:
+def _backward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor], *rest: Any) -> list[Tensor]:
+    errors, to_features, to_parameters = rest[-3:]
     at_inputs = errors.new_empty((errors.shape[0], *inputs.shape))
     at_features = errors.new_empty((errors.shape[0] if to_features else 0, *features.shape))
     return [at_inputs, at_features, *(map(torch.empty_like, parameters) if to_parameters else ())]
 
 
 def _backward(*arguments: Any) -> list[Tensor]:
-    features, _, parameters, widths, steps, radius, tape, errors, to_features, _ = arguments
-    call, results = _call(features, parameters, widths, steps, radius, True), _backward_results(*arguments)
+    features, _, parameters, *options, tape, errors, to_features, _ = arguments
+    call, results = _call(features, parameters, *options, True), _backward_results(*arguments)
     at_inputs, at_features, *gradients = results
     scratch = tape.new_empty(call.scratch_size)
     call.library.backward(
@@ -178,14 +183,30 @@ def can_fuse(features: Tensor) -> bool:
 
 
 def fused_network(
-    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], steps: int, radius: float
+    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], euler: Euler
 ) -> tuple[Tensor, Tensor]:
-    """features [batch, f] and inputs [batch, n] -> outputs [members, batch, m] and reflections [members, batch].
+    """features [batch, f] and inputs [batch, n] -> outputs [*ensemble, batch, m] and reflections [members, batch]."""
+    _check_shapes(features, inputs, parameters, widths, euler)
+    outputs, reflections = _NETWORK(features, inputs.float(), parameters, widths, *euler)
+    return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections
 
-    With `steps` = 0 it is one pass. Otherwise `inputs` are carried along the field, reflected at `radius` unless 0.
-    """
-    expected = (features.shape[0], widths[0] - (steps > 0))
-    # The kernel trusts these; torch's own layers would have checked them.
+
+def fused_pullback(
+    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], euler: Euler
+) -> tuple[Tensor, Pull]:
+    """For a gradient that is part of a loss. torch.func cannot see into the kernel."""
+    _check_shapes(features, inputs, parameters, widths, euler)
+    arguments = (features.detach().contiguous(), inputs.detach().contiguous(), parameters, widths, *euler)
+    outputs, _, tape = _OPS.forward(*arguments, True)
+
+    def pull(gradient: Tensor) -> Tensor:
+        return _OPS.backward(*arguments, tape, gradient.reshape(outputs.shape).contiguous(), False, False)[0].sum(0)
+
+    return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), pull
+
+
+def _check_shapes(features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], euler: Euler) -> None:
+    """The kernel trusts these; torch's own layers would have checked them."""
+    expected = (features.shape[0], widths[0] - (euler.steps > 0))
     if inputs.shape != expected or features.shape[1] + widths[0] != parameters[0].shape[-1]:
         raise ValueError(f"features {features.shape} and inputs {inputs.shape} do not fit this network")
-    return _NETWORK(features, inputs.float(), parameters, widths, steps, radius)
