@@ -6,6 +6,7 @@ run: ???
 episodes: 50
 seed: 0
 envs: null
+candidates: null
 video: false
 video_episodes: 1
 audit: false
@@ -25,6 +26,7 @@ hydra:
         python -m reform_pl.evaluate run=RUN_FOLDER episodes=0 audit=true fqe=true
 
       run         a run folder, or a checkpoint file
+      candidates  act with the best of this many samples under the critics; null is as the run did
       video       true, mp4 or gif
       audit       does the policy stay on the data's support?
       fqe         estimate its discounted return from the data

@@ -5,6 +5,7 @@ defaults:
 run: ???
 format: null
 out: null
+candidates: null
 plugin: null # A module to import, for an algorithm of your own.
 
 hydra:
@@ -14,6 +15,7 @@ hydra:
 
         python -m reform_pl.export run=RUN_FOLDER format=onnx out=policy.onnx
 
-      run      a run folder, or a checkpoint file
-      format   onnx or pt2 (torch.export); null goes by the name of out, else onnx
-      out      null is policy.FORMAT in the run folder
+      run          a run folder, or a checkpoint file
+      format       onnx or pt2 (torch.export); null goes by the name of out, else onnx
+      candidates   act with the best of this many samples under the critics; null is as the run did
+      out          null is policy.FORMAT in the run folder

@@ -72,8 +72,8 @@ def settings_for(*overrides):
 
 
 def agent_for(algo, data, *overrides):
-    """A tiny, uncompiled agent as its config describes it."""
-    settings = settings_for(f"algo={algo}", *TINY, *overrides)
+    """A tiny, uncompiled agent as its config describes it, but without chunks unless they are asked for."""
+    settings = settings_for(f"algo={algo}", *TINY, "algo.chunk=1", *overrides)
     return agent_class(settings).from_data(data, compile=False, **agent_options(settings))
 
 

@@ -4,4 +4,8 @@ _target_: reform_pl.agents.FQL
 chunk: 1
 alpha: ${env.fql_alpha.m}
 q_agg: ${env.q_agg}
+critics: 2
+pessimism: 0.0
+expectile: null
+candidates: 1
 normalize_q_loss: false

@@ -1,5 +1,9 @@
 name: ifql
 _target_: reform_pl.agents.IFQL
 chunk: 1
+q_agg: min
+critics: 2
+pessimism: 0.0
 expectile: 0.9
 candidates: 32
+source: gaussian

@@ -2,6 +2,10 @@ name: reform
 _target_: reform_pl.agents.ReFORM
 chunk: 1
 q_agg: ${env.q_agg}
+critics: 2
+pessimism: 0.0
+expectile: null
+candidates: 1
 q_loss_coef: 0.1
 normalize_q_loss: false
 distill: true

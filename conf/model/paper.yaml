@@ -10,3 +10,10 @@ tau: 0.005
 discount: 0.995
 standardize_observations: ${oc.select:env.raw_units,false}
 normalize_rewards: ${oc.select:env.raw_units,false}
+flow_predicts: velocity
+critic_dims: null
+critic_lr: null
+critic_noise: 0.0
+standardize_values: false
+averaging: 0.0
+acting_noise: 1.0

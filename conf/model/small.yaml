@@ -11,3 +11,10 @@ tau: 0.01
 discount: 0.99
 standardize_observations: true
 normalize_rewards: ${oc.select:env.raw_units,false}
+flow_predicts: velocity
+critic_dims: null
+critic_lr: null
+critic_noise: 0.0
+standardize_values: false
+averaging: 0.0
+acting_noise: 1.0

@@ -8,12 +8,13 @@ from omegaconf import DictConfig
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import UserPath
 from reform_pl.files import write_bytes
-from reform_pl.validation import Checked
+from reform_pl.validation import Checked, Size
 
 
 class _Settings(Checked):
     run: UserPath
     plugin: str | None
+    candidates: Size | None
     format: Literal["onnx", "pt2"] | None
     out: UserPath | None
 
@@ -24,7 +25,7 @@ def _job(config: DictConfig) -> None:
     from reform_pl.exporting import export
     from reform_pl.runs.stored import StoredRun
 
-    run = StoredRun(settings.run, settings.plugin)
+    run = StoredRun(settings.run, settings.plugin, settings.candidates)
     form = settings.format or ("pt2" if settings.out and settings.out.suffix == ".pt2" else "onnx")
     out = run.output(settings.out, f"policy.{form}")
     content, error = export(run.agent, form, run.description)

@@ -53,7 +53,7 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
     errors = (
         np.abs(exported - policy.act(observations, noise=noise)).reshape(_PROBES, -1) / np.where(reach > 0, reach, 1)
     ).max(1)
-    # Reflection and IFQL's choice are discontinuous, so rounding may tip one probe to the other side.
+    # Reflection and the choice among candidates are discontinuous, so rounding may tip one probe to the other side.
     error = float(np.sort(errors)[-2])
     if not error <= TOLERANCE or not np.isfinite(exported).all():
         raise UserError(f"The exported policy differs from the original by {error:.2g}, so nothing was written.")

@@ -79,7 +79,10 @@ def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Te
     return torch.from_numpy(array)
 
 
-def load_policy(run_dir: str | os.PathLike[str]) -> Policy:
-    """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset."""
+def load_policy(run_dir: str | os.PathLike[str], *, candidates: int | None = None) -> Policy:
+    """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset.
+
+    With `candidates`, it acts with the best of that many samples under its critics, whatever the run did.
+    """
     path = find_checkpoint(Path(run_dir))
-    return Policy(agent_from(read_checkpoint(path), path))
+    return Policy(agent_from(read_checkpoint(path), path, candidates))

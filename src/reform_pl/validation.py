@@ -20,6 +20,7 @@ Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_a_flag)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_a_flag)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_flag)]
+InnerShare = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_not_a_flag)]
 
 
 class Checked(BaseModel):

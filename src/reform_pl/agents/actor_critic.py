@@ -1,33 +1,106 @@
-"""The critic of every algorithm that bootstraps from its own policy."""
+"""What algorithms with critics share: learning values, and acting with the best of several samples."""
+
+from typing import Annotated
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from reform_pl.agents.base import Agent
-from reform_pl.agents.terms import td_loss
+from reform_pl.agents.base import ADDED, Agent, Draws
+from reform_pl.agents.terms import draw_for_cloning, td_loss
 from reform_pl.data.batch import Batch
-from reform_pl.flows.flow import Flow
+from reform_pl.flows.sources import Source
 from reform_pl.networks.critic import Aggregate, Critic, aggregate
+from reform_pl.networks.mlp import MLP
+from reform_pl.validation import InnerShare, NonNegative, Size
+
+Scalars = dict[str, Tensor]
 
 
 class ActorCritic(Agent):
-    """Twin critics, their target and a cloning flow. A subclass adds the policy."""
+    """Critics, their target and a cloning flow. The policy is that flow, until a subclass says what to `propose`."""
 
     class Options(Agent.Options):
         q_agg: Aggregate = "mean"
+        critics: Annotated[Size, ADDED] = 2
+        pessimism: Annotated[NonNegative, ADDED] = 0.0
+        expectile: Annotated[InnerShare | None, ADDED] = None
+        candidates: Annotated[Size, ADDED] = 1
 
     options: Options
 
     def build(self) -> None:
-        options, shape, dim = self.options, self.observation_shape, self.action_dim
-        self.critic = Critic(shape, dim, options.hidden_dims)
-        self.target_critic = Critic(shape, dim, options.hidden_dims)
+        options, shape = self.options, self.observation_shape
+        widths = options.critic_dims or options.hidden_dims
+        self.critic = Critic(shape, self.action_dim, widths, options.critics)
+        self.target_critic = Critic(shape, self.action_dim, widths, options.critics)
         self.track(self.target_critic, self.critic)
-        self.bc_flow = Flow(shape, dim, options.hidden_dims, options.flow_steps)
+        if options.expectile:
+            self.value = MLP(shape, 0, widths, 1, layer_norm=True)
+        self.bc_flow = self.cloning_flow()
+        self.choose_among(options.candidates)
 
-    def critic_loss(self, batch: Batch, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """The TD loss, with the next action that `noise` gives, and statistics of Q."""
+    def choose_among(self, candidates: int) -> None:
+        self.noise_shape = (candidates, self.action_dim) if candidates > 1 else (self.action_dim,)
+
+    def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
+        """observations [batch, ...] and noise [batch * repeats, action_dim] -> a sample of the policy for each row."""
+        return self.bc_flow.actions(observations, noise, repeats=repeats)
+
+    def act(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """With `noise` [batch, candidates, action_dim], the candidate that the critics rank first."""
+        if noise.ndim == 2:
+            return self.propose(observations, noise)
+        count = noise.shape[1]
+        actions = self.propose(observations, noise.flatten(0, 1), count)
+        best = self.rank(self.critic(observations, actions, repeats=count)).view(-1, count).argmax(1)
+        return actions.view_as(noise).gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
+
+    def rank(self, values: Tensor) -> Tensor:
+        """[critics, n] -> [n]"""
+        return values.mean(0)
+
+    def draw_policy_noise(self, size: int, rng: Generator) -> Tensor:
+        """For one sample of the policy in each row, however many candidates it acts with."""
+        return self.noise_source.sample((size, self.action_dim), rng)
+
+    def draw_shared(self, source: Source, size: int, rng: Generator) -> Draws:
+        """For `shared_terms`, beside "next_noise". `source` is the cloning flow's."""
+        draws = draw_for_cloning(source, (size, self.action_dim), rng)
+        if self.options.critic_noise and len(self.observation_shape) == 1:
+            draws["critic_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
+        return draws
+
+    def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
+        """The losses of the critics and the cloning flow, and statistics of Q."""
+        bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+        if "critic_noise" in draws:
+            # Over a longer chunk the state moves further, so more blur still leaves the actions' effects apart.
+            blur = self.options.critic_noise * self.options.chunk**0.5 * draws["critic_noise"]
+            batch = batch._replace(observations=batch.observations + blur)
+        if self.options.expectile:
+            value = self.value_loss(batch, self.options.expectile)
+            critic, statistics = self.in_sample_critic_loss(batch)
+            return {"value": value, "critic": critic, "bc_flow": bc_flow}, statistics
+        critic, statistics = self.critic_loss(batch, draws["next_noise"])
+        return {"critic": critic, "bc_flow": bc_flow}, statistics
+
+    def target_value(self, observations: Tensor, actions: Tensor) -> Tensor:
+        """[batch]: what the target critics together make of `actions`."""
+        return aggregate(self.target_critic(observations, actions), self.options.q_agg, self.options.pessimism)
+
+    def critic_loss(self, batch: Batch, noise: Tensor) -> tuple[Tensor, Scalars]:
+        """The TD loss, with the next action that `noise` gives."""
         with torch.no_grad():
-            next_q = self.target_critic(batch.next_observations, self.act(batch.next_observations, noise))
+            next_value = self.target_value(batch.next_observations, self.act(batch.next_observations, noise))
+        return td_loss(self.critic(batch.observations, batch.actions), batch, next_value, self.options.discount)
+
+    def value_loss(self, batch: Batch, expectile: float) -> Tensor:
+        """IQL's (Kostrikov et al., 2022): a state is worth what the better of the data's own actions are."""
+        advantage = self.target_value(batch.observations, batch.actions) - self.value(batch.observations).squeeze(-1)
+        return (torch.where(advantage >= 0, expectile, 1 - expectile) * advantage.square()).mean()
+
+    def in_sample_critic_loss(self, batch: Batch) -> tuple[Tensor, Scalars]:
+        next_value = self.value(batch.next_observations, frozen=True).squeeze(-1)
         q = self.critic(batch.observations, batch.actions)
-        return td_loss(q, batch, aggregate(next_q, self.options.q_agg), self.options.discount)
+        mean, statistics = td_loss(q, batch, next_value, self.options.discount)
+        return len(q) * mean, statistics  # IQL sums over its critics.

@@ -1,29 +1,34 @@
 """What every algorithm shares: the update, the optimiser, the target networks and the checkpoint."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import torch
 from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
-from reform_pl.agents.optimizer import FlatAdam
+from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.data.batch import Batch
+from reform_pl.data.chunks import choose_chunk
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
+from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Gaussian, Source
 from reform_pl.networks.fused.library import load_library
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.units import Units
 from reform_pl.seeding import derive_seed
 from reform_pl.streams import StepStream
-from reform_pl.validation import Checked, Count, Positive, Share, Size, Sizes
+from reform_pl.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
 
 CHECKPOINT_VERSION = 1
 Draws = dict[str, Tensor]
+# Marks an option that came after the first release. At its default it is left out of what tells runs apart.
+ADDED = "added"
 
 
 class Losses(NamedTuple):
@@ -48,6 +53,13 @@ class Agent(LightningModule, ABC):
         standardize_observations: bool = False
         normalize_rewards: bool = False
         seed: Count = 0
+        flow_predicts: Annotated[Literal["velocity", "action"], ADDED] = "velocity"
+        critic_dims: Annotated[Sizes | None, ADDED] = None
+        critic_lr: Annotated[Positive | None, ADDED] = None
+        critic_noise: Annotated[NonNegative, ADDED] = 0.0
+        standardize_values: Annotated[bool, ADDED] = False
+        averaging: Annotated[Share, ADDED] = 0.0
+        acting_noise: Annotated[Share, ADDED] = 1.0
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
@@ -85,7 +97,7 @@ class Agent(LightningModule, ABC):
         shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        self.units = Units(self.observation_shape, self.action_dim)
+        self.units = Units(self.observation_shape, self.action_dim, self.options.standardize_values)
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
         # What `act` takes as noise, unless `build` says otherwise.
         self.noise_source: Source = Gaussian()
@@ -95,15 +107,21 @@ class Agent(LightningModule, ABC):
             torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
             self.build()
         self._compile, self._cuda_graphs = compile, cuda_graphs
+        self.averaged: Self | None = None
+        if self.options.averaging:
+            self.averaged = copy.deepcopy(self).requires_grad_(False)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
+        if options.get("chunk") == "auto":
+            options["chunk"] = choose_chunk(data)
         agent = cls(data.observation_shape, data.action_dim, **options)
         agent.units = units_of(
             data,
             standardize_observations=agent.options.standardize_observations,
             normalize_rewards=agent.options.normalize_rewards,
+            values_at_discount=agent.options.discount if agent.options.standardize_values else None,
             chunk=agent.options.chunk,
         )
         return agent
@@ -128,14 +146,37 @@ class Agent(LightningModule, ABC):
         """The random input of `act`: [size, *noise_shape]."""
         return self.noise_source.sample((size, *self.noise_shape), rng)
 
+    def choose_among(self, candidates: int) -> None:
+        """From now on, act with the best of this many samples. Training is not affected."""
+        if candidates != 1:
+            raise UserError(f"candidates={candidates} needs a critic to choose with, and {self.kind()} has none.")
+
+    def cloning_flow(self) -> Flow:
+        options = self.options
+        size = (self.observation_shape, self.action_dim, options.hidden_dims, options.flow_steps)
+        return Flow(*size, predicts_end=options.flow_predicts == "action")
+
+    def clipped_alone(self) -> nn.Module | None:
+        """A network whose gradients would drown the others'."""
+        return None
+
+    @property
+    def acting(self) -> Self:
+        """The agent with the weights that it acts with."""
+        return self.averaged or self
+
     def track(self, target: nn.Module, online: nn.Module) -> None:
         """Make `target` a frozen copy of `online` that follows it by Polyak averaging."""
         target.load_state_dict(online.state_dict())
         self._tracked.append((target.requires_grad_(False), online))
 
+    def deployed_act(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """`act` as it is outside training: with the averaged weights, and with the noise drawn in towards 0."""
+        return self.acting.act(observations, self.options.acting_noise * noise)
+
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, chunk, n]."""
-        actions = self.units.decode_actions(self.act(self.units.encode_observations(observations), noise))
+        actions = self.units.decode_actions(self.deployed_act(self.units.encode_observations(observations), noise))
         return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
@@ -143,7 +184,7 @@ class Agent(LightningModule, ABC):
         encoded = Batch(
             self.units.encode_observations(batch.observations),
             self.units.encode_actions(batch.actions),
-            batch.rewards / self.units.reward_scale,
+            self.units.encode_rewards(batch.rewards, self.options.discount * batch.masks),
             batch.masks,
             self.units.encode_observations(batch.next_observations),
         )
@@ -152,7 +193,13 @@ class Agent(LightningModule, ABC):
         return total, {name: value.detach() for name, value in scalars.items()}
 
     def configure_optimizers(self) -> FlatAdam:
-        return FlatAdam((p for p in self.parameters() if p.requires_grad), self.options.lr, self.options.max_grad_norm)
+        options, alone = self.options, set((self.clipped_alone() or nn.Module()).parameters())
+        groups: dict[tuple[float, bool], list[nn.Parameter]] = {}
+        for name, weight in self.named_parameters():
+            if weight.requires_grad:
+                lr = options.critic_lr if name.startswith(("critic.", "value.")) else None
+                groups.setdefault((lr or options.lr, weight in alone), []).append(weight)
+        return FlatAdam([Group(weights, *key) for key, weights in groups.items()], options.max_grad_norm)
 
     def runs_on_kernel(self) -> bool:
         """Whether the fused CPU kernel will do this agent's matrix products."""
@@ -168,6 +215,8 @@ class Agent(LightningModule, ABC):
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
         self._targets: list[Tensor] = [p for target, _ in self._tracked for p in target.parameters()]
         self._followed: list[Tensor] = [p for _, online in self._tracked for p in online.parameters()]
+        self._averages: list[Tensor] = list(self.averaged.parameters()) if self.averaged else []
+        self._live: list[Tensor] = [self.get_parameter(name) for name, _ in self.acting.named_parameters()]
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         scalars = self.update(batch, self.optimizers(), self.manual_backward)
@@ -177,11 +226,13 @@ class Agent(LightningModule, ABC):
 
     def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> dict[str, Tensor]:
         """One step of every network. Nothing here reads a value back from the device."""
+        step = self.global_step
         optimizer.zero_grad()
-        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(self.global_step)))
+        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(step)))
         backward(total)
         self._update_targets()  # From the weights before this step, as in the authors' code.
         optimizer.step()
+        self._update_averages(step)
         self.skipped_in_a_row.add_(1).mul_(optimizer.found_inf)
         return scalars | {"gradient_norm": optimizer.gradient_norm}
 
@@ -189,6 +240,12 @@ class Agent(LightningModule, ABC):
     def _update_targets(self) -> None:
         if self._targets:
             torch._foreach_lerp_(self._targets, self._followed, self.options.tau)
+
+    @torch.no_grad()
+    def _update_averages(self, step: int) -> None:
+        """The window grows with the run, so that a run that is extended is the same as one that was planned longer."""
+        if self._averages:
+            torch._foreach_lerp_(self._averages, self._live, 1 / (1 + self.options.averaging * step))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.log_dict(self.validation_losses(batch, batch_idx), batch_size=len(batch.actions))

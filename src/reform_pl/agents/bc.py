@@ -5,7 +5,6 @@ from torch import Generator, Tensor
 from reform_pl.agents.base import Agent, Draws, Losses
 from reform_pl.agents.terms import draw_for_cloning
 from reform_pl.data.batch import Batch
-from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import SourceName, make_source
 
 
@@ -18,7 +17,7 @@ class BC(Agent):
     def build(self) -> None:
         options, dim = self.options, self.action_dim
         self.noise_source = make_source(options.source, dim**0.5, dim)
-        self.bc_flow = Flow(self.observation_shape, dim, options.hidden_dims, options.flow_steps)
+        self.bc_flow = self.cloning_flow()
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         return self.bc_flow.actions(observations, noise)

@@ -8,7 +8,7 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.base import Draws, Losses
-from reform_pl.agents.terms import draw_for_cloning
+from reform_pl.agents.terms import weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Gaussian
 from reform_pl.networks.gaussian import GaussianHead, tanh_squash
@@ -29,33 +29,28 @@ class DSRL(ActorCritic):
         given = self.options.target_entropy
         self.target_entropy = -self.action_dim / 2 if given is None else given
 
-    def steer(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Standard normal `noise` [batch, action_dim] -> the flow's start, and its log-density [batch]."""
-        sample, log_density = self.noise_generator(observations, noise)
+    def steer(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+        """Standard normal `noise` [batch * repeats, action_dim] -> the flow's start, and its log-density."""
+        sample, log_density = self.noise_generator(observations, noise, repeats)
         return tanh_squash(sample, log_density, self.options.noise_bound)
 
-    def act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        return self.bc_flow.actions(observations, self.steer(observations, noise)[0])
+    def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
+        return super().propose(observations, self.steer(observations, noise, repeats)[0], repeats)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         return {
-            "next_noise": self.draw_noise(size, rng),
-            "policy_noise": self.draw_noise(size, rng),
-            **draw_for_cloning(Gaussian(), (size, self.action_dim), rng),
+            "next_noise": self.draw_policy_noise(size, rng),
+            "policy_noise": self.draw_policy_noise(size, rng),
+            **self.draw_shared(Gaussian(), size, rng),
         }
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         observations = batch.observations
-        critic, statistics = self.critic_loss(batch, draws["next_noise"])
-        bc_flow = self.bc_flow.matching_loss(observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+        terms, statistics = self.shared_terms(batch, draws)
 
         steered, log_density = self.steer(observations, draws["policy_noise"])
         q = self.critic(observations, self.bc_flow.actions(observations, steered), frozen=True).mean(0)
         weight, entropy = self.log_temperature.exp(), -log_density.detach().mean()
-        noise = (weight.detach() * log_density - q).mean()
-        temperature = weight * (entropy - self.target_entropy)
-        return Losses(
-            total=critic + bc_flow + noise + temperature,
-            terms={"critic": critic, "bc_flow": bc_flow, "noise": noise, "temperature": temperature},
-            statistics=statistics | {"noise/entropy": entropy, "noise/temperature": weight},
-        )
+        terms["noise"] = (weight.detach() * log_density - q).mean()
+        terms["temperature"] = weight * (entropy - self.target_entropy)
+        return Losses(weighted_sum(terms), terms, statistics | {"noise/entropy": entropy, "noise/temperature": weight})

@@ -1,7 +1,8 @@
 """Adam over all of an agent's weights as one vector."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,26 +11,39 @@ from torch import Tensor, nn
 _ALIGNMENT = 16
 
 
-class FlatAdam(torch.optim.Adam):
-    """Makes the weights views of one buffer, so that clipping and Adam are one operation each, not one per weight.
+class Group(NamedTuple):
+    weights: list[nn.Parameter]
+    lr: float
+    clipped_alone: bool = False
 
-    A step clips the norm of all gradients together. If that norm is not finite, it changes nothing.
+
+class FlatAdam(torch.optim.Adam):
+    """Makes each group's weights views of one buffer, so that clipping and Adam are one operation each, not one per
+    weight.
+
+    A step clips the norm of all gradients together, except for a group that is clipped alone. If any gradient is not
+    finite, it changes nothing.
     """
 
-    def __init__(self, weights: Iterable[nn.Parameter], lr: float, max_grad_norm: float) -> None:
-        self.weights = list(weights)
+    def __init__(self, groups: Sequence[Group], max_grad_norm: float) -> None:
         self.max_grad_norm = max_grad_norm
-        sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in self.weights]
-        flat = self.weights[0].new_zeros(sum(sizes))
-        flat.grad = self._gradient = torch.zeros_like(flat)
-        self._gradients = self._views(self._gradient, sizes)
-        for weight, view in zip(self.weights, self._views(flat, sizes), strict=True):
-            weight.data = view.copy_(weight.detach())
-        super().__init__([flat], lr=lr, fused=True)
-        self.gradient_norm = self.found_inf = flat.new_zeros(())
+        self.weights = [weight for group in groups for weight in group.weights]
+        self._views: list[Tensor] = []
+        flats = [self._flatten(group.weights) for group in groups]
+        gradients = [(flat.grad, group.clipped_alone) for flat, group in zip(flats, groups, strict=True)]
+        self._clipped_together: list[list[Any]] = [[gradient for gradient, alone in gradients if not alone]]
+        self._clipped_together += [[gradient] for gradient, alone in gradients if alone]
+        super().__init__([{"params": [f], "lr": g.lr} for f, g in zip(flats, groups, strict=True)], fused=True)
+        self.gradient_norm = self.found_inf = flats[0].new_zeros(())
 
-    def _views(self, flat: Tensor, sizes: list[int]) -> list[Tensor]:
-        return [part[: w.numel()].view(w.shape) for part, w in zip(flat.split(sizes), self.weights, strict=True)]
+    def _flatten(self, weights: list[nn.Parameter]) -> Tensor:
+        sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in weights]
+        flat = weights[0].new_zeros(sum(sizes))
+        flat.grad = torch.zeros_like(flat)
+        for weight, value, gradient in zip(weights, flat.split(sizes), flat.grad.split(sizes), strict=True):
+            weight.data = value[: weight.numel()].view(weight.shape).copy_(weight.detach())
+            self._views.append(gradient[: weight.numel()].view(weight.shape))
+        return flat
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         for weight in self.weights:
@@ -38,10 +52,15 @@ class FlatAdam(torch.optim.Adam):
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
-        torch._foreach_copy_(self._gradients, gradients)
-        self.gradient_norm = self._gradient.dot(self._gradient).sqrt()
-        # Fused Adam divides by `grad_scale` and does nothing where `found_inf` is set, both without a host read.
-        self.grad_scale = (self.gradient_norm / self.max_grad_norm).clamp_min(1)
+        torch._foreach_copy_(self._views, gradients)
+        self.gradient_norm = reduce(torch.hypot, map(self._clip, self._clipped_together))
+        # Fused Adam does nothing where `found_inf` is set, without a host read.
         self.found_inf = self.gradient_norm.lt(torch.inf).logical_not().float()
         super().step()
         return loss
+
+    def _clip(self, gradients: list[Tensor]) -> Tensor:
+        """Returns their norm from before."""
+        norm = reduce(torch.add, [gradient.dot(gradient) for gradient in gradients]).sqrt()
+        torch._foreach_div_(gradients, (norm / self.max_grad_norm).clamp_min(1))
+        return norm

@@ -4,19 +4,19 @@ import logging
 import math
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 from scipy.special import chdtri
 from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.base import Draws, Losses
-from reform_pl.agents.terms import distill_loss, draw_for_cloning, value_seeking_loss
+from reform_pl.agents.terms import distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.boundaries import BoundaryName, make_boundary
 from reform_pl.flows.generators import GeneratorName, make_generator
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.mlp import MLP
-from reform_pl.validation import NonNegative, Positive, Size, Sizes
+from reform_pl.validation import InnerShare, NonNegative, Positive, Size, Sizes
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ class ReFORM(ActorCritic):
         distill: bool = True
         source: SourceName = "ball"
         radius_scale: Positive = 1.0
-        xi: float | None = Field(None, gt=0, lt=1)
+        xi: InnerShare | None = None
         generator: GeneratorName = "flow"
         generator_source: SourceName = "ball"
         generator_dims: Sizes | None = None
@@ -73,18 +73,18 @@ class ReFORM(ActorCritic):
                 "generator soon stops steering. Use algo=reform-tanh (boundary='squash'), which has the same guarantee."
             )
 
-    def act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        return self.decode(observations, self.steer(observations, noise)[0])
+    def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
+        return self.decode(observations, self.steer(observations, noise, repeats)[0], repeats)
 
-    def steer(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The paper's w [batch, action_dim] -> its z, and the share of steps that were reflected."""
-        return self.noise_generator(observations, noise)
+    def steer(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
+        """The paper's w [batch * repeats, action_dim] -> its z, and the share of steps that were reflected."""
+        return self.noise_generator(observations, noise, repeats)
 
-    def decode(self, observations: Tensor, noise: Tensor) -> Tensor:
-        """The cloned action for `noise` [batch, action_dim]. No gradient reaches the cloning networks."""
+    def decode(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
+        """The cloned action for `noise` [batch * repeats, action_dim]. No gradient reaches the cloning networks."""
         if self.one_step is None:
-            return self.bc_flow.actions(observations, noise)
-        return self.one_step(observations, noise, frozen=True).clamp(-1, 1)
+            return self.bc_flow.actions(observations, noise, repeats=repeats)
+        return self.one_step.given(observations, frozen=True, repeats=repeats)(noise).clamp(-1, 1)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         shape = (size, self.action_dim)
@@ -94,20 +94,16 @@ class ReFORM(ActorCritic):
             "policy_noise": policy_noise,
             "distill_noise": self.source.sample(shape, rng),
         }
-        return draws | draw_for_cloning(self.source, shape, rng)
+        return draws | self.draw_shared(self.source, size, rng)
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         observations = batch.observations
-        critic, q_statistics = self.critic_loss(batch, draws["next_noise"])
-        bc_flow = self.bc_flow.matching_loss(observations, draws["bc_noise"], batch.actions, draws["bc_time"])
-        q, noise_statistics = self.q_loss(observations, draws["policy_noise"])
-        terms = {"critic": critic, "bc_flow": bc_flow, "q": q}
-        total = critic + bc_flow + self.options.q_loss_coef * q
+        terms, q_statistics = self.shared_terms(batch, draws)
+        terms["q"], noise_statistics = self.q_loss(observations, draws["policy_noise"])
         if self.one_step is not None:
             noise = draws["distill_noise"]
             terms["distill"] = distill_loss(self.one_step(observations, noise), self.bc_flow, observations, noise)
-            total = total + terms["distill"]
-        return Losses(total, terms, q_statistics | noise_statistics)
+        return Losses(weighted_sum(terms, q=self.options.q_loss_coef), terms, q_statistics | noise_statistics)
 
     def q_loss(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """The paper's L_NG. It trains the noise generator alone."""

@@ -8,6 +8,18 @@ from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Source
 
 
+def weighted_sum(terms: dict[str, Tensor], **weights: float) -> Tensor:
+    """A term without a weight counts once."""
+    return torch.stack([weights.get(name, 1) * term for name, term in terms.items()]).sum()
+
+
+def quantile(values: Tensor, share: float) -> Tensor:
+    """Of [n], interpolated. torch.quantile reads from the device, and cannot be compiled."""
+    ordered, position = values.sort().values, share * (len(values) - 1)
+    below = int(position)
+    return ordered[below].lerp(ordered[min(below + 1, len(values) - 1)], position - below)
+
+
 def draw_for_cloning(source: Source, shape: tuple[int, int], rng: Generator) -> dict[str, Tensor]:
     """Where each path of the cloning flow starts ([batch, dim]), and the time at which it is fitted ([batch, 1])."""
     return {
@@ -17,14 +29,14 @@ def draw_for_cloning(source: Source, shape: tuple[int, int], rng: Generator) -> 
 
 
 def td_loss(q: Tensor, batch: Batch, next_value: Tensor, discount: float) -> tuple[Tensor, dict[str, Tensor]]:
-    """Mean squared error of `q` [2, batch] to the one-step target from `next_value` [batch], and statistics of `q`."""
+    """Mean squared error of `q` [critics, batch] to the target from `next_value` [batch], and its statistics."""
     target = batch.rewards + discount * batch.masks * next_value.detach()
     values = q.detach()
     return (q - target).square().mean(), {"q/mean": values.mean(), "q/min": values.amin(), "q/max": values.amax()}
 
 
 def value_seeking_loss(q: Tensor, normalize: bool) -> Tensor:
-    """Minus the mean of `q` [2, batch]; if `normalize`, in units of its own size."""
+    """Minus the mean of `q` [critics, batch]; if `normalize`, in units of its own size."""
     q = q.mean(0)
     return -q.mean() / (q.detach().abs().mean() + 1e-5) if normalize else -q.mean()
 

@@ -47,6 +47,7 @@ class Run(_Tolerant):
     eval: Evaluation
     curve: list[CurvePoint] = Field(default_factory=list)
     settings: dict[str, Any] = Field(default_factory=dict)
+    automatic: list[str] = Field(default_factory=list)  # The settings that the run chose from its data.
     physics: str | None = None
 
     @model_validator(mode="before")

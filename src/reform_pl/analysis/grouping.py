@@ -130,11 +130,11 @@ def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    return {"steps": run.steps, **run.settings}
+    return {"steps": run.steps, **run.settings, **dict.fromkeys(run.automatic, "auto")}
 
 
 def _same_task_and(runs: list[Run], keys: set[str]) -> Iterable[list[Run]]:
-    return group_by(runs, lambda run: (run.env, run.task, *(_text(run.settings.get(key)) for key in keys))).values()
+    return group_by(runs, lambda run: (run.env, run.task, *(_text(_settings(run).get(key)) for key in keys))).values()
 
 
 def _differing(runs: list[Run]) -> set[str]:

@@ -20,7 +20,11 @@ def agent_class(settings: AgentSettings) -> type[Agent]:
 
 
 def agent_options(settings: AgentSettings) -> dict[str, Any]:
-    """Every option of the agent, checked, with defaults filled in. Where both have a key, `algo` wins over `model`."""
+    """Every option of the agent, checked, with defaults filled in. Where both have a key, `algo` wins over `model`.
+
+    A chunk of "auto" stays so, for `Agent.from_data` to settle.
+    """
     shared = Agent.Options.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
-    own = agent_class(settings).Options.parse(shared.model_dump() | settings.algo.options, prefix="algo.")
-    return own.model_dump(mode="json")
+    given = shared.model_dump() | settings.algo.options | ({"chunk": 1} if settings.chunks_by_data else {})
+    own = agent_class(settings).Options.parse(given, prefix="algo.").model_dump(mode="json")
+    return own | {"chunk": "auto"} if settings.chunks_by_data else own

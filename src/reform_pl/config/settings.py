@@ -1,7 +1,7 @@
 """The commands' settings, as checked types. conf/ holds the defaults and docs/configuration.md the meanings."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
@@ -92,6 +92,13 @@ class AgentSettings(Checked):
     device: DeviceSettings
     seed: Count
 
+    @property
+    def chunks_by_data(self) -> bool:
+        return self.algo.options.get("chunk") == "auto"
+
+    def with_chunk(self, chunk: int) -> Self:
+        return self.model_copy(update={"algo": self.algo.model_copy(update={"chunk": chunk})})
+
 
 class TrainSettings(AgentSettings):
     task: Size | None
@@ -115,6 +122,7 @@ class MovedData(Checked):
 class EvaluateSettings(Checked):
     run: UserPath
     plugin: str | None
+    candidates: Size | None
     episodes: Count
     seed: Count
     envs: Size | None

@@ -1,15 +1,24 @@
 """The units that suit a dataset."""
 
+import numpy as np
 import torch
 
 from reform_pl.data.transitions import Transitions
 from reform_pl.networks.units import Units
 
+# From the lowest return to the highest, in the networks' units.
+_VALUE_RANGE = 20
+
 
 def units_of(
-    data: Transitions, *, standardize_observations: bool, normalize_rewards: bool = False, chunk: int = 1
+    data: Transitions,
+    *,
+    standardize_observations: bool,
+    normalize_rewards: bool = False,
+    values_at_discount: float | None = None,
+    chunk: int = 1,
 ) -> Units:
-    units = Units(data.observation_shape, chunk * data.action_dim)
+    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
     if standardize_observations and not data.has_images:
@@ -19,4 +28,23 @@ def units_of(
         units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
     if normalize_rewards:
         units.reward_scale.fill_(float(abs(data.rewards).max()) or 1)
+    if values_at_discount is not None:
+        returns = logged_returns(data, values_at_discount)
+        units.value_shift.fill_(returns.mean())
+        if np.ptp(returns) > 1e-4 * abs(returns).max():
+            units.reward_scale.fill_(np.ptp(returns) / _VALUE_RANGE)
     return units
+
+
+def logged_returns(data: Transitions, discount: float) -> np.ndarray:
+    """[N]: the discounted return from each step. An episode that was cut short goes on at the data's mean reward."""
+    onward = discount * data.masks.astype(np.float64)
+    horizon = 1 / (1 - discount) if discount < 1 else len(data) / data.episodes
+    returns = data.rewards + onward * data.episode_ends * horizon * data.rewards.mean(dtype=np.float64)
+    onward *= ~data.episode_ends
+    reach = 1
+    while reach < len(data) and onward.max() > 1e-9:  # Each round doubles the number of steps that have been summed.
+        returns[:-reach] += onward[:-reach] * returns[reach:]
+        onward[:-reach] *= onward[reach:].copy()
+        reach *= 2
+    return returns

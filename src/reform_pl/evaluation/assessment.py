@@ -29,8 +29,9 @@ log = logging.getLogger(__name__)
 
 
 def assess(settings: EvaluateSettings) -> None:
-    run = StoredRun(settings.run, settings.plugin)
-    out = run.output(settings.out, f"evaluation-seed{settings.seed}.json")
+    run = StoredRun(settings.run, settings.plugin, settings.candidates)
+    variant = f"-best-of-{settings.candidates}" if settings.candidates else ""
+    out = run.output(settings.out, f"evaluation-seed{settings.seed}{variant}.json")
     policy, simulator = Policy(run.agent), run.simulator
     offline = settings.audit or settings.fqe
     if simulator is None and (settings.video or not offline):

@@ -12,14 +12,16 @@ class Units(nn.Module):
     action_low: Tensor
     action_high: Tensor
     reward_scale: Tensor
+    value_shift: Tensor
 
-    def __init__(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
+    def __init__(self, observation_shape: tuple[int, ...], action_dim: int, shifts_values: bool = False) -> None:
         super().__init__()
         self.register_buffer("observation_mean", torch.zeros(observation_shape[-1]))
         self.register_buffer("observation_scale", torch.ones(observation_shape[-1]))
         self.register_buffer("action_low", -torch.ones(action_dim))
         self.register_buffer("action_high", torch.ones(action_dim))
         self.register_buffer("reward_scale", torch.ones(()))
+        self.register_buffer("value_shift", torch.zeros(()), persistent=shifts_values)
 
     def encode_observations(self, observations: Tensor) -> Tensor:
         return (observations - self.observation_mean) / self.observation_scale
@@ -32,6 +34,13 @@ class Units(nn.Module):
     def decode_actions(self, actions: Tensor) -> Tensor:
         centre, reach = self._centre_and_reach()
         return (centre + reach * actions).clamp(self.action_low, self.action_high)
+
+    def encode_rewards(self, rewards: Tensor, onward: Tensor) -> Tensor:
+        """The rewards [batch] under which values come out shifted and scaled. `onward` is discount * mask."""
+        return (rewards - self.value_shift * (1 - onward)) / self.reward_scale
+
+    def decode_values(self, values: Tensor) -> Tensor:
+        return self.value_shift + self.reward_scale * values
 
     def _centre_and_reach(self) -> tuple[Tensor, Tensor]:
         return (self.action_high + self.action_low) / 2, (self.action_high - self.action_low) / 2

@@ -11,6 +11,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from reform_pl.agents.base import CHECKPOINT_VERSION, Agent
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.files import atomic_write
+from reform_pl.validation import Checked, Size
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 
@@ -41,12 +42,19 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def agent_from(checkpoint: dict[str, Any], path: Path) -> Agent:
+def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None) -> Agent:
     """The agent, frozen for acting."""
     try:
-        return Agent.from_checkpoint(checkpoint).eval().requires_grad_(False)
+        agent = Agent.from_checkpoint(checkpoint).eval().requires_grad_(False)
     except (KeyError, TypeError, RuntimeError) as error:
         raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
+    if candidates is not None:
+        agent.choose_among(_Acting.parse({"candidates": candidates}).candidates)
+    return agent
+
+
+class _Acting(Checked):
+    candidates: Size
 
 
 class AtomicCheckpointIO(CheckpointIO):

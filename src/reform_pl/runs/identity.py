@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from reform_pl.config.build import agent_options
+from reform_pl.agents.base import ADDED
+from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
 
 # The source and path of the data are free, because its checksum is compared.
@@ -13,6 +14,9 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     """The algorithm's hyperparameters, by the keys that set them. Runs that share these can be pooled."""
     options = agent_options(settings)
     del options["seed"]
+    for key, field in agent_class(settings).Options.model_fields.items():
+        if ADDED in field.metadata and options[key] == field.default:
+            del options[key]
     from_model = settings.model.options.keys() - settings.algo.options.keys()
     named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}
     return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings)}
@@ -40,11 +44,13 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
 
 
 def conflicts(stored: TrainSettings, given: TrainSettings) -> list[str]:
+    if given.chunks_by_data:  # The data is the same, or is refused.
+        given = given.with_chunk(agent_options(stored)["chunk"])
     old, new = identity(stored), identity(given)
     if old["algo"] != new["algo"]:
         return [f"algo: the run has {old['algo']}, the command has {new['algo']}"]
     return [
-        f"{key}: the run has {old.get(key)}, the command has {new.get(key)}"
+        f"{key}: the run has {old.get(key, 'the default')}, the command has {new.get(key, 'the default')}"
         for key in old | new
         if old.get(key) != new.get(key)
     ]

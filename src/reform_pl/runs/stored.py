@@ -13,7 +13,7 @@ from reform_pl.suites import suite_for
 
 
 class StoredRun:
-    def __init__(self, run: Path, plugin: str | None = None) -> None:
+    def __init__(self, run: Path, plugin: str | None = None, candidates: int | None = None) -> None:
         """`run` is a run folder, or a checkpoint file from one or from a plain Trainer. `plugin` is a module to import
         first, for an agent that is defined outside this package."""
         try:
@@ -22,12 +22,13 @@ class StoredRun:
             raise UserError(f"plugin={plugin} cannot be imported: {error}") from error
         self.path = find_checkpoint(run)
         checkpoint = read_checkpoint(self.path)
-        self.agent = agent_from(checkpoint, self.path)
+        self.agent = agent_from(checkpoint, self.path, candidates)
         self._record = checkpoint.get("run", {})
         self.folder = RunFolder(self.path.parents[1] if self.path.parent.name == "checkpoints" else self.path.parent)
         self.simulator = Simulator(**self._record["simulator"]) if self._record.get("simulator") else None
         self.description: dict[str, Any] = {key: self._record.get(key) for key in ("env", "task", "algo")}
         self.description["steps"] = checkpoint["global_step"]
+        self.description |= {"candidates": candidates} if candidates else {}
 
     def output(self, asked: Path | None, default_name: str) -> Path:
         """Where to write: `asked`, which may be a folder, or else beside the run. Never over a file of the run."""

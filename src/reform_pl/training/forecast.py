@@ -27,6 +27,6 @@ def forecast_cpu_time(agent: Agent, batch_size: int, updates: int) -> None:
     agent.zero_grad()
     log.warning(
         "At the paper's size on this CPU, %s updates will take up to about %s (%.0f ms each before compiling). "
-        "model=small is the preset for a CPU.",
+        "experiment=cpu is the recipe for a CPU, and model=small has small networks for the paper's method.",
         *(f"{updates:,}", duration(updates * min(seconds)), 1000 * min(seconds)),
     )

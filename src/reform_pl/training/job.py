@@ -10,6 +10,7 @@ from lightning import Callback
 
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
+from reform_pl.data.chunks import choose_chunk
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
@@ -37,6 +38,7 @@ class Job:
         self.steps = settings.steps
         self.folder = RunFolder(settings.run_dir)
         self.options = agent_options(settings)
+        self.automatic = ["algo.chunk"] if settings.chunks_by_data else []
         self.hardware = Hardware(settings.device)
         self.batch_size = self.hardware.share_of(settings.model.batch_size)
         self.suite = suite_for(settings.env, settings.task)
@@ -68,6 +70,8 @@ class Job:
         if not spaces:
             self._forecast(data.train.observation_shape, data.train.action_dim)
 
+        settings = self._settle_chunk(data)
+
         self.folder.result.unlink(missing_ok=True)
         self.folder.write_settings(settings)
         rollouts = None
@@ -92,6 +96,7 @@ class Job:
                     for step, entry in sorted(scores.items())
                 ],
                 "settings": learning_settings(self.settings),
+                **({"automatic": self.automatic} if self.automatic else {}),
                 "device": self.hardware.accelerator,
                 "wall_seconds": round(seconds, 1),
                 **provenance(),
@@ -112,6 +117,13 @@ class Job:
             )
         log.info("Continuing %s from update %s.", self.folder.path, f"{self.first_step:,}")
 
+    def _settle_chunk(self, data: TransitionsDataModule) -> TrainSettings:
+        if self.settings.chunks_by_data:
+            begun = agent_options(self.folder.read_settings())["chunk"] if self.first_step else None
+            self.settings = self.settings.with_chunk(begun or choose_chunk(data.train))
+            self.options = agent_options(self.settings)
+        return self.settings
+
     def _spaces(self, simulator: Simulator | None) -> Spaces | None:
         """Making the environment now finds its faults before training, not after."""
         try:
@@ -124,7 +136,8 @@ class Job:
     def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         updates = self.steps - self.first_step
         if updates and self.hardware.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
-            stand_in = agent_class(self.settings)(observation_shape, action_dim, **self.options)
+            options = self.options | ({"chunk": 1} if self.settings.chunks_by_data else {})
+            stand_in = agent_class(self.settings)(observation_shape, action_dim, **options)
             forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
 
     def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:

@@ -1,0 +1,33 @@
+"""How many actions to choose at once, judged from the data."""
+
+import logging
+
+import numpy as np
+
+from reform_pl.data.transitions import Transitions
+
+log = logging.getLogger(__name__)
+
+# Consecutive actions correlate at about 0.9 in OGBench's clean data, where chunks help, and 0.5 in its noisy data,
+# where a chunk is only more noise to clone.
+_SMOOTH = 0.75
+_LENGTH = 5
+_MOST_PAIRS = 200_000
+
+
+def action_correlation(data: Transitions) -> float:
+    """Between consecutive actions of an episode, as a mean over the dimensions that vary."""
+    rows = np.flatnonzero(~data.episode_ends[:-1])
+    rows = rows[:: 1 + len(rows) // _MOST_PAIRS]
+    if len(rows) < 2:
+        return 0.0
+    now, later = (actions - actions.mean(0) for actions in data.actions[[rows, rows + 1]].astype(np.float64))
+    spread = now.std(0) * later.std(0)
+    return float(np.mean((now * later).mean(0)[spread > 0] / spread[spread > 0])) if spread.any() else 0.0
+
+
+def choose_chunk(data: Transitions) -> int:
+    correlation = action_correlation(data)
+    chunk = _LENGTH if correlation >= _SMOOTH and len(data) >= 2 * _LENGTH * data.episodes else 1
+    log.info("Consecutive actions correlate at %.2f, so algo.chunk=%d.", correlation, chunk)
+    return chunk
