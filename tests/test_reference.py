@@ -13,7 +13,7 @@ from support import plain_trainer
 from reform_pl import agents
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
-AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL}
+AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
 FILES = [path for path in sorted(FOLDER.glob("*.json")) if json.loads(path.read_text())["algo"] in AGENTS]
 
 
@@ -35,15 +35,15 @@ def weights(networks):
     named = {}
     for name, network in networks.items():
         if name.endswith("critic"):
-            first, second = (layers(f"{name}.twins", twin) for twin in network)
-            named |= {key: torch.stack([first[key], second[key]]) for key in first}
+            members = [layers(f"{name}.twins", member) for member in network]
+            named |= {key: torch.stack([member[key] for member in members]) for key in members[0]}
         elif name == "log_temperature":
             named[name] = torch.tensor(network)
         elif isinstance(network, dict):  # DSRL's two heads are one layer of ours.
             heads = {key: network["mean"][key] + network["log_std"][key] for key in ("weight", "bias")}
             named |= layers(f"{name}.network", [*network["trunk"], heads])
         else:
-            named |= layers(f"{name}.field" if name in ("bc_flow", "noise_generator") else name, network)
+            named |= layers(f"{name}.field" if name.endswith(("_flow", "noise_generator")) else name, network)
     return named
 
 
@@ -52,7 +52,7 @@ def tensors(values):
 
 
 def build(reference, compile):
-    options = dict(reference["config"])
+    options = {"chunk": 1} | reference["config"]
     observation_dim, action_dim = options.pop("observation_dim"), options.pop("action_dim")
     if "radius" in options:
         options["radius_scale"] = options.pop("radius") / math.sqrt(action_dim)
@@ -95,7 +95,13 @@ def test_losses_gradients_and_final_weights(path, compile, caplog):
         losses = {name.removeprefix("loss/"): value for name, value in scalars.items() if name.startswith("loss/")}
         close(losses, tensors(step["losses"]))
         close(scalars["gradient_norm"].item(), step["grad_norm"])
-    close(recorder.gradients[0], weights(reference["first_gradients"]))
+    expected = weights(reference["first_gradients"])
+    if reference["algo"] == "laser":  # Its gradients reach thousands, so each is held to 1e-4 of its largest entry.
+        assert recorder.gradients[0].keys() == expected.keys()
+        for name, gradient in expected.items():
+            torch.testing.assert_close(recorder.gradients[0][name], gradient, atol=1e-4 * gradient.abs().max(), rtol=0)
+    else:
+        close(recorder.gradients[0], expected)
     close({name: p.detach() for name, p in agent.named_parameters()}, weights(reference["final"]))
 
 
@@ -106,3 +112,11 @@ def test_generated_noise(path):
     generator = build(reference, compile=False).noise_generator
     noise, _ = generator(tensors(first["batch"])["observations"], tensors(first["draws"])["policy_noise"])
     close(noise.detach(), torch.tensor(reference["first_generated_noise"]))
+
+
+@pytest.mark.parametrize("path", [p for p in FILES if "first_actions" in p.read_text()], ids=lambda p: p.stem)
+def test_actions(path):
+    reference = json.loads(path.read_text())
+    first = reference["steps"][0]
+    inputs = tensors(first["batch"])["observations"], tensors(first["draws"])["policy_noise"]
+    close(build(reference, compile=False).act(*inputs).detach(), torch.tensor(reference["first_actions"]))

@@ -13,6 +13,8 @@ TRAINS = {
     "fql": CLONING | {"distill": {"one_step"}, "q": {"one_step"}},
     "ifql": CLONING | {"value": {"value"}},
     "dsrl": CLONING | {"noise": {"noise_generator"}, "temperature": {"log_temperature"}},
+    "laser": CLONING | {"reference_flow": {"reference_flow"}, "adjoint": {"noise_generator"}},
+    "qc": CLONING,
     "bc": {"bc_flow": {"bc_flow"}},
 }
 

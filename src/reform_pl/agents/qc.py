@@ -1,0 +1,33 @@
+"""Q-chunking (Li et al., 2025): the best of several cloned chunks, both to act with and in the TD target."""
+
+from torch import Generator
+
+from reform_pl.agents.actor_critic import ActorCritic
+from reform_pl.agents.base import Draws, Losses
+from reform_pl.agents.terms import weighted_sum
+from reform_pl.data.batch import Batch
+from reform_pl.flows.sources import SourceName, make_source
+from reform_pl.validation import Share, Size
+
+
+class QC(ActorCritic):
+    class Options(ActorCritic.Options):
+        chunk: Size = 5
+        discount: Share = 0.99
+        candidates: Size = 32
+        target_candidates: Size | None = None
+        source: SourceName = "gaussian"
+
+    options: Options
+
+    def build(self) -> None:
+        super().build()
+        self.noise_source = make_source(self.options.source, self.action_dim**0.5, self.action_dim)
+
+    def draw(self, size: int, rng: Generator) -> Draws:
+        shape = (size, self.options.target_candidates or self.options.candidates, self.action_dim)
+        return {"next_noise": self.noise_source.sample(shape, rng), **self.draw_shared(self.noise_source, size, rng)}
+
+    def losses(self, batch: Batch, draws: Draws) -> Losses:
+        terms, statistics = self.shared_terms(batch, draws)
+        return Losses(weighted_sum(terms), terms, statistics)
