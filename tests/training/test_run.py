@@ -69,6 +69,14 @@ def test_conflicts_are_refused_by_name_and_change_nothing(arguments, run, cube_f
     assert {path: path.read_bytes() for path in run.rglob("*") if path.is_file()} == before
 
 
+def test_a_run_keeps_the_recipe_that_its_experiment_had_when_it_began(cube_file, run):
+    arguments = ["train", "compile=false", "eval.episodes=0", f"data.path={cube_file}", f"run_dir={run}"]
+    succeeds(*arguments, "experiment=earlier/quickstart-1", "steps=1")
+    assert "earlier recipe" in succeeds(*arguments, "experiment=quickstart", "steps=2").err
+    assert (result_of(run)["steps"], result_of(run)["settings"]["algo.distill"]) == (2, True)
+    assert "other settings" in command(*arguments, "experiment=quickstart", "model.lr=1").err
+
+
 def test_someone_elses_config_is_not_overwritten(arguments, run):
     run.mkdir()
     (run / "config.yaml").write_text("mine: true")

@@ -1,12 +1,15 @@
 """Filling in what the settings leave open, and finding mistakes before any slow work starts."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from reform_pl.config.cli import in_sweep, plain
+from reform_pl.config.cli import CONF_DIR, in_sweep, plain
 from reform_pl.config.naming import default_run_dir
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError
@@ -39,6 +42,17 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
         run_dir = default_run_dir(settings.run_dir or Path("runs"), settings, overrides)
         settings = settings.model_copy(update={"run_dir": run_dir})
     return settings
+
+
+def earlier_recipes(settings: TrainSettings) -> Iterator[TrainSettings]:
+    """What this same command meant in earlier releases, whose `experiment` had other settings."""
+    if not HydraConfig.initialized() or not GlobalHydra.instance().is_initialized():
+        return
+    job = HydraConfig.get()
+    others = [override for override in job.overrides.task if not override.startswith("experiment=")]
+    for path in sorted(CONF_DIR.glob(f"experiment/earlier/{job.runtime.choices.get('experiment')}-*.yaml")):
+        config = hydra.compose(job.job.config_name, [f"experiment=earlier/{path.stem}", *others])
+        yield resolve_settings(config).model_copy(update={"run_dir": settings.run_dir})
 
 
 def _cores_for_this_job() -> int | None:

@@ -2,12 +2,14 @@
 
 import logging
 import shlex
+from collections.abc import Iterable
 from typing import Any
 
 from reform_pl.config.settings import TrainSettings
 from reform_pl.console import duration, silence_third_parties
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.identity import conflicts
 from reform_pl.training.job import Job
 
 log = logging.getLogger(__name__)
@@ -28,6 +30,18 @@ def train(settings: TrainSettings) -> dict[str, Any]:
             result = job.complete(result)
     _summarize(result, job.folder)
     return result
+
+
+def as_begun(settings: TrainSettings, earlier: Iterable[TrainSettings]) -> TrainSettings:
+    """`settings`, unless their folder holds a run that began with one of the `earlier` ones."""
+    assert settings.run_dir is not None
+    folder = RunFolder(settings.run_dir)
+    if folder.config.exists() and folder.checkpoint.exists() and conflicts(stored := folder.read_settings(), settings):
+        for recipe in earlier:
+            if not conflicts(stored, recipe):
+                log.warning("This run keeps the earlier recipe that it began with. Another run_dir gets today's.")
+                return recipe
+    return settings
 
 
 def describe_job(settings: TrainSettings) -> str:
