@@ -6,6 +6,8 @@ defaults:
   - model: paper
   - device: auto
   - experiment: null
+  # What an experiment sets for one algorithm alone.
+  - optional tuning: ${experiment}-${algo}
 
 task: 1
 seed: 0

@@ -1,18 +1,23 @@
 # @package _global_
-# A robot arm learns to move a cube from noisy demonstrations, on a CPU and without a network.
+# With ReFORM, a robot arm learns to move a cube from noisy demonstrations, on a CPU and without a network.
 defaults:
   - override /env: cube-single-noisy
   - override /model: small
   - override /device: cpu
 
-steps: 40000
-# A smaller noise generator learns this task as well, and makes each update cheaper.
+steps: 14000
 model:
   generator_dims: [64, 64]
   generator_steps: 3
+  flow_steps: 3
+  flow_predicts: action
+  tau: 0.02
+  critic_noise: 0.045
+  standardize_values: true
+  averaging: 0.1
+  acting_noise: 0.7
 data:
   source: collect
   episodes: 100
 eval:
   episodes: 50
-  every: 10000
