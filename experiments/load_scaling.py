@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from reform_pl import load_transitions
-from reform_pl.processes import peak_memory, run_apart
+from reform_pl.support.processes import peak_memory, run_apart
 
 
 def write_log(path: Path, rows: int) -> int:

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from reform_pl import UserError
-from reform_pl.console import silence_third_parties
 from reform_pl.envs.rendering import ensure_renderer
+from reform_pl.support.console import silence_third_parties
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -9,7 +9,7 @@ import pytest
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, result_of, succeeds
 
-from reform_pl.files import write_json
+from reform_pl.support.files import write_json
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16}

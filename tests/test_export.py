@@ -9,7 +9,8 @@ import pytest
 import torch
 from support import ALGOS, QUICK, agent_for, flat_log, random_transitions, refusal, succeeds
 
-from reform_pl import Policy, exporting, load_policy
+from reform_pl import Policy, load_policy
+from reform_pl.evaluation import exporting
 
 DATA = replace(random_transitions(), action_low=np.float32([-5, 0]), action_high=np.float32([1, 2]))
 WITHOUT_TORCH = """

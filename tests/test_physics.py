@@ -9,8 +9,8 @@ import pytest
 import torch
 from support import QUICK, ROOT, checkpoint_of, refusal, result_of, succeeds
 
-from reform_pl import physics
 from reform_pl.envs.ogbench import make_ogbench
+from reform_pl.support import physics
 
 
 @pytest.mark.parametrize("world", ["antmaze", "cube-single"])

@@ -10,7 +10,7 @@ from reform_pl.config.settings import EnvSettings, UserPath
 from reform_pl.data.collection import cached_path, collect, validation_path
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
-from reform_pl.validation import Checked, Count, Size
+from reform_pl.support.validation import Checked, Count, Size
 
 
 class _Settings(Checked):

@@ -7,8 +7,8 @@ from omegaconf import DictConfig
 
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import UserPath
-from reform_pl.files import write_bytes
-from reform_pl.validation import Checked, Size
+from reform_pl.support.files import write_bytes
+from reform_pl.support.validation import Checked, Size
 
 
 class _Settings(Checked):
@@ -22,7 +22,7 @@ class _Settings(Checked):
 def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
 
-    from reform_pl.exporting import export
+    from reform_pl.evaluation.exporting import export
     from reform_pl.runs.stored import StoredRun
 
     run = StoredRun(settings.run, settings.plugin, settings.candidates)

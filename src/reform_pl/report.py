@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import UserPath
-from reform_pl.validation import Checked
+from reform_pl.support.validation import Checked
 
 
 def _as_list(value: Any) -> Any:

@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import UserPath
-from reform_pl.validation import Checked, Count, Size
+from reform_pl.support.validation import Checked, Count, Size
 
 
 class _Settings(Checked):

@@ -68,7 +68,7 @@ def test_a_flow_encodes_once_for_all_its_steps():
 
 def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, monkeypatch):
     from reform_pl.data.oracles import Demonstrator
-    from reform_pl.seeding import derive_seed
+    from reform_pl.support.seeding import derive_seed
 
     path, env = tmp_path / "frames.npz", "env=visual-cube-single-noisy"
     succeeds("collect", env, "episodes=1", "rows=4", "workers=1", f"out={path}")

@@ -11,7 +11,7 @@ from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Source
 from reform_pl.networks.critic import Aggregate, Critic, aggregate
 from reform_pl.networks.mlp import MLP
-from reform_pl.validation import InnerShare, NonNegative, Size
+from reform_pl.support.validation import InnerShare, NonNegative, Size
 
 Scalars = dict[str, Tensor]
 

@@ -21,9 +21,9 @@ from reform_pl.flows.sources import Gaussian, Source
 from reform_pl.networks.fused.library import load_library
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.units import Units
-from reform_pl.seeding import derive_seed
-from reform_pl.streams import StepStream
-from reform_pl.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
+from reform_pl.support.seeding import derive_seed
+from reform_pl.support.streams import StepStream
+from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
 
 CHECKPOINT_VERSION = 1
 Draws = dict[str, Tensor]

@@ -12,7 +12,7 @@ from reform_pl.agents.terms import weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Gaussian
 from reform_pl.networks.gaussian import GaussianHead, tanh_squash
-from reform_pl.validation import Positive
+from reform_pl.support.validation import Positive
 
 
 class DSRL(ActorCritic):

@@ -8,7 +8,7 @@ from reform_pl.agents.terms import distill_loss, value_seeking_loss, weighted_su
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Gaussian
 from reform_pl.networks.mlp import MLP
-from reform_pl.validation import NonNegative
+from reform_pl.support.validation import NonNegative
 
 
 class FQL(ActorCritic):

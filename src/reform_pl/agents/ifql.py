@@ -10,7 +10,7 @@ from reform_pl.agents.terms import weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.critic import Aggregate, aggregate
-from reform_pl.validation import InnerShare, Size
+from reform_pl.support.validation import InnerShare, Size
 
 
 class IFQL(ActorCritic):

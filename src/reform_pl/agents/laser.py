@@ -15,7 +15,7 @@ from reform_pl.agents.terms import quantile, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
-from reform_pl.validation import NonNegative, Size, Sizes
+from reform_pl.support.validation import NonNegative, Size, Sizes
 
 _SHARE_INSIDE = 0.999
 _GRADIENT_CAP = 0.9

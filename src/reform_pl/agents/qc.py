@@ -7,7 +7,7 @@ from reform_pl.agents.base import Draws, Losses
 from reform_pl.agents.terms import weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import SourceName, make_source
-from reform_pl.validation import Share, Size
+from reform_pl.support.validation import Share, Size
 
 
 class QC(ActorCritic):

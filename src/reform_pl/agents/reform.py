@@ -16,7 +16,7 @@ from reform_pl.flows.boundaries import BoundaryName, make_boundary
 from reform_pl.flows.generators import GeneratorName, make_generator
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.mlp import MLP
-from reform_pl.validation import InnerShare, NonNegative, Positive, Size, Sizes
+from reform_pl.support.validation import InnerShare, NonNegative, Positive, Size, Sizes
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import ConfigDict, Field, model_validator
 
 from reform_pl.errors import UserError
-from reform_pl.physics import physics_of
 from reform_pl.runs.results import read_versioned_json
-from reform_pl.validation import Checked, Count, Share
+from reform_pl.support.physics import physics_of
+from reform_pl.support.validation import Checked, Count, Share
 
 
 class _Tolerant(Checked):

@@ -15,7 +15,7 @@ from reform_pl.analysis.plotting import house_style, png
 from reform_pl.analysis.summary import AGGREGATES, summarize
 from reform_pl.analysis.tables import Table, build_tables, escape_markdown, markdown_table
 from reform_pl.errors import UserError
-from reform_pl.files import write_bytes, write_json, write_text
+from reform_pl.support.files import write_bytes, write_json, write_text
 
 log = logging.getLogger(__name__)
 

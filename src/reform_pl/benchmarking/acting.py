@@ -13,8 +13,8 @@ import numpy as np
 
 from reform_pl.agents import Agent
 from reform_pl.envs.simulator import Simulator
+from reform_pl.evaluation.exporting import export
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.exporting import export
 from reform_pl.policy import Policy
 
 _EPISODES, _HORIZON = 16, 50

@@ -9,10 +9,10 @@ from reform_pl.benchmarking.updates import time_updates
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import BenchSettings, DataSettings
 from reform_pl.errors import UserError
-from reform_pl.files import write_json
-from reform_pl.processes import available_cores, environment, run_apart
 from reform_pl.runs.results import provenance
 from reform_pl.suites import suite_for
+from reform_pl.support.files import write_json
+from reform_pl.support.processes import available_cores, environment, run_apart
 from reform_pl.training.hardware import Hardware
 
 log = logging.getLogger(__name__)

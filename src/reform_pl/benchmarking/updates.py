@@ -18,11 +18,11 @@ from torch.utils.flop_counter import FlopCounterMode
 from reform_pl.agents import Agent
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import BenchSettings
-from reform_pl.console import silence_third_parties
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
-from reform_pl.processes import peak_memory
+from reform_pl.support.console import silence_third_parties
+from reform_pl.support.processes import peak_memory
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.monitoring import EventsLogger, Progress
 from reform_pl.training.threads import torch_threads

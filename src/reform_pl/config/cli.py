@@ -15,9 +15,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from reform_pl.console import showing_messages, silence_third_parties
 from reform_pl.errors import UserError, did_you_mean
-from reform_pl.signals import Interrupted, StopSignals
+from reform_pl.support.console import showing_messages, silence_third_parties
+from reform_pl.support.signals import Interrupted, StopSignals
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package; a checkout has them at its top.

@@ -13,8 +13,8 @@ from reform_pl.config.cli import CONF_DIR, in_sweep, plain
 from reform_pl.config.naming import default_run_dir
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError
-from reform_pl.processes import available_cores
 from reform_pl.suites import suite_for
+from reform_pl.support.processes import available_cores
 
 
 def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = None) -> TrainSettings:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
 
-from reform_pl.validation import Checked, Count, Positive, Size, Sizes
+from reform_pl.support.validation import Checked, Count, Positive, Size, Sizes
 
 # The command line reads out=2026 as a number.
 UserPath = Annotated[

@@ -9,9 +9,9 @@ from pathlib import Path
 import requests
 import urllib3
 
-from reform_pl.console import progress_bar
 from reform_pl.errors import UserError
-from reform_pl.files import atomic_write, lock_beside, locked
+from reform_pl.support.console import progress_bar
+from reform_pl.support.files import atomic_write, lock_beside, locked
 
 log = logging.getLogger(__name__)
 

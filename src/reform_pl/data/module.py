@@ -12,7 +12,7 @@ from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
-from reform_pl.streams import StepStream
+from reform_pl.support.streams import StepStream
 
 _VALIDATION_BATCHES = 8
 _BATCHES_PER_BLOCK = 32

@@ -10,7 +10,7 @@ from reform_pl.data.npz import NpzFile
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.ogbench import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench
 from reform_pl.errors import UserError
-from reform_pl.seeding import numpy_global_seed
+from reform_pl.support.seeding import numpy_global_seed
 
 
 def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:

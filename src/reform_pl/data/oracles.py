@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from reform_pl.envs.ogbench import OGBenchTask, make_ogbench
-from reform_pl.seeding import derive_seed, numpy_global_seed
+from reform_pl.support.seeding import derive_seed, numpy_global_seed
 
 EPISODE_ROWS = 1001
 # The range that each episode draws its probability of stacking one cube on another from.

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import gymnasium
 
-from reform_pl.console import silence_third_parties
 from reform_pl.envs.rendering import close_renderer, ensure_renderer
 from reform_pl.errors import UserError
+from reform_pl.support.console import silence_third_parties
 
 TASKS = range(1, 6)
 FRAME_SHAPE = (64, 64, 3)

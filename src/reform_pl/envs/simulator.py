@@ -15,9 +15,9 @@ from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError
-from reform_pl.physics import checked_physics
-from reform_pl.processes import prepare_worker
-from reform_pl.seeding import derive_seed
+from reform_pl.support.physics import checked_physics
+from reform_pl.support.processes import prepare_worker
+from reform_pl.support.seeding import derive_seed
 
 
 def _make_recorded(spec: str, **options: Any) -> gymnasium.Env:

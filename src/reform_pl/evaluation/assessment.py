@@ -20,10 +20,10 @@ from reform_pl.evaluation.metrics import describe_scores, intervals
 from reform_pl.evaluation.rollouts import Episode, Rollouts
 from reform_pl.evaluation.values import discounted_return
 from reform_pl.evaluation.video import film
-from reform_pl.files import write_bytes, write_json
 from reform_pl.policy import Policy
 from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
 from reform_pl.runs.stored import StoredRun
+from reform_pl.support.files import write_bytes, write_json
 
 log = logging.getLogger(__name__)
 

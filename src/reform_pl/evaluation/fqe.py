@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent
-from reform_pl.console import progress_bar
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
 from reform_pl.evaluation.values import possible_returns
 from reform_pl.networks.critic import Critic
-from reform_pl.seeding import derive_seed
+from reform_pl.support.console import progress_bar
+from reform_pl.support.seeding import derive_seed
 
 _HIDDEN_DIMS = (128, 128, 128)
 _BATCH_SIZE = 256

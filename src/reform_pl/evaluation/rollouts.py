@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
-from reform_pl.console import progress_bar
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.metrics import EpisodeScores
 from reform_pl.policy import Policy
-from reform_pl.processes import available_cores, starting_workers
-from reform_pl.seeding import derive_seed
+from reform_pl.support.console import progress_bar
+from reform_pl.support.processes import available_cores, starting_workers
+from reform_pl.support.seeding import derive_seed
 
 _MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4

@@ -10,8 +10,8 @@ from lightning.pytorch.plugins import CheckpointIO
 
 from reform_pl.agents.base import CHECKPOINT_VERSION, Agent
 from reform_pl.errors import UserError, check_format_version
-from reform_pl.files import atomic_write
-from reform_pl.validation import Checked, Size
+from reform_pl.support.files import atomic_write
+from reform_pl.support.validation import Checked, Size
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 

@@ -8,10 +8,10 @@ import yaml
 
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError, check_format_version
-from reform_pl.files import locked, write_json, write_text
 from reform_pl.runs import results
 from reform_pl.runs.checkpoints import LAST_CHECKPOINT
 from reform_pl.runs.identity import conflicts
+from reform_pl.support.files import locked, write_json, write_text
 
 CONFIG_VERSION = 1
 

@@ -10,9 +10,9 @@ from reform_pl.data.loading import existing_path
 from reform_pl.data.minari_folder import read_metadata, read_minari
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
-from reform_pl.files import lock_beside, locked
-from reform_pl.processes import environment
 from reform_pl.suites.base import Dataset, Record, Suite
+from reform_pl.support.files import lock_beside, locked
+from reform_pl.support.processes import environment
 
 
 class MinariSuite(Suite):

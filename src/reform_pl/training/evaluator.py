@@ -14,7 +14,7 @@ from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.evaluation.video import film
 from reform_pl.policy import Policy
 from reform_pl.runs.folder import RunFolder
-from reform_pl.signals import StopSignals
+from reform_pl.support.signals import StopSignals
 from reform_pl.training.monitoring import EventsLogger
 
 log = logging.getLogger(__name__)

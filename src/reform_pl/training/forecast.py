@@ -6,7 +6,7 @@ import time
 import torch
 
 from reform_pl.agents import Agent, Batch
-from reform_pl.console import duration
+from reform_pl.support.console import duration
 
 log = logging.getLogger(__name__)
 

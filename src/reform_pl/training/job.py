@@ -19,8 +19,8 @@ from reform_pl.runs.checkpoints import read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity, learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
-from reform_pl.signals import StopSignals
 from reform_pl.suites import suite_for
+from reform_pl.support.signals import StopSignals
 from reform_pl.training.evaluator import Evaluator
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
 from reform_pl.training.hardware import Hardware

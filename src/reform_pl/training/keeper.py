@@ -9,7 +9,7 @@ import torch
 from lightning import Callback, Trainer
 
 from reform_pl.errors import UserError
-from reform_pl.signals import Interrupted, StopSignals
+from reform_pl.support.signals import Interrupted, StopSignals
 
 # This many updates in a row with a non-finite gradient end the run. Reading the count costs a wait for the device.
 PATIENCE = 20

@@ -11,7 +11,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
-from reform_pl.console import progress_bar
+from reform_pl.support.console import progress_bar
 
 
 class EventsLogger(TensorBoardLogger):

@@ -19,8 +19,8 @@ from typing import Any
 import torch
 
 from reform_pl.errors import UserError
-from reform_pl.processes import environment, prepare_worker, starting_workers
-from reform_pl.signals import Interrupted
+from reform_pl.support.processes import environment, prepare_worker, starting_workers
+from reform_pl.support.signals import Interrupted
 
 PARTING_SECONDS = 10.0
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import Any
 
 from reform_pl.config.settings import TrainSettings
-from reform_pl.console import duration, silence_third_parties
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import conflicts
+from reform_pl.support.console import duration, silence_third_parties
 from reform_pl.training.job import Job
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 from reform_pl.errors import UserError
-from reform_pl.files import cache_dir, lock_beside, locked
+from reform_pl.support.files import cache_dir, lock_beside, locked
 
 log = logging.getLogger(__name__)
 

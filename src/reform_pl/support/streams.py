@@ -2,7 +2,7 @@
 
 import torch
 
-from reform_pl.seeding import derive_seed
+from reform_pl.support.seeding import derive_seed
 
 
 class StepStream:

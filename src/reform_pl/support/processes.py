@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import psutil
 
-from reform_pl.console import silence_third_parties
+from reform_pl.support.console import silence_third_parties
 
 T = TypeVar("T")
 
