@@ -54,7 +54,7 @@ log:
 hydra:
   callbacks:
     list_jobs:
-      _target_: reform_pl.config.listing.ListJobs
+      _target_: reform_pl.training.listing.ListJobs
   help:
     template: |
       Train a policy from offline data. The same command continues an interrupted run.

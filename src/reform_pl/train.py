@@ -7,7 +7,7 @@ from reform_pl.config.cli import run_command
 
 def _job(config: DictConfig) -> None:
     # Imported here: worker processes import this module again, and --help should not wait for torch.
-    from reform_pl.config.resolve import earlier_recipes, resolve_settings
+    from reform_pl.training.resolve import earlier_recipes, resolve_settings
 
     settings = resolve_settings(config)
 

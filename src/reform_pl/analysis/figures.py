@@ -14,8 +14,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 from reform_pl.analysis import statistics
 from reform_pl.analysis.gather import Run
 from reform_pl.analysis.grouping import Grid, group_by
-from reform_pl.analysis.plotting import COLOURS, panels
 from reform_pl.analysis.summary import tasks_by_quality
+from reform_pl.support.plotting import COLOURS, panels
 
 _THRESHOLDS = np.linspace(0, 1, 101)
 

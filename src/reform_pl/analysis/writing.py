@@ -11,11 +11,11 @@ import jinja2
 from reform_pl.analysis.figures import Figures
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import TIED_SCORE, Grid, arrange
-from reform_pl.analysis.plotting import house_style, png
 from reform_pl.analysis.summary import AGGREGATES, summarize
 from reform_pl.analysis.tables import Table, build_tables, escape_markdown, markdown_table
 from reform_pl.errors import UserError
 from reform_pl.support.files import write_bytes, write_json, write_text
+from reform_pl.support.plotting import house_style, png
 
 log = logging.getLogger(__name__)
 

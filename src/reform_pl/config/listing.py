@@ -1,52 +1,8 @@
-"""dry_run=true for a sweep. Hydra would compose every job twice, which takes minutes for the paper's 720."""
+"""Configs that were copied from release 0.1 name `reform_pl.config.listing.ListJobs`."""
 
-import copy
-import sys
-from collections.abc import Iterator
-from functools import cache
+from importlib import import_module
 from typing import Any
 
-import hydra
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException
-from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from reform_pl.config.resolve import resolve_settings
-from reform_pl.config.settings import TrainSettings
-from reform_pl.errors import UserError
-
-
-class ListJobs(Callback):
-    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        if not config.get("dry_run"):
-            return
-        from reform_pl.training.run import describe_job
-
-        try:
-            lines = [describe_job(settings) for settings in _jobs(config)]
-        except (UserError, HydraException, OmegaConfBaseException):
-            return  # The sweep's own jobs, dry too, then report the mistake in the usual way.
-        print("\n".join(lines))
-        sys.exit(0)
-
-
-def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
-    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-    axes = [f"{key}={values}" for key, values in (sweep.hydra.sweeper.params or {}).items()]
-    (jobs,) = BasicSweeper.split_arguments(parser.parse_overrides([*axes, *sweep.hydra.overrides.task]), None)
-
-    @cache
-    def composed(overrides: tuple[str, ...]) -> DictConfig:
-        return hydra.compose(sweep.hydra.job.config_name, list(overrides))
-
-    for job in jobs:
-        # These two make up most of a sweep, and no config depends on them.
-        numbers = [override for override in job if override.startswith(("task=", "seed="))]
-        config = copy.deepcopy(composed(tuple(override for override in job if override not in numbers)))
-        for number in parser.parse_overrides(numbers):
-            OmegaConf.update(config, number.key_or_group, number.value())
-        yield resolve_settings(config, sweep_overrides=job)
+def __getattr__(name: str) -> Any:
+    return getattr(import_module("reform_pl.training.listing"), name)

@@ -8,14 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from reform_pl.analysis.audit_figure import audit_figure
-from reform_pl.analysis.plotting import house_style, png
 from reform_pl.config.settings import EvaluateSettings
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
 from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
+from reform_pl.evaluation.audit_figure import audit_figure
 from reform_pl.evaluation.metrics import describe_scores, intervals
 from reform_pl.evaluation.rollouts import Episode, Rollouts
 from reform_pl.evaluation.values import discounted_return
@@ -24,6 +23,7 @@ from reform_pl.policy import Policy
 from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
 from reform_pl.runs.stored import StoredRun
 from reform_pl.support.files import write_bytes, write_json
+from reform_pl.support.plotting import house_style, png
 
 log = logging.getLogger(__name__)
 

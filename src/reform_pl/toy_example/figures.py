@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon, Rectangle
 
-from reform_pl.analysis.plotting import COLOURS, panels
+from reform_pl.support.plotting import COLOURS, panels
 from reform_pl.toy_example import problem
 
 _SHOWN = 1500

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 
 from reform_pl.agents import DSRL, ReFORM
-from reform_pl.analysis.plotting import house_style, png
 from reform_pl.analysis.tables import markdown_table
-from reform_pl.config.resolve import resolve_settings
 from reform_pl.config.settings import TrainSettings
 from reform_pl.policy import Policy, load_policy
 from reform_pl.support.console import progress_bar
 from reform_pl.support.files import atomic_write, write_bytes, write_json, write_text
+from reform_pl.support.plotting import house_style, png
 from reform_pl.support.processes import available_cores, run_in_workers
 from reform_pl.toy_example import figures, problem
+from reform_pl.training.resolve import resolve_settings
 from reform_pl.training.run import train
 
 log = logging.getLogger(__name__)

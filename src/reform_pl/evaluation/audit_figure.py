@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from reform_pl.analysis.plotting import COLOURS, panels
 from reform_pl.evaluation.audit import FAR_QUANTILE, Audit
+from reform_pl.support.plotting import COLOURS, panels
 
 _LINE: dict = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
 
