@@ -39,7 +39,7 @@ def real_data():
 @pytest.fixture(scope="session")
 def cube_file(tmp_path_factory):
     """Two episodes of cube-single-noisy from the real simulator, with a validation file beside them."""
-    from reform_pl.data.collection import collect
+    from reform_pl.collection.datasets import collect
     from reform_pl.envs.ogbench import OGBenchTask
 
     path = tmp_path_factory.mktemp("cube") / "cube-single-noisy-v0.npz"

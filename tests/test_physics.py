@@ -38,7 +38,7 @@ def install(monkeypatch):
             return mujoco if package == "mujoco" else real(package)
 
         physics._warn_once.cache_clear()
-        for name in ("importlib.metadata.version", "reform_pl.data.collection.version"):
+        for name in ("importlib.metadata.version", "reform_pl.collection.datasets.version"):
             monkeypatch.setattr(name, version)
 
     return install

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from reform_pl.errors import UserError
 
 if TYPE_CHECKING:
-    from reform_pl.data.loading import load_transitions
     from reform_pl.data.module import TransitionsDataModule
     from reform_pl.data.transitions import Transitions
+    from reform_pl.logs.loading import load_transitions
     from reform_pl.policy import Policy, load_policy
 
 __all__ = ["Policy", "Transitions", "TransitionsDataModule", "UserError", "load_policy", "load_transitions"]
@@ -19,7 +19,7 @@ _HOMES = {
     "Transitions": "data.transitions",
     "TransitionsDataModule": "data.module",
     "load_policy": "policy",
-    "load_transitions": "data.loading",
+    "load_transitions": "logs.loading",
 }
 
 

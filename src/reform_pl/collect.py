@@ -5,9 +5,9 @@ import logging
 from omegaconf import DictConfig
 from pydantic import Field
 
+from reform_pl.collection.datasets import cached_path, collect, validation_path
 from reform_pl.config.cli import plain, run_command
 from reform_pl.config.settings import EnvSettings, UserPath
-from reform_pl.data.collection import cached_path, collect, validation_path
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
 from reform_pl.support.validation import Checked, Count, Size

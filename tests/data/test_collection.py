@@ -4,13 +4,13 @@ import pytest
 from support import refusal, succeeds
 
 from reform_pl import load_transitions
-from reform_pl.data import collection, oracles
+from reform_pl.collection import datasets, oracles
 from reform_pl.envs.ogbench import OGBenchTask
 
 
 def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path):
     succeeds("collect", "env=cube-single-noisy", "episodes=2", "workers=2", f"out={tmp_path}")
-    for name in (cube_file.name, collection.validation_path(cube_file).name):
+    for name in (cube_file.name, datasets.validation_path(cube_file).name):
         np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(cube_file.with_name(name))))
     assert not list(tmp_path.glob("*.episodes"))
 
@@ -60,7 +60,7 @@ def test_which_scene_episodes_are_redrawn(y, z, kept):
 
 
 def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monkeypatch):
-    record, played = collection._record, []
+    record, played = datasets._record, []
 
     def stop_at_the_second(*arguments):
         played.append(arguments[1])
@@ -68,12 +68,12 @@ def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monke
             raise KeyboardInterrupt
         record(*arguments)
 
-    monkeypatch.setattr(collection, "_record", stop_at_the_second)
+    monkeypatch.setattr(datasets, "_record", stop_at_the_second)
     task, path = OGBenchTask.parse(cube_file.stem), tmp_path / "data.npz"
     with pytest.raises(KeyboardInterrupt):
-        collection.collect(task, path, 2, 0, workers=1)
+        datasets.collect(task, path, 2, 0, workers=1)
     assert not path.exists()
-    collection.collect(task, path, 2, 0, workers=1)
+    datasets.collect(task, path, 2, 0, workers=1)
     assert played.count(played[0]) == 1
     assert load_transitions(path).checksum() == load_transitions(cube_file).checksum()
 

@@ -68,7 +68,7 @@ def test_a_file_as_people_save_it(load, form):
 
 
 def test_a_file_longer_than_one_chunk(load, monkeypatch):
-    monkeypatch.setattr("reform_pl.data.csv_file._CHUNK_CELLS", 50)
+    monkeypatch.setattr("reform_pl.formats.csv_file._CHUNK_CELLS", 50)
     assert load(SAVED["episodes"]).checksum() == load_transitions(LOG).checksum()
 
 

@@ -67,7 +67,7 @@ def test_a_flow_encodes_once_for_all_its_steps():
 
 
 def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, monkeypatch):
-    from reform_pl.data.oracles import Demonstrator
+    from reform_pl.collection.oracles import Demonstrator
     from reform_pl.support.seeding import derive_seed
 
     path, env = tmp_path / "frames.npz", "env=visual-cube-single-noisy"
@@ -83,7 +83,7 @@ def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, 
     assert np.abs(np.array(seen, float) - data.observations).mean() < 0.01
     assert np.abs(np.array(seen, float)[0] - data.observations[2]).mean() > 0.5, "the frames do not differ"
 
-    monkeypatch.setattr("reform_pl.data.memory.available_memory", lambda: 50_000)
+    monkeypatch.setattr("reform_pl.support.memory.available_memory", lambda: 50_000)
     mapped = load_transitions(path)
     assert isinstance(mapped.states, np.memmap)
     assert mapped.checksum() == data.checksum()

@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import load_policy
 from reform_pl.agents import ReFORM
-from reform_pl.data.collection import validation_path
+from reform_pl.collection.datasets import validation_path
 from reform_pl.runs.folder import RunFolder
 
 

@@ -1,1 +1,1 @@
-"""From files and scripted oracles to batches on the training device."""
+"""`Transitions`, and batches of them on the training device."""

@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from reform_pl.config.settings import DataSettings
-from reform_pl.data.actions import action_bounds
-from reform_pl.data.loading import load_transitions
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
+from reform_pl.logs.actions import action_bounds
+from reform_pl.logs.loading import load_transitions
 from reform_pl.suites.base import Dataset, Record, Suite
 
 

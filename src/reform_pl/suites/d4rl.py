@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from reform_pl.config.settings import DataSettings, EnvSettings
-from reform_pl.data.download import DownloadError, download
-from reform_pl.data.flat import read_flat
-from reform_pl.data.loading import existing_path, open_arrays
 from reform_pl.envs.d4rl import d4rl_task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
+from reform_pl.logs.episodes import read_flat
+from reform_pl.logs.loading import existing_path, open_arrays
 from reform_pl.suites.base import Dataset, Record, Suite
+from reform_pl.support.download import DownloadError, download
 
 OFFICIAL_URL = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
 

@@ -5,12 +5,12 @@ import os
 from pathlib import Path
 
 from reform_pl.config.settings import DataSettings
-from reform_pl.data.download import is_offline
-from reform_pl.data.loading import existing_path
-from reform_pl.data.minari_folder import read_metadata, read_minari
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
+from reform_pl.formats.minari_folder import read_metadata, read_minari
+from reform_pl.logs.loading import existing_path
 from reform_pl.suites.base import Dataset, Record, Suite
+from reform_pl.support.download import is_offline
 from reform_pl.support.files import lock_beside, locked
 from reform_pl.support.processes import environment
 

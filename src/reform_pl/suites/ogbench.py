@@ -3,16 +3,16 @@
 import logging
 from pathlib import Path
 
+from reform_pl.collection.datasets import PUBLISHED_EPISODES, cached_path, collect, collected_physics, validation_path
+from reform_pl.collection.oracles import has_oracle
 from reform_pl.config.settings import DataSettings, EnvSettings
-from reform_pl.data.collection import PUBLISHED_EPISODES, cached_path, collect, collected_physics, validation_path
-from reform_pl.data.download import DownloadError, download
-from reform_pl.data.loading import existing_path
-from reform_pl.data.ogbench_file import read_ogbench
-from reform_pl.data.oracles import has_oracle
 from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
+from reform_pl.logs.loading import existing_path
+from reform_pl.logs.ogbench_file import read_ogbench
 from reform_pl.suites.base import Dataset, Origin, Record, Suite
+from reform_pl.support.download import DownloadError, download
 
 log = logging.getLogger(__name__)
 

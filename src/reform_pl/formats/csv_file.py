@@ -9,10 +9,10 @@ from typing import Literal, TextIO
 
 import numpy as np
 
-from reform_pl.data.csv_text import Layout, find_layout, open_text
-from reform_pl.data.fields import FLAGS, VECTORS, Columns, locate_fields
-from reform_pl.data.memory import Header, require_memory
 from reform_pl.errors import UserError
+from reform_pl.formats.csv_text import Layout, find_layout, open_text
+from reform_pl.formats.fields import FLAGS, VECTORS, Columns, locate_fields
+from reform_pl.support.memory import Header, require_memory
 
 Decimal = Literal["point", "comma"]
 

@@ -7,13 +7,13 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from reform_pl.data.actions import Bounds, action_bounds
 from reform_pl.data.checks import as_finite_floats, as_observations
-from reform_pl.data.memory import Header, require_memory
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.observations import flatten_observation, flattened_space
 from reform_pl.envs.recorded import check_recorded_spec
 from reform_pl.errors import UserError, import_extra
+from reform_pl.logs.actions import Bounds, action_bounds
+from reform_pl.support.memory import Header, require_memory
 
 
 def data_folder(path: Path) -> Path:

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from reform_pl.data import memory
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
-from reform_pl.data.npz import NpzFile
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.ogbench import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench
 from reform_pl.errors import UserError
+from reform_pl.formats.npz import NpzFile
+from reform_pl.support import memory
 from reform_pl.support.seeding import numpy_global_seed
 
 

@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reform_pl.data.actions import Bounds, action_bounds, require_continuous
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths, row_blocks
-from reform_pl.data.fields import FLAGS, VECTORS, Columns, locate_fields
-from reform_pl.data.memory import Header, require_memory
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.errors import UserError
+from reform_pl.formats.fields import FLAGS, VECTORS, Columns, locate_fields
+from reform_pl.logs.actions import Bounds, action_bounds, require_continuous
+from reform_pl.support.memory import Header, require_memory
 
 
 class Arrays(Protocol):

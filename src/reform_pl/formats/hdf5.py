@@ -7,8 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from reform_pl.data.memory import Header
 from reform_pl.errors import UserError
+from reform_pl.support.memory import Header
 
 
 class Hdf5File:

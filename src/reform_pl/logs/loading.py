@@ -7,17 +7,17 @@ from pathlib import Path
 import h5py
 from numpy.typing import ArrayLike
 
-from reform_pl.data.collection import read_origin
-from reform_pl.data.csv_file import Decimal, read_csv
-from reform_pl.data.fields import Columns, match_fields
-from reform_pl.data.flat import InMemory, read_flat
-from reform_pl.data.hdf5 import Hdf5File
-from reform_pl.data.minari_folder import read_minari
-from reform_pl.data.npz import NpzFile
-from reform_pl.data.ogbench_file import read_ogbench
+from reform_pl.collection.datasets import read_origin
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
+from reform_pl.formats.csv_file import Decimal, read_csv
+from reform_pl.formats.fields import Columns, match_fields
+from reform_pl.formats.hdf5 import Hdf5File
+from reform_pl.formats.minari_folder import read_minari
+from reform_pl.formats.npz import NpzFile
+from reform_pl.logs.episodes import InMemory, read_flat
+from reform_pl.logs.ogbench_file import read_ogbench
 
 # Files that people take for one of ours, by their first bytes.
 _OTHER_FORMATS = {

@@ -7,8 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
-from reform_pl.data.fields import Columns, match_fields
 from reform_pl.errors import UserError
+from reform_pl.formats.fields import Columns, match_fields
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200

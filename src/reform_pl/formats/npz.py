@@ -11,9 +11,9 @@ from typing import IO
 
 import numpy as np
 
-from reform_pl.data.memory import Header
 from reform_pl.errors import UserError
 from reform_pl.support.files import atomic_write, cache_dir, lock_beside, locked
+from reform_pl.support.memory import Header
 
 log = logging.getLogger(__name__)
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from reform_pl.data.npz import NpzFile
-from reform_pl.data.oracles import EPISODE_ROWS, Demonstrator, has_oracle
+from reform_pl.collection.oracles import EPISODE_ROWS, Demonstrator, has_oracle
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError, check_format_version
+from reform_pl.formats.npz import NpzFile
 from reform_pl.support.console import progress_bar
 from reform_pl.support.files import atomic_write, cache_dir, lock_beside, locked
 from reform_pl.support.physics import checked_physics, installed_physics, physics_of

@@ -1,0 +1,1 @@
+"""Making OGBench's datasets with its scripted oracles."""

@@ -1,0 +1,1 @@
+"""One file for each layout. A reader yields named columns, and decides nothing about episodes."""

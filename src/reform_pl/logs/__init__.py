@@ -1,0 +1,1 @@
+"""From named columns to `Transitions`: episodes, order, terminals and rewards."""
