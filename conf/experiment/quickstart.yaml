@@ -15,7 +15,6 @@ model:
   critic_noise: 0.045
   standardize_values: true
   averaging: 0.1
-  acting_noise: 0.7
 data:
   source: collect
   episodes: 100

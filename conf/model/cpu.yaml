@@ -17,4 +17,3 @@ critic_lr: 1.0e-3
 critic_noise: 0.045
 standardize_values: true
 averaging: 0.1
-acting_noise: 0.7

@@ -16,4 +16,3 @@ critic_lr: null
 critic_noise: 0.0
 standardize_values: false
 averaging: 0.0
-acting_noise: 1.0

@@ -87,12 +87,9 @@ def test_the_best_of_several_samples_under_the_critics_mean(algo):
 
 
 @pytest.mark.parametrize("algo", ["reform", "fql", "dsrl", "laser", "ifql"])
-def test_candidates_and_acting_noise_leave_training_alone(algo):
-    plain, other = (agent_for(algo, DATA, *more) for more in ([], ["algo.candidates=3", "model.acting_noise=0.5"]))
-    assert_identical(fit(plain, 2).state_dict(), fit(other, 2).state_dict())
-    plain.choose_among(3)
-    noise = Policy(plain).draw_noise(len(DATA), seed=0)
-    assert_identical(*(Policy(a).act(DATA.observations, noise=z) for a, z in ((plain, noise / 2), (other, noise))))
+def test_candidates_leave_training_alone(algo):
+    plain, other = (fit(agent_for(algo, DATA, *more), 2) for more in ([], ["algo.candidates=3"]))
+    assert_identical(plain.state_dict(), other.state_dict())
 
 
 def test_a_stored_run_acts_and_exports_with_candidates(tmp_path):

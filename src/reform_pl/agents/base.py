@@ -59,7 +59,6 @@ class Agent(LightningModule, ABC):
         critic_noise: Annotated[NonNegative, ADDED] = 0.0
         standardize_values: Annotated[bool, ADDED] = False
         averaging: Annotated[Share, ADDED] = 0.0
-        acting_noise: Annotated[Share, ADDED] = 1.0
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
@@ -170,13 +169,9 @@ class Agent(LightningModule, ABC):
         target.load_state_dict(online.state_dict())
         self._tracked.append((target.requires_grad_(False), online))
 
-    def deployed_act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        """`act` as it is outside training: with the averaged weights, and with the noise drawn in towards 0."""
-        return self.acting.act(observations, self.options.acting_noise * noise)
-
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, chunk, n]."""
-        actions = self.units.decode_actions(self.deployed_act(self.units.encode_observations(observations), noise))
+        actions = self.units.decode_actions(self.acting.act(self.units.encode_observations(observations), noise))
         return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:

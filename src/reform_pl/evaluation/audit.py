@@ -125,13 +125,12 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     """`nearby` is [batch, neighbours, action_dim]."""
     size, observations = len(nearby), agent.units.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draw(size, rng)
-    actions = {"policy": agent.deployed_act(observations, noise), "data": agent.units.encode_actions(batch.actions)}
+    actions = {"policy": agent.acting.act(observations, noise), "data": agent.units.encode_actions(batch.actions)}
     measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
     if critic := getattr(agent.acting, "critic", None):
         measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))
-    first_noise = noise if noise.ndim == 2 else noise[:, 0]
     if steer := getattr(agent.acting, "steer", None):
-        measured["radius"] = steer(observations, agent.options.acting_noise * first_noise)[0].norm(dim=-1)
+        measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)
     if (distill := agent.objective(batch, draws)[1].get("loss/distill")) is not None:
         measured["distill"] = distill.expand(size)
