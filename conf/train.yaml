@@ -27,6 +27,8 @@ data:
   action_low: null
   action_high: null
   decimal: null
+  reward: null
+  time_axis: null
   columns:
     observations: null
     actions: null
@@ -35,6 +37,12 @@ data:
     timeouts: null
     episodes: null
     next_observations: null
+    dones: null
+    success: null
+    episode_starts: null
+    episode_ends: null
+    steps: null
+    envs: null
   url: null
   timeout: 30
   retries: 2
@@ -61,14 +69,14 @@ hydra:
 
         python -m reform_pl.train env=scene-noisy algo=reform task=2
         python -m reform_pl.train experiment=quickstart
-        python -m reform_pl.train env=custom data.path=log.csv model=small steps=20000
+        python -m reform_pl.train experiment=cpu env=custom data.path=log.csv
         python -m reform_pl.train -m model=small steps=30000 task=1,2 seed=0,1
 
       steps           updates; null is the paper's count
       run_dir         null names a folder under runs/
-      model           paper, or small for a CPU
+      model           paper, small or cpu
       data.source     official, collect (scripted oracles), or auto (official, else collect)
-      data.path       one file (NPZ, HDF5, CSV) or Minari folder to train on
+      data.path       a file, folder or pattern to train on; python -m reform_pl.inspect shows how it is read
       data.episodes   how many episodes to collect
       eval.episodes   0 skips rollouts
       dry_run         true lists each job with its folder and state, and runs none

@@ -36,6 +36,7 @@ class Policy:
             raise UserError("Give either a seed or the noise, not both.")
         if isinstance(observation, Mapping):
             observation = _joined(observation, self.agent.observation_shape[0])
+        observation = _as_logged(observation, self.agent.observation_shape)
         observations = _as_tensor("observation", observation, self.agent.observation_shape)
         single = observations.ndim == len(self.agent.observation_shape)
         if single:
@@ -63,6 +64,16 @@ def _joined(observation: Mapping[str, Any], size: int) -> np.ndarray:
         return single if len(single) == size else join_entries(observation, leading_axes=1)
     except ValueError:
         return single  # Neither one observation nor a batch, which the check of its shape will say.
+
+
+def _as_logged(observation: Any, shape: tuple[int, ...]) -> Any:
+    """Grey and channels-first images, turned as they are when a log is read."""
+    found = tuple(getattr(observation, "shape", ()))
+    if len(shape) != 3 or found[-3:] == shape:
+        return observation
+    if found[-3:] == (shape[2], *shape[:2]) and (shape[2] > 1 or len(found) == 4):
+        return observation.swapaxes(-3, -2).swapaxes(-2, -1)
+    return observation[..., None] if (*found[-2:], 1) == shape else observation
 
 
 def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Tensor:

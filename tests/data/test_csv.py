@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import numpy as np
@@ -49,6 +50,18 @@ SAVED = {
     "index column": table(["", *HEADER], [[str(number), *row] for number, row in enumerate(ROWS)]),
     "obs_10 before obs_2": table(np.array(HEADER)[ALPHABETICAL], np.array(ROWS)[:, ALPHABETICAL]),
     "typographic minus": table(cell=lambda text: text.replace("-", "\N{MINUS SIGN}")),
+    "remarks": table([*HEADER, "state_label", "step"], [[*row, "idle", "reach"] for row in ROWS]),
+    "gzip": gzip.compress(WITH_NOTES.encode("utf-16")),
+    **{
+        f"vectors as {name}": table(
+            ["obs", "action", *HEADER[14:]], [[form(row[:12]), form(row[12:14]), *row[14:]] for row in ROWS]
+        )
+        for name, form in {
+            "lists": lambda cells: f'"[{", ".join(cells)}]"',
+            "NumPy prints them": lambda cells: f'"[ {cells[0]}\n {"  ".join(cells[1:])}]"',
+            "lists of NumPy's scalars": lambda cells: '"[' + ", ".join(f"np.float32({cell})" for cell in cells) + ']"',
+        }.items()
+    },
     "episodes": table([*HEADER[:-1], "episode"], [[*row[:-1], "abcc"[i // 10]] for i, row in enumerate(ROWS)]),
 }
 
@@ -69,14 +82,17 @@ def test_a_file_as_people_save_it(load, form):
 
 def test_a_file_longer_than_one_chunk(load, monkeypatch):
     monkeypatch.setattr("reform_pl.formats.csv_file._CHUNK_CELLS", 50)
-    assert load(SAVED["episodes"]).checksum() == load_transitions(LOG).checksum()
+    assert load(SAVED["episodes"].replace(",", " , ")).checksum() == load_transitions(LOG).checksum()
 
 
 def test_columns_named_by_the_user(load):
     text = "Zeit;Höhe (m);Neigung;Schub;Punkte;Ende\n0;1,5;2;0,5;1;0\n1;2,5;3;-0,25;2;0\n2;3,5;4;0,75;3;1\n"
     columns = {"observations": ["Neigung", "höhe (m)"], "actions": "Schub", "rewards": "Punkte", "terminals": "Ende"}
     data = load(text.encode("cp1252"), columns=columns)
-    assert (data.observations.tolist(), data.actions.tolist()) == ([[2, 1.5], [3, 2.5]], [[0.5], [-0.25]])
+    assert (data.observations.tolist(), data.actions.tolist()) == (
+        [[2, 1.5], [3, 2.5], [4, 3.5]],
+        [[0.5], [-0.25], [0.75]],
+    )
 
 
 def test_an_ambiguous_mark_is_settled_by_the_user(load):
@@ -101,13 +117,16 @@ def test_an_ambiguous_mark_is_settled_by_the_user(load):
         (table(rows=with_cell(3, "obs_0", "1,5")), "line 5: 18 cells"),
         (table(rows=with_cell(3, "obs_0", "1,5"), delimiter=";"), "has both"),
         (CLEAN[:-30], "truncated"),
+        (gzip.compress(CLEAN.encode())[:-30], "truncated"),
+        ('obs,action\n"[1 ... 2]",0.5\n', "NumPy has shortened it"),
+        ('obs,action\n"[1, 2]",0.5\n"[1]",0.5\n', "line 3, column obs: 1 numbers"),
         (CLEAN.replace("obs_3,", "other,"), "not number 3"),
         (CLEAN.replace("timeout", "Reward"), "more than once"),
-        (CLEAN.replace("reward", "gain"), "has no rewards"),
+        (CLEAN.replace("action", "torque"), "has no actions"),
         (table(rows=[]), "empty below its header"),
         (CLEAN.partition("\n")[2], "no header line"),
     ],
-    ids=lambda value: value if len(value) < 60 else "",
+    ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",
 )
 def test_a_bad_file_is_refused_with_the_cause(load, content, cause):
     with pytest.raises(UserError, match=re.escape(cause)):

@@ -99,7 +99,8 @@ def spoiled(key, index, value):
         (LOG | {"actions": np.arange(40) % 3}, "discrete"),
         (LOG | {"actions": np.arange(40.0) % 3}, "discrete"),
         (LOG | {"episode": np.arange(40) % 2}, "not together"),
-        ({key: LOG[key] for key in LOG if key != "rewards"}, "has no rewards. It has: .*actions"),
+        ({key: LOG[key] for key in LOG if key != "actions"}, "has no actions. It has: .*rewards"),
+        (spoiled("actions", 4, np.nan), "at row 4 .*where no episode ends"),
         ({key: LOG[key][:0] for key in LOG}, "no rows"),
         ({key: LOG[key][:1] for key in LOG}, "no transitions"),
     ],
@@ -132,7 +133,7 @@ def test_broken_files(tmp_path):
         "truncated or damaged .*truncated file": write_hdf5(tmp_path / "whole.h5", LOG).read_bytes()[:-200],
         "pickled Python objects": (tmp_path / "objects.npz").read_bytes(),
         "is a pickle": pickle.dumps(LOG),
-        "not NPZ, HDF5 or CSV": bytes(range(256)),
+        "not NPZ, HDF5, Parquet or text": bytes(range(256)),
     }
     for cause, content in contents.items():
         (tmp_path / "log").write_bytes(content)

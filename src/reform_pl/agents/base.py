@@ -62,6 +62,7 @@ class Agent(LightningModule, ABC):
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
+    uses_rewards: ClassVar[bool] = True
     options: Options
     skipped_in_a_row: Tensor
 
@@ -113,6 +114,8 @@ class Agent(LightningModule, ABC):
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
+        if cls.uses_rewards:
+            data.require_rewards(cls.__name__)
         if options.get("chunk") == "auto":
             options["chunk"] = choose_chunk(data)
         agent = cls(data.observation_shape, data.action_dim, **options)

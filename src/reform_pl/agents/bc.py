@@ -12,6 +12,7 @@ class BC(Agent):
     class Options(Agent.Options):
         source: SourceName = "gaussian"
 
+    uses_rewards = False
     options: Options
 
     def build(self) -> None:

@@ -14,8 +14,9 @@ import numpy as np
 from reform_pl.collection.oracles import EPISODE_ROWS, Demonstrator, has_oracle
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.envs.rendering import ensure_renderer
-from reform_pl.errors import UserError, check_format_version
+from reform_pl.errors import UserError
 from reform_pl.formats.npz import NpzFile
+from reform_pl.logs.ogbench_file import FORMAT_VERSION, ORIGIN_KEY, read_origin
 from reform_pl.support.console import progress_bar
 from reform_pl.support.files import atomic_write, cache_dir, lock_beside, locked
 from reform_pl.support.physics import checked_physics, installed_physics, physics_of
@@ -24,10 +25,7 @@ from reform_pl.support.seeding import derive_seed
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
 PUBLISHED_EPISODES = 1000
-# An extra entry in the file, which OGBench's loader passes over. It keeps collected data from passing as official.
-_ORIGIN_KEY = "reform_pl_origin"
 
 
 def validation_path(path: Path) -> Path:
@@ -59,16 +57,6 @@ def cached_path(
 def collected_physics(path: Path) -> str | None:
     origin = read_origin(path)
     return physics_of(origin["mujoco"]) if origin else None
-
-
-def read_origin(path: Path) -> dict[str, Any] | None:
-    """How `collect` made this file, or None if it did not."""
-    file = NpzFile(path)
-    if _ORIGIN_KEY not in file:
-        return None
-    origin = json.loads(str(file[_ORIGIN_KEY]))
-    check_format_version(origin.get("format_version"), FORMAT_VERSION, path)
-    return origin
 
 
 def collect(
@@ -157,5 +145,5 @@ def _join(parts: list[Path], target: Path, origin: dict[str, Any]) -> None:
                 np.lib.format.write_array_header_1_0(entry, header)
                 for episode in episodes:
                     entry.write(episode[key].tobytes())
-        with archive.open(f"{_ORIGIN_KEY}.npy", "w") as entry:
+        with archive.open(f"{ORIGIN_KEY}.npy", "w") as entry:
             np.lib.format.write_array(entry, np.array(json.dumps(origin)))

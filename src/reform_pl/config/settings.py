@@ -67,6 +67,8 @@ class DataSettings(Checked):
     validation_share: Annotated[float, Field(ge=0, lt=1)] | None = None
     columns: dict[str, str | list[str] | None] = Field(default_factory=dict)
     decimal: Literal["point", "comma"] | None = None
+    reward: str | None = None
+    time_axis: Literal[0, 1] | None = None
     action_low: float | list[float] | None = None
     action_high: float | list[float] | None = None
     url: str | None = None

@@ -27,6 +27,7 @@ class Transitions:
     action_low: np.ndarray  # [action_dim], float32
     action_high: np.ndarray  # [action_dim], float32
     frame_stack: int = 1  # An observation is this many consecutive states, oldest first, joined on the last axis.
+    has_rewards: bool = True  # If not, `rewards` is zeros.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
@@ -118,8 +119,17 @@ class Transitions:
         return (
             f"{len(self):,} transitions in {self.episodes:,} episodes; observations {list(self.observation_shape)}; "
             f"actions [{self.action_dim}] from {self.actions.min():.4g} to {self.actions.max():.4g}; "
-            f"rewards from {self.rewards.min():.4g} to {self.rewards.max():.4g}"
-        )
+        ) + (f"rewards from {self.rewards.min():.4g} to {self.rewards.max():.4g}" if self.has_rewards else "no rewards")
+
+    def require_rewards(self, user: str) -> None:
+        if not self.has_rewards:
+            raise UserError(
+                f"The data has no rewards, and {user} needs them. algo=bc clones without any. Or give one of:\n"
+                "  data.reward=end               every episode ends in success\n"
+                "  data.reward=success           a column marks success (data.columns.success=NAME)\n"
+                "  data.reward=MODULE:FUNCTION   of observations, actions and next observations\n"
+                "  data.columns.rewards=NAME     they are in the log, under another name"
+            )
 
 
 def row_numbers(count: int) -> np.ndarray:

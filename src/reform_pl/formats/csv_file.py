@@ -2,51 +2,142 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Literal, TextIO
+from typing import BinaryIO, Literal, TextIO
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
 
 from reform_pl.errors import UserError
+from reform_pl.formats.arrays import UNREAD, InMemory
 from reform_pl.formats.csv_text import Layout, find_layout, open_text
-from reform_pl.formats.fields import FLAGS, VECTORS, Columns, locate_fields
-from reform_pl.support.memory import Header, require_memory
+from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, Columns, match_fields, simplified, suffix
 
 Decimal = Literal["point", "comma"]
+Table = dict[str, np.ndarray]
 
 _CHUNK_CELLS = 50_000
 _FLAG_WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar"), 1.0)
 _FLAG_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"), 0.0)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_LIST = re.compile(r"\s*(?:array\(|tensor\()?[\[(](.*?)[\])](?:, dtype=[\w.]+)?\)?\s*", re.DOTALL)
+_NUMBER = re.compile(r"\s*([-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?|true|false|nan)\s*", re.IGNORECASE)
+_NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
+# Columns that are dropped, not refused, if they hold words.
+_OPTIONAL = ("steps", "success", "episode_lengths")
 
 
-def read_csv(path: Path, columns: Columns | None = None, decimal: Decimal | None = None) -> dict[str, np.ndarray]:
-    """The fields of the table, under their standard names."""
-    with open_text(path) as file:
+def read_csv(
+    path: Path, open_bytes: Callable[[], BinaryIO], columns: Columns | None = None, decimal: Decimal | None = None
+) -> InMemory:
+    """The columns that may belong to a field. The others are only named."""
+    with open_text(path, open_bytes) as file:
         layout = find_layout(file, columns)
         if layout is None:
             raise UserError(f"{path} has no header line. It needs one, such as obs_0,obs_1,action_0,reward,terminal.")
-        fields = locate_fields([name for name in layout.header if name], columns, path)
-        _require_memory(path, file, layout, sum(map(len, fields.values())))
-        numbers = _Numbers(path, layout, decimal)
-        chunks: dict[str, list[np.ndarray]] = {field: [] for field in fields}
-        for lines, cells in _chunks(path, file, layout):
-            for field, names in fields.items():
-                parts = [numbers.read(field, name, cells[layout.header.index(name)], lines) for name in names]
-                chunks[field].append(np.stack(parts, axis=1) if field in VECTORS else parts[0])
-    if not chunks["actions"]:
+        names = [name for name in layout.header if name]
+        fields = {name: field for field, parts in match_fields(names, columns).items() for name in parts}
+        for name in fields:
+            if list(map(simplified, names)).count(simplified(name)) > 1:
+                raise UserError(f"{path} has {name} more than once. Keep one.")
+        table = None if decimal == "comma" else _read_plain(open_bytes, file.encoding, layout, fields)
+        if table is None:
+            table = _read_cell_by_cell(path, file, layout, fields, decimal) if fields else {}
+    arrays = InMemory(table)
+    arrays.headers = {name: arrays.headers.get(name, UNREAD) for name in names}
+    return arrays
+
+
+def _read_plain(
+    open_bytes: Callable[[], BinaryIO], encoding: str, layout: Layout, fields: dict[str, str]
+) -> Table | None:
+    """Arrow's parser, which is far quicker. None if there is anything in the file that needs a closer look."""
+    places = {name: str(layout.header.index(name)) for name in fields}
+    try:
+        with open_bytes() as file:
+            parsed = pyarrow.csv.read_csv(
+                file,
+                pyarrow.csv.ReadOptions(
+                    skip_rows=layout.header_line,
+                    column_names=list(map(str, range(len(layout.header)))),
+                    encoding=encoding.removesuffix("-sig"),
+                ),
+                pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
+                pyarrow.csv.ConvertOptions(include_columns=list(places.values()), null_values=[""]),
+            )
+    except (pa.ArrowException, UnicodeError):
+        return None
+    table = {}
+    for name, field in fields.items():
+        column = parsed[places[name]]
+        if field in LABELS and column.type == pa.string():
+            labels = column.combine_chunks().dictionary_encode()
+            if any(not label or label != label.strip() for label in labels.dictionary.to_pylist()):
+                return None
+            column = labels.indices
+        elif column.type not in (pa.float64(), pa.int64(), pa.bool_()):
+            return None
+        table[name] = np.array((column.cast(pa.float64()) if column.null_count else column).to_numpy(False))
+    return table if parsed.num_rows and fields and _first_fault(table, fields) is None else None
+
+
+def _first_fault(table: Table, fields: dict[str, str]) -> tuple[str, int] | None:
+    """The column and row of a value that cannot be used. An episode's last row may have only its observation."""
+
+    def blank(field: str) -> np.ndarray | bool:
+        rows: np.ndarray | bool = any(fields[name] == field for name in table)
+        for values in (table[name] for name in table if fields[name] == field):
+            rows = rows & np.isnan(values).reshape(len(values), -1).all(1)
+        return rows
+
+    no_action = blank("actions")
+    for name, values in table.items():
+        field, values = fields[name], values.reshape(len(values), -1)
+        wrong = (values != 0) & (values != 1) if field in FLAGS else ~(np.abs(values) <= np.finfo(np.float32).max)
+        if wrong.any() and field not in ("observations", "steps", *LABELS):
+            excused = True if field in _OPTIONAL else blank(field) if field == "next_observations" else no_action
+            wrong &= ~(np.isnan(values) & np.reshape(excused, (-1, 1)))
+        if wrong.any():
+            return name, int(wrong.any(1).argmax())
+    return None
+
+
+def _read_cell_by_cell(
+    path: Path, file: TextIO, layout: Layout, fields: dict[str, str], decimal: Decimal | None
+) -> Table:
+    numbers, chunks = _Numbers(path, layout, decimal), []
+    for lines, by_place in _chunks(path, file, layout):
+        cells = {name: by_place[layout.header.index(name)] for name in fields}
+        if not chunks:
+            fields = {name: field for name, field in fields.items() if not _is_remark(name, field, cells[name])}
+        chunk = {name: numbers.read(field, name, cells[name], lines) for name, field in fields.items()}
+        if fault := _first_fault(chunk, fields):
+            name, row = fault
+            cause = _cause(fields[name], cells[name][row], chunk[name][row])
+            raise UserError(f"{path}, line {lines[row]}, column {name}: {cause}")
+        chunks.append(chunk)
+    if not chunks:
         raise UserError(f"{path} is empty below its header.")
     numbers.check_decimal_mark()
-    return {field: np.concatenate(chunks.pop(field)) for field in fields}
+    return {name: np.concatenate([chunk.pop(name) for chunk in chunks]) for name in fields}
 
 
-def _require_memory(path: Path, file: TextIO, layout: Layout, width: int) -> None:
-    sample = "".join(islice(file, layout.header_line, layout.header_line + 100))
-    file.seek(0)
-    rows = path.stat().st_size * 100 // max(100, len(sample.encode(file.encoding, "replace")))
-    require_memory([Header((rows, width), np.dtype(np.float32))], path)
+def _is_remark(name: str, field: str, cells: Sequence[str]) -> bool:
+    """Whether a column such as state_label, which only resembles a field, holds words or nothing."""
+    if field not in _OPTIONAL and (field not in VECTORS or (suffix(name, field) or "").isdecimal()):
+        return False
+    return not any(_LIST.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+
+
+def _cause(field: str, cell: str, value: np.ndarray) -> str:
+    if not cell.strip():
+        return "the cell is empty. Fill it in, or drop its episode."
+    if (np.abs(value) <= np.finfo(np.float32).max).all():
+        return f"{cell!r} should be 0, 1, true or false."
+    return f"{field} holds {'NaN' if np.isnan(value).any() else 'infinity'}. Repair the value or drop its episode."
 
 
 def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
@@ -85,15 +176,19 @@ class _Numbers:
         self.first_with: dict[str, str] = {}
         # Semicolons separate cells where the comma is the decimal mark.
         self.comma_is_decimal = layout.delimiter == ";"
-        self.episode_numbers: dict[str, int] = {}
+        self.label_numbers: dict[str, int] = {}
+        self.list_widths: dict[str, int] = {}
 
     def read(self, field: str, name: str, cells: Sequence[str], lines: list[int]) -> np.ndarray:
         def place(row: int) -> str:
             return f"line {lines[row]}, column {name}"
 
-        if field == "episodes":
-            return np.array([self._episode(cell.strip(), place(row)) for row, cell in enumerate(cells)], np.int32)
+        if field in LABELS:
+            return np.array([self._label(cell.strip(), place(row)) for row, cell in enumerate(cells)], np.int32)
         text = "".join(cells)
+        if name in self.list_widths or _LIST.fullmatch(next(filter(str.strip, cells), "")):
+            rows = [self._list(name, cell, place(row)) for row, cell in enumerate(cells)]
+            return np.array([row or [np.nan] * self.list_widths[name] for row in rows])
         for mark in ".,":
             if mark in text and mark not in self.first_with:
                 row = next(row for row, cell in enumerate(cells) if mark in cell)
@@ -107,32 +202,38 @@ class _Numbers:
         else:
             cleaned = cells
         try:
-            values = np.array(cleaned, dtype=np.float64)
+            return np.array(cleaned, dtype=np.float64)
         except ValueError:
-            values = np.array([self._cell(field, cleaned[row], cells[row], place(row)) for row in range(len(cells))])
-        if (bad := np.flatnonzero(~(np.abs(values) <= np.finfo(np.float32).max))).size:
-            what = "NaN" if np.isnan(values[bad[0]]) else "infinity"
-            raise UserError(
-                f"{self.path}, {place(bad[0])}: {field} holds {what}. Repair the value or drop its episode."
-            )
-        if field in FLAGS and (bad := np.flatnonzero((values != 0) & (values != 1))).size:
-            raise UserError(f"{self.path}, {place(bad[0])}: {cells[bad[0]]!r} should be 0, 1, true or false.")
-        return values == 1 if field in FLAGS else values.astype(np.float32)
+            return np.array([self._cell(field, cleaned[row], cells[row], place(row)) for row in range(len(cells))])
 
-    def _episode(self, label: str, place: str) -> int:
+    def _label(self, label: str, place: str) -> int:
         if not label:
-            raise UserError(f"{self.path}, {place}: the cell is empty. Every row needs its episode.")
-        return self.episode_numbers.setdefault(label, len(self.episode_numbers))
+            raise UserError(f"{self.path}, {place}: the cell is empty. Every row needs its id.")
+        return self.label_numbers.setdefault(label, len(self.label_numbers))
+
+    def _list(self, name: str, cell: str, place: str) -> list[float]:
+        """A vector as Python or NumPy prints it. Nothing is evaluated."""
+        if not cell.strip():
+            return []
+        try:
+            inside = _LIST.fullmatch(_NUMPY_SCALAR.sub(r"\1", cell))
+            values = list(map(float, re.sub(r"[\[\],]", " ", inside[1] if inside else "?").split()))
+        except ValueError:
+            hint = " NumPy has shortened it: save array.tolist()." if "..." in cell else ""
+            raise UserError(f"{self.path}, {place}: {cell[:60]!r} is not a list of numbers.{hint}") from None
+        if len(values) != self.list_widths.setdefault(name, len(values)):
+            raise UserError(f"{self.path}, {place}: {len(values)} numbers, where others have {self.list_widths[name]}.")
+        return values
 
     def _cell(self, field: str, cleaned: str, original: str, place: str) -> float:
         text = cleaned.strip().casefold().replace("\N{MINUS SIGN}", "-")
-        if text in _FLAG_WORDS and (field in FLAGS or text in ("true", "false")):
+        if text in _FLAG_WORDS and (field in (*FLAGS, "success") or text in ("true", "false")):
             return _FLAG_WORDS[text]
         try:
             return float(text)
         except ValueError:
             if not text:
-                raise UserError(f"{self.path}, {place}: the cell is empty. Fill it in, or drop its episode.") from None
+                return np.nan
             both = "," in original and "." in original and not self.decimal
             hint = " Say which mark is the decimal one: data.decimal=point or data.decimal=comma." if both else ""
             raise UserError(f"{self.path}, {place}: {original.strip()!r} is not a number.{hint}") from None

@@ -2,10 +2,12 @@
 
 import codecs
 import csv
+import io
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, TextIO
 
 from reform_pl.errors import UserError
 from reform_pl.formats.fields import Columns, match_fields
@@ -28,13 +30,13 @@ class Layout:
     delimiter: str
 
 
-def open_text(path: Path) -> TextIO:
+def open_text(path: Path, open_bytes: Callable[[], BinaryIO]) -> TextIO:
     # Numbers are ASCII in every code page, so a wrong guess can only garble a name, and a needed name is then reported.
-    return path.open(encoding=_encoding(path), errors="replace", newline="")
+    return io.TextIOWrapper(open_bytes(), _encoding(path, open_bytes), errors="replace", newline="")
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
+def _encoding(path: Path, open_bytes: Callable[[], BinaryIO]) -> str:
+    with open_bytes() as file:
         start = file.read(1 << 16)
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -43,7 +45,7 @@ def _encoding(path: Path) -> str:
     if max(even, odd) > len(start) / 3 > 10 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     if even or odd:
-        raise UserError(f"{path} is not NPZ, HDF5 or CSV, or its start is damaged. Save the data as one of those.")
+        raise UserError(f"{path} is not NPZ, HDF5, Parquet or text, or its start is damaged. Save it as one of those.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:

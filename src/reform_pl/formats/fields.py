@@ -2,24 +2,40 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 
 from reform_pl.errors import UserError
 
-# Within a field, an earlier spelling wins.
-SPELLINGS = {
-    "observations": ("observations", "observation", "obs", "states", "state"),
-    "actions": ("actions", "action", "acts", "act"),
-    "rewards": ("rewards", "reward", "rews", "rew"),
-    "terminals": ("terminals", "terminal", "terminations", "termination", "terminated", "is_terminal", "dones", "done"),
-    "timeouts": ("timeouts", "timeout", "time_outs", "truncations", "truncation", "truncated"),
-    "next_observations": ("next_observations", "next_observation", "next_obs", "obs_next", "next_states", "next_state"),
-    "episodes": ("episodes", "episode", "episode_ids", "episode_id", "episode_index"),
-    "masks": ("masks",),
+# Within a field, an earlier spelling wins. Next observations come first, so that obs_next is no part of obs.
+_SPELLINGS = {
+    "next_observations": "next_observations next_observation next_obs obs_next next_states next_state new_obs "
+    "new_state state_next observation_next observations_next",
+    "observations": "observations observation obs states state",
+    "actions": "actions action acts act",
+    "rewards": "rewards reward rews rew next_reward",
+    "terminals": "terminals terminal terminations termination terminated terminateds is_terminal is_terminated",
+    "dones": "dones done is_done next_done",
+    "timeouts": "timeouts timeout time_outs truncations truncation truncated truncateds is_truncated "
+    "time_limit_truncated info_time_limit_truncated infos_time_limit_truncated",
+    "masks": "masks",
+    "success": "success successes is_success next_success",
+    "episodes": "episodes episode episode_ids episode_id episode_index episode_idx episode_number eps_id ep_id ep "
+    "trajectory_id trajectory traj_id traj demo_id",
+    "episode_starts": "episode_starts episode_start is_first",
+    "episode_ends": "episode_terminals episode_terminal episode_ends episode_end is_last",
+    "episode_lengths": "episode_lengths traj_lengths",
+    "steps": "step steps time_step time_steps step_index step_id frame_index t",
+    "envs": "env_id env_ids env_index env_idx env",
 }
-REQUIRED = ("observations", "actions", "rewards", "terminals")
+SPELLINGS = {field: spellings.split() for field, spellings in _SPELLINGS.items()}
 VECTORS = ("observations", "actions", "next_observations")
-FLAGS = ("terminals", "timeouts", "masks")
+FLAGS = ("terminals", "dones", "timeouts", "masks", "episode_starts", "episode_ends")
+LABELS = ("episodes", "envs")
+_CAMERA = re.compile(r"images?|img|pixels|rgb")
+# action_gripper is a part of the action, and action_log_prob only says something about it.
+_ABOUT = re.compile(
+    r"(.*_)?(ids?|idx|index|time|timestamp|probs?|logp|logprobs?|logits|dist_inputs|masks?|pad|mean|std|var|rms|dim"
+    r"|space|shape|names?|low|high|min|max|noise|values?|prev|previous)(_\d+)?"
+)
 
 # Which keys or columns make up each field, where the user says so.
 Columns = Mapping[str, str | Sequence[str] | None]
@@ -30,59 +46,54 @@ def simplified(name: str) -> str:
     return re.sub(r"[\s_\-.\[\]/]+", "_", name.strip().lstrip("#").casefold()).strip("_")
 
 
-def locate_fields(names: Sequence[str], columns: Columns | None, where: Path | str) -> dict[str, list[str]]:
-    """For each field that is present, the `names` that it is made of, in order."""
-    found = match_fields(names, columns)
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
-    for field, wanted in _named(columns).items():
-        if field not in found:
-            absent = [name for name in wanted if simplified(name) not in map(simplified, names)]
-            raise UserError(f"{where} has no {', '.join(absent)} (named for {field}). It has: {listed}.")
-    if missing := [field for field in REQUIRED if field not in found]:
-        raise UserError(
-            f"{where} has no {' and no '.join(missing)}. It has: {listed}.\n"
-            f"Rename them, or name yours, as in data.columns.{missing[0]}=[NAME]."
-        )
-    for field, parts in found.items():
-        if twice := [part for part in parts if list(map(simplified, names)).count(simplified(part)) > 1]:
-            raise UserError(f"{where} has {twice[0]} more than once. Keep one.")
-        if field not in _named(columns) and len(parts) > 1:
-            numbers = [_number(part) for part in parts]
-            if gaps := sorted(set(range(min(numbers[0], 1), numbers[-1])) - set(numbers)):
-                raise UserError(f"{where} has {field} up to {parts[-1]} but not number {gaps[0]}. Add it, or renumber.")
-        if field not in VECTORS and len(parts) > 1:
-            raise UserError(f"{field} must be one column, but {where} gives {', '.join(parts)}.")
-    return found
+def suffix(name: str, field: str) -> str | None:
+    """What follows one of the field's spellings: "" for obs, "3" for obs3, "theta" for obs_theta; else None."""
+    found = (_after(spelling, simplified(name)) for spelling in SPELLINGS[field])
+    return next((rest for rest in found if rest is not None), None)
+
+
+def _after(spelling: str, simple: str) -> str | None:
+    match = re.fullmatch(rf"{spelling.replace('_', '_?')}(?:_?(\d+)|_(.+))?", simple)
+    return match and (match[1] or match[2] or "")
 
 
 def match_fields(names: Iterable[str], columns: Columns | None) -> dict[str, list[str]]:
-    """The fields that can be found, without judging what is missing."""
-    given, by_simple = _named(columns), {simplified(name): name for name in names}
-    taken = {simplified(name) for wanted in given.values() for name in wanted}
-    free = {simple: name for simple, name in by_simple.items() if simple not in taken}
-    found = {}
-    for field, spellings in SPELLINGS.items():
-        if field in given:
-            if all(simplified(name) in by_simple for name in given[field]):
-                found[field] = [by_simple[simplified(name)] for name in given[field]]
-            continue
-        for spelling in spellings:
-            stem = spelling.replace("_", "_?")
-            numbered = [name for simple, name in free.items() if re.fullmatch(rf"{stem}_?\d+", simple)]
-            whole = [name for simple, name in free.items() if re.fullmatch(stem, simple)]
-            if parts := whole or (sorted(numbered, key=_number) if field in VECTORS else []):
-                found[field] = parts
-                break
+    """For each field, the names that may belong to it: the whole, then numbered parts, then named ones."""
+    given, free = named_by_user(columns), {simplified(name): name for name in names}
+    found = {
+        field: [free[simplified(name)] for name in wanted]
+        for field, wanted in given.items()
+        if all(simplified(name) in free for name in wanted)
+    }
+    taken = [name for wanted in given.values() for name in wanted]
+    for field in SPELLINGS:
+        for name in taken:
+            free.pop(simplified(name), None)
+        if field not in given and (taken := _best_spelling(field, free)):
+            found[field] = taken
+    if "observations" not in found | given and (cameras := [n for s, n in free.items() if _CAMERA.fullmatch(s)]):
+        found["observations"] = cameras
     return found
 
 
-def _named(columns: Columns | None) -> dict[str, list[str]]:
+def _best_spelling(field: str, names: dict[str, str]) -> list[str]:
+    only_named: list[str] = []
+    for spelling in SPELLINGS[field]:
+        rests = {name: rest for simple, name in names.items() if (rest := _after(spelling, simple)) is not None}
+        whole = [name for name, rest in rests.items() if not rest]
+        if field not in VECTORS:
+            rests = {}
+        numbered = sorted((name for name, rest in rests.items() if rest.isdecimal()), key=lambda n: int(rests[n]))
+        named = [name for name, rest in rests.items() if rest and not rest.isdecimal() and not _ABOUT.fullmatch(rest)]
+        if whole or numbered:
+            return whole + numbered + named
+        only_named = only_named or named
+    return only_named
+
+
+def named_by_user(columns: Columns | None) -> dict[str, list[str]]:
     if unknown := set(columns or ()) - SPELLINGS.keys():
         raise UserError(f"columns names {', '.join(sorted(unknown))}, but the fields are {', '.join(SPELLINGS)}.")
     return {
         field: [names] if isinstance(names, str) else list(names) for field, names in (columns or {}).items() if names
     }
-
-
-def _number(name: str) -> int:
-    return int(re.findall(r"\d+", name)[-1])

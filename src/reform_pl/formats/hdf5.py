@@ -1,7 +1,7 @@
 """HDF5 files, read header first."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import h5py
@@ -31,8 +31,11 @@ class Hdf5File:
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
         try:
-            # Without locking, which read-only and network file systems refuse.
-            with h5py.File(self.path, "r", locking=False) as file:
-                yield file
+            with ExitStack() as stack:
+                try:  # Without locking, which read-only and network file systems refuse.
+                    file = h5py.File(self.path, "r", locking=False)
+                except OSError:  # HDF5 refuses a file that this process has open in another way, as a notebook may.
+                    file = h5py.File(stack.enter_context(self.path.open("rb")), "r")
+                yield stack.enter_context(file)
         except (OSError, RuntimeError) as error:
             raise UserError.damaged(self.path, error) from error

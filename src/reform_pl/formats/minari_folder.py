@@ -7,13 +7,17 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from reform_pl.data.checks import as_finite_floats, as_observations
-from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.observations import flatten_observation, flattened_space
 from reform_pl.envs.recorded import check_recorded_spec
 from reform_pl.errors import UserError, import_extra
-from reform_pl.logs.actions import Bounds, action_bounds
+from reform_pl.formats.arrays import Arrays, InMemory, Log
 from reform_pl.support.memory import Header, require_memory
+
+
+def is_minari(path: Path) -> bool:
+    folder = path.parent if path.name == "main_data.hdf5" else path / "data" if (path / "data").is_dir() else path
+    marks = (folder / "main_data.hdf5", folder / "0")  # Of its HDF5 and Arrow storage.
+    return (folder / "metadata.json").is_file() and any(mark.exists() for mark in marks)
 
 
 def data_folder(path: Path) -> Path:
@@ -35,18 +39,20 @@ def read_metadata(path: Path) -> dict[str, Any]:
     return metadata
 
 
-def read_minari(path: Path, bounds: Bounds = (None, None)) -> Transitions:
+def read_minari(path: Path) -> Log:
     minari = import_extra("minari", "minari")
     metadata = read_metadata(path)
     if not {"observation_space", "action_space"} <= metadata.keys() and metadata.get("env_spec"):
         check_recorded_spec(metadata["env_spec"])  # Minari would build the environment to learn its spaces.
     try:
-        return _read(minari.MinariDataset(data_folder(path)), path, bounds)
-    except (OSError, KeyError, ValueError, AssertionError, ImportError) as error:
+        return _read(minari.MinariDataset(data_folder(path)), path)
+    except ImportError as error:
+        raise UserError(f"Reading {path} needs a package that is not installed: {error}") from error
+    except (OSError, KeyError, ValueError, AssertionError) as error:
         raise UserError(f"Minari cannot read {path}, which may be truncated or damaged: {error}") from error
 
 
-def _read(dataset: Any, path: Path, bounds: Bounds) -> Transitions:
+def _read(dataset: Any, path: Path) -> Log:
     action_space = dataset.action_space
     if not isinstance(action_space, gymnasium.spaces.Box) or action_space.dtype.kind != "f":
         raise UserError(f"{path} has discrete or structured actions ({action_space}). Flow policies need a float Box.")
@@ -56,32 +62,15 @@ def _read(dataset: Any, path: Path, bounds: Bounds) -> Transitions:
     header = Header((int(dataset.total_steps + dataset.total_episodes), *space.shape), np.dtype(space.dtype))
     require_memory([header], path)
 
-    states = np.empty(*header)
-    is_step, filled = np.ones(len(states), bool), 0
-    actions, rewards, terminals = [], [], []
+    pieces: dict[str, Arrays] = {}
     for episode in dataset.iterate_episodes():
-        count, where = len(episode.rewards), f"(episode {episode.id})"
-        flat = flatten_observation(episode.observations, dataset.observation_space, leading_axes=1)
-        states[filled : filled + count + 1] = as_observations(f"observations {where}", flat)
-        filled += count + 1
-        is_step[filled - 1] = False
-        actions.append(as_finite_floats(f"actions {where}", np.reshape(episode.actions, (count, -1))))
-        rewards.append(as_finite_floats(f"rewards {where}", np.reshape(episode.rewards, count)))
-        terminals.append(np.reshape(episode.terminations, count).astype(bool))
-
-    state_index, all_actions = row_numbers(filled)[is_step[:filled]], np.concatenate(actions)
-    given = (
-        action_space.low if bounds[0] is None else bounds[0],
-        action_space.high if bounds[1] is None else bounds[1],
-    )
-    low, high = action_bounds(all_actions, given)
-    return Transitions(
-        states=states[:filled],
-        state_index=state_index,
-        actions=all_actions,
-        rewards=np.concatenate(rewards),
-        masks=(~np.concatenate(terminals)).astype(np.float32),
-        episode_ends=~is_step[state_index + 1],
-        action_low=low,
-        action_high=high,
-    )
+        observations = flatten_observation(episode.observations, dataset.observation_space, leading_axes=1)
+        pieces[f"{path}, episode {episode.id}"] = InMemory(
+            {
+                "observations": observations.astype(space.dtype),
+                "actions": np.reshape(episode.actions, (len(episode.rewards), -1)),
+                "rewards": episode.rewards,
+                "terminations": episode.terminations,
+            }
+        )
+    return Log("Minari", pieces, pieces_are_episodes=True, action_bounds=(action_space.low, action_space.high))

@@ -16,16 +16,13 @@ _MOST_CATEGORIES = 64
 
 
 def require_continuous(actions: np.ndarray) -> None:
-    if actions.dtype.kind == "f":
-        # A CSV file has no integer type, and loggers often cast, so look at the values.
-        values: set[float] = set()
-        for rows in row_blocks(len(actions), actions[:1].nbytes):
-            block = actions[rows]
-            if (block != np.round(block)).any() or len(values := values | set(np.unique(block))) > _MOST_CATEGORIES:
-                return
-        if len(values) < 2 or not np.isfinite(list(values)).all():
+    """By their values, not their type: a CSV file has no types, and a pixel's coordinates are whole numbers."""
+    values: set[float] = set()
+    for rows in row_blocks(len(actions), actions[:1].nbytes):
+        block = actions[rows]
+        if (block != np.round(block)).any() or len(values := values | set(np.unique(block))) > _MOST_CATEGORIES:
             return
-    elif actions.dtype.kind not in "iub":
+    if len(values) < 2:
         return
     raise UserError(
         "The actions look discrete: they are all whole numbers. Flow policies need continuous actions. "

@@ -1,146 +1,145 @@
-"""From one row per step (D4RL's layout) to `Transitions`."""
+"""The one place that decides where episodes end, which ends are terminals, and what follows each step."""
 
-from collections.abc import Mapping
-from pathlib import Path
-from typing import Protocol
+import logging
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths, row_blocks
+from reform_pl.data.checks import row_blocks
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.errors import UserError
-from reform_pl.formats.fields import FLAGS, VECTORS, Columns, locate_fields
 from reform_pl.logs.actions import Bounds, action_bounds, require_continuous
-from reform_pl.support.memory import Header, require_memory
+from reform_pl.logs.order import END_FLAGS, counter_breaks, in_order, strand_ends, without_padding
+from reform_pl.logs.steps import Steps
+
+log = logging.getLogger(__name__)
 
 
-class Arrays(Protocol):
-    """Named arrays whose sizes are known before they are read."""
-
-    headers: dict[str, Header]
-
-    def __getitem__(self, key: str) -> np.ndarray: ...
-
-
-class InMemory:
-    def __init__(self, arrays: Mapping[str, ArrayLike]) -> None:
-        self._arrays = {}
-        for key, values in arrays.items():
-            try:
-                self._arrays[str(key)] = np.asarray(values)
-            except ValueError:  # Ragged; it matters only if the key is used.
-                self._arrays[str(key)] = np.empty(len(values), object)  # type: ignore[arg-type]
-        self.headers = {key: Header(array.shape, array.dtype) for key, array in self._arrays.items()}
-
-    def __getitem__(self, key: str) -> np.ndarray:
-        return self._arrays[key]
-
-
-def read_flat(
-    arrays: Arrays,
-    where: Path | str,
-    *,
-    columns: Columns | None = None,
-    bounds: Bounds = (None, None),
-    resets_at_terminals: bool = True,
-) -> Transitions:
-    """Without next observations, row i is paired with row i + 1, which drops timeout rows and the last row."""
-    keys = locate_fields(list(arrays.headers), columns, where)
-    headers = {key: arrays.headers[key] for parts in keys.values() for key in parts}
-    require_equal_lengths({key: sum(header.shape[:1]) for key, header in headers.items()})
-    if not any(header.shape[:1] > (0,) for header in headers.values()):
-        raise UserError(f"{where} is empty: it has the right fields, but no rows.")
-    if not isinstance(arrays, InMemory):
-        require_memory(headers.values(), where)
-
-    def field(name: str) -> np.ndarray:
-        return _read_field(arrays, name, keys[name])
-
-    actions = field("actions")
-    if bounds[0] is None or bounds[1] is None:
-        require_continuous(actions)
-    actions = as_finite_floats("actions", actions)
-    if actions.ndim != 2:
-        raise UserError(f"actions must be [rows, action_dim], but their shape is {actions.shape}.")
-    low, high = action_bounds(actions, bounds)
-    rewards = as_finite_floats("rewards", field("rewards"))
-
-    flags = {name: as_flags(name, field(name)) for name in FLAGS if name in keys}
-    terminals = flags["terminals"]
-    timeouts = flags.get("timeouts", np.zeros_like(terminals))
-    masks = flags.get("masks", ~terminals)
-    # Beside masks, as in OGBench and FQL, `terminals` marks every end, with or without value after it.
-    timeouts = timeouts | (terminals & masks)
-    if "episodes" in keys:
-        timeouts |= _last_rows(field("episodes"), "next_observations" in keys) & ~terminals
-    ends = timeouts | (terminals & resets_at_terminals)
-
-    states = as_observations("observations", field("observations"))
-    if "next_observations" in keys:
-        following = as_observations("next_observations", field("next_observations"))
-        states, state_index, jumps = _interleave(states, following)
-        if "timeouts" not in keys and "episodes" not in keys:
-            ends |= jumps
+def to_transitions(steps: Steps, bounds: Bounds, reward_rule: str | None = None) -> Transitions:
+    """A step is kept if the observation after it is known, or if it is terminal and needs none."""
+    steps = in_order(without_padding(steps))
+    acted = steps["acted"]
+    ends, gaps = _ends(steps)
+    # A row with only the final observation speaks for the step that led to it.
+    leads_to_final = np.append(~acted[1:], False) & ~ends & ~gaps
+    if reward_rule == "end":
+        if "next_observations" in steps and not _is_delimited(steps):
+            ends |= _jumps(steps)
+        terminals = ends
+    elif reward_rule == "success":
+        if "success" not in steps:
+            raise UserError("data.reward=success needs a column of successes. Name it: data.columns.success=NAME")
+        terminals = steps["success"]
     else:
-        kept = ~timeouts
-        kept[-1] = False
-        ends[:-1] |= ~kept[1:]
-        state_index = row_numbers(len(kept))[kept]
-        actions, rewards, masks, ends = actions[kept], rewards[kept], masks[kept], ends[kept]
-    ends[-1:] = True
+        terminals = _terminals(steps)
+    terminals = terminals | (leads_to_final & np.roll(terminals, -1))
+    rewards = terminals.astype(np.float32) - 1 if reward_rule else steps.fields.get("rewards")
+
+    if gaps.any():
+        log.warning("The step column skips in %d places. No transition is made across them.", gaps.sum())
+    ends = ends | gaps
+    if "next_observations" in steps:
+        kept, ends = acted & (steps["followed"] | terminals), ends | _jumps(steps)
+    else:
+        kept = acted & (terminals | ~ends)
+    return _assemble(steps, bounds, kept, ends, terminals, rewards)
+
+
+def to_transitions_as_d4rl(steps: Steps, bounds: Bounds, *, resets_at_terminals: bool = True) -> Transitions:
+    """D4RL's rule, which drops every timeout row and the last row, terminal or not. Release 0.1 read all logs so."""
+    flagged = steps.flag("terminals" if "terminals" in steps else "dones")
+    terminals = ~steps["masks"] if "masks" in steps else flagged
+    timeouts = steps.flag("timeouts") | (flagged & ~terminals) | (strand_ends(steps) & ~flagged)
+    ends, kept = timeouts | (flagged & resets_at_terminals), np.ones(len(steps), bool)
+    if "next_observations" not in steps:
+        kept = np.append(~timeouts[:-1], False)
+    elif "timeouts" not in steps and "episodes" not in steps:
+        ends |= _jumps(steps, tolerance=0)
+    return _assemble(steps, bounds, kept, ends, terminals, steps.fields.get("rewards"))
+
+
+def _terminals(steps: Steps) -> np.ndarray:
+    """[rows]: after which steps no value follows."""
+    if "masks" in steps:  # As in OGBench and FQL, the other flags then only end episodes.
+        return ~steps["masks"]
+    if "terminals" in steps:  # Even on the last step that the time limit allows.
+        return steps["terminals"]
+    return steps.flag("dones") & ~steps.flag("timeouts")
+
+
+def _is_delimited(steps: Steps) -> bool:
+    return steps.pieces_are_episodes or "episodes" in steps
+
+
+def _ends(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """[rows] each: the last rows of episodes, and those after which steps are missing."""
+    acted, ends, flagged = steps["acted"], strand_ends(steps), steps.flag(*END_FLAGS)
+    if steps.pieces_are_episodes:  # Their flags may come and go with success.
+        flagged[:] = False
+    elif "episodes" in steps:  # A flag may stay set over an episode's last rows.
+        flagged &= ~np.roll(flagged, -1)
+    # An end that is flagged on the last step includes the final observation after it.
+    early = flagged & ~ends & np.append(~acted[1:], False)
+    ends |= (flagged & ~early) | np.roll(early, 1) | np.roll(steps.flag("episode_starts"), -1)
+    restarts, gaps = counter_breaks(steps, ends)
+    ends |= restarts
+
+    if len(stray := np.flatnonzero(~acted & ~ends)):
+        if _is_delimited(steps) or (ends & ~strand_ends(steps)).any():
+            raise UserError(
+                f"actions holds NaN or nothing at row {stray[0]} (counting from 0), where no episode ends. "
+                "Repair the value or drop its episode."
+            )
+        log.warning("%d rows have no action. Each is taken for the end of an episode.", len(stray))
+    return ends | ~acted, gaps
+
+
+def _jumps(steps: Steps, tolerance: float = 1e-4) -> np.ndarray:
+    """[rows]: whose next observation is not the observation of the row after it."""
+    observations, following = steps["observations"], steps["next_observations"]
+    if following.shape != observations.shape:
+        raise UserError(f"next_observations has shape {following.shape}, but observations has {observations.shape}.")
+    jumps = np.ones(len(steps), bool)
+    for rows in row_blocks(len(steps) - 1, observations[0].nbytes):
+        said, found = following[rows], observations[rows.start + 1 : rows.stop + 1]
+        differs = said != found
+        if tolerance and said.dtype.kind == "f":
+            differs &= np.abs(said - found) > tolerance * (1e-3 + np.abs(found))
+        jumps[rows] = differs.reshape(len(differs), -1).any(1)
+    return jumps
+
+
+def _assemble(
+    steps: Steps, bounds: Bounds, kept: np.ndarray, ends: np.ndarray, terminals: np.ndarray, rewards: np.ndarray | None
+) -> Transitions:
+    states, index = steps["observations"], row_numbers(len(steps))
+    if "next_observations" in steps:
+        states, index = _interleave(states, steps["next_observations"], _jumps(steps, tolerance=0))
+    elif kept[-1]:  # A terminal step's next observation is never used, but needs a row.
+        states = np.concatenate([states, states[-1:]])
+    taken = steps["actions"] if steps["acted"].all() or not kept.any() else steps["actions"][steps["acted"]]
+    if bounds[0] is None or bounds[1] is None:
+        require_continuous(taken)
+    low, high = action_bounds(taken, bounds)
+    rows = slice(None) if kept.all() else kept
     return Transitions(
         states=states,
-        state_index=state_index,
-        actions=actions,
-        rewards=rewards,
-        masks=masks.astype(np.float32),
-        episode_ends=ends,
+        state_index=index[rows],
+        actions=steps["actions"][rows],
+        rewards=(np.zeros(len(steps), np.float32) if rewards is None else rewards)[rows],
+        masks=(~terminals[rows]).astype(np.float32),
+        episode_ends=(ends | np.append(~kept[1:], True))[rows],
         action_low=low,
         action_high=high,
+        has_rewards=rewards is not None,
     )
 
 
-def _read_field(arrays: Arrays, name: str, keys: list[str]) -> np.ndarray:
-    """[rows, ...] for observations and actions, and [rows] for the rest."""
-    parts = [arrays[key] for key in keys]
-    if name in VECTORS:
-        parts = [part[:, None] if part.ndim == 1 else part for part in parts]
-        if len(parts) == 1:
-            return parts[0]
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
-    if parts[0].size != len(parts[0]):
-        raise UserError(f"{name} must hold one value for each row, but its shape is {parts[0].shape}.")
-    return parts[0].reshape(-1)
-
-
-def _last_rows(episodes: np.ndarray, any_order: bool) -> np.ndarray:
-    if episodes.dtype.kind == "f":
-        as_finite_floats("episodes", episodes)
-    last = np.append(episodes[1:] != episodes[:-1], True)
-    ids, counts = np.unique(episodes[last], return_counts=True)
-    if counts.max() > 1 and not any_order:
-        raise UserError(
-            f"The rows of episode {ids[counts.argmax()]} are not together. Sort the rows by episode and time; "
-            "if several logs were joined, give each episode its own id."
-        )
-    return last
-
-
-def _interleave(observations: np.ndarray, following: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One array in which each observation is followed by its successor, where each row sits in it, and which rows
-    do not lead to the next one."""
-    if following.shape != observations.shape:
-        raise UserError(f"next_observations has shape {following.shape}, but observations has {observations.shape}.")
-    count = len(observations)
-    jumps = np.ones(count, bool)
-    for rows in row_blocks(count - 1, observations[0].nbytes):
-        differs = following[rows] != observations[rows.start + 1 : rows.stop + 1]
-        jumps[rows] = differs.reshape(len(differs), -1).any(1)
-    index = row_numbers(count)
+def _interleave(observations: np.ndarray, following: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One array in which each observation is followed by its successor, and where each row sits in it."""
+    index = row_numbers(len(observations))
     index[1:] += np.cumsum(jumps[:-1], dtype=index.dtype)
     states = np.empty((index[-1] + 2, *observations.shape[1:]), observations.dtype)
-    for rows in row_blocks(count, observations[0].nbytes):
+    for rows in row_blocks(len(observations), observations[0].nbytes):
         states[index[rows] + 1] = following[rows]
         states[index[rows]] = observations[rows]
-    return states, index, jumps
+    return states, index

@@ -1,90 +1,120 @@
 """The public way from a file, a folder or arrays to `Transitions`."""
 
+import logging
 import os
-from collections.abc import Mapping
+import zipfile
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal
 
-import h5py
 from numpy.typing import ArrayLike
 
-from reform_pl.collection.datasets import read_origin
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
-from reform_pl.formats.csv_file import Decimal, read_csv
-from reform_pl.formats.fields import Columns, match_fields
-from reform_pl.formats.hdf5 import Hdf5File
-from reform_pl.formats.minari_folder import read_minari
+from reform_pl.formats.csv_file import Decimal
+from reform_pl.formats.fields import VECTORS, Columns, match_fields, named_by_user, suffix
 from reform_pl.formats.npz import NpzFile
-from reform_pl.logs.episodes import InMemory, read_flat
-from reform_pl.logs.ogbench_file import read_ogbench
+from reform_pl.formats.opening import existing_path, open_log
+from reform_pl.logs.actions import Bounds
+from reform_pl.logs.doubts import warn_if_resets_are_unmarked, warn_if_rewards_say_nothing
+from reform_pl.logs.episodes import to_transitions, to_transitions_as_d4rl
+from reform_pl.logs.ogbench_file import read_ogbench, read_origin
+from reform_pl.logs.rewards import RULES, RewardFunction, relabelled, reward_function
+from reform_pl.logs.steps import gather_steps
 
-# Files that people take for one of ours, by their first bytes.
-_OTHER_FORMATS = {
-    b"\x80": "is a pickle, which is never loaded because it can run code",
-    b"\x93NUMPY": "holds a single array; np.savez stores several under their names",
-    b"PAR1": "is a Parquet file",
-    b"\x1f\x8b": "is compressed with gzip",
-    b"\xd0\xcf\x11\xe0": "is a spreadsheet",
-}
+log = logging.getLogger(__name__)
+
+# Raised whenever some log comes to be read differently. Runs record it; those of release 0.1 have none.
+READING_VERSION = 2
+_OGBENCH_KEYS = {"observations", "actions", "terminals", "qpos"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was made of a log, and how."""
+
+    transitions: Transitions
+    layout: str
+    keys: dict[str, list[str]]  # The columns of each field.
+    ignored: list[str]
+
+    def summary(self) -> str:
+        fields = "; ".join(f"{name} from {abridged(keys)}" for name, keys in self.keys.items())
+        ignored = f" Ignored: {abridged(self.ignored)}." if self.ignored else ""
+        return f"Read as {self.layout}: {fields}.{ignored}"
+
+
+def abridged(names: list[str], most: int = 6) -> str:
+    return ", ".join(names) if len(names) <= most else f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names)})"
 
 
 def load_transitions(
-    source: str | os.PathLike[str] | Mapping[str, ArrayLike],
+    source: Any,
     *,
     columns: Columns | None = None,
     action_low: ArrayLike | None = None,
     action_high: ArrayLike | None = None,
     decimal: Decimal | None = None,
+    reward: str | RewardFunction | None = None,
+    time_axis: Literal[0, 1] | None = None,
     ogbench_id: str | None = None,
     task: int | None = None,
 ) -> Transitions:
-    """Read and check an NPZ, HDF5 or CSV file, a Minari folder, or a mapping of arrays. See docs/own-data.md.
+    """Read and check a file, a folder, a pattern, a mapping of arrays, a DataFrame, or a list of episodes.
 
-    `columns` names the keys of a field where they are not the usual ones. Action bounds default to the data's range.
-    `decimal` settles a CSV file's decimal mark. OGBench's files hold no rewards: they get those of `task` (1 unless
-    given) in the world that `ogbench_id`, or else the file itself, names.
+    The keywords are the `data.*` keys of docs/own-data.md. OGBench's files hold no rewards: they get those of `task`
+    (1 unless given) in the world that `ogbench_id`, or else the file itself, names.
     """
-    bounds = (action_low, action_high)
-    if isinstance(source, Mapping):
-        return read_flat(InMemory(source), "The mapping", columns=columns, bounds=bounds)
-    path = existing_path(Path(source))
-    if path.is_dir() or (path.name == "main_data.hdf5" and path.with_name("metadata.json").exists()):
-        return read_minari(path, bounds)
-    arrays = open_arrays(path)
-    if arrays is None:
-        return read_flat(InMemory(read_csv(path, columns, decimal)), path, bounds=bounds)
-    if ogbench_id or ("qpos" in arrays.headers and "rewards" not in match_fields(arrays.headers, columns)):
+    if ogbench_id or (reward is None and _is_ogbench(source, columns)):
+        path = existing_path(Path(source))
         return read_ogbench(path, OGBenchTask.parse(ogbench_id or _ogbench_name(path), task))
-    return read_flat(arrays, path, columns=columns, bounds=bounds)
+    bounds = (action_low, action_high)
+    return read_log(source, columns, bounds, decimal=decimal, reward=reward, time_axis=time_axis).transitions
 
 
-def existing_path(path: Path) -> Path:
-    path = path.expanduser().absolute()
-    if not path.exists():
-        raise UserError(f"There is no data at {path}. Check data.path.")
-    if not os.access(path, os.R_OK):
-        raise UserError(f"Cannot read {path}: permission denied.")
-    if path.is_file() and path.stat().st_size == 0:
-        raise UserError(f"{path} is empty (0 bytes). Copy or save it again.")
-    return path
+def read_log(
+    source: Any,
+    columns: Columns | None = None,
+    bounds: Bounds = (None, None),
+    *,
+    decimal: Decimal | None = None,
+    reward: str | RewardFunction | None = None,
+    time_axis: int | None = None,
+    as_d4rl: bool = False,
+) -> Reading:
+    if reward is None and _is_ogbench(source, columns):
+        keys = {name: [name] for name in ("observations", "actions")} | {"episode_ends": ["terminals"]}
+        return Reading(load_transitions(source), "OGBench", keys | {"rewards": ["qpos"]}, [])
+    rule = reward if isinstance(reward, str) and reward in RULES else None
+    function = None if rule else reward_function(reward) if isinstance(reward, str) else reward
+    opened = open_log(source, columns, decimal)
+    steps, located = gather_steps(opened, columns, time_axis=time_axis, with_success=rule == "success")
+    low, high = (own if given is None else given for given, own in zip(bounds, opened.action_bounds, strict=True))
+    data = to_transitions_as_d4rl(steps, (low, high)) if as_d4rl else to_transitions(steps, (low, high), rule)
+    del steps
+    data = relabelled(data, function) if function else data
+
+    used, cameras = {key for keys in located.keys.values() for key in keys}, located.cameras + opened.cameras
+    ignored = [key for key in next(iter(opened.pieces.values())).headers if key not in used]
+    if cameras and "observations" not in named_by_user(columns):
+        log.warning("An observation is a vector or one image, so the policy will not see %s.", abridged(cameras))
+    for name in [name for name in VECTORS[:2] if name not in named_by_user(columns)]:
+        alike = [key for key in ignored if suffix(key, name) is not None and key not in cameras]
+        if alike:
+            hint = f"To use them, list all the parts in data.columns.{name}."
+            log.warning("Not taken for part of the %s: %s. %s", name, abridged(alike), hint)
+    warn_if_rewards_say_nothing(data)
+    if not opened.pieces_are_episodes:
+        warn_if_resets_are_unmarked(data)
+    return Reading(data, opened.layout, located.keys, ignored + opened.cameras)
 
 
-def open_arrays(path: Path) -> NpzFile | Hdf5File | None:
-    """Judged by content, since names are often wrong. None means that the file may be text."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    if start.startswith(b"PK"):
-        arrays = NpzFile(path)
-        if arrays.headers:
-            return arrays
-        raise UserError(f"{path} holds no arrays. If it is a spreadsheet, save it as CSV; if a torch file, as NPZ.")
-    if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
-        return Hdf5File(path)
-    for magic, what in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise UserError(f"{path} {what}. Save the data as NPZ, HDF5 or CSV.")
-    return None
+def _is_ogbench(source: Any, columns: Columns | None) -> bool:
+    if not isinstance(source, str | os.PathLike) or not zipfile.is_zipfile(path := Path(source).expanduser()):
+        return False
+    keys = NpzFile(path).headers.keys()
+    return keys >= _OGBENCH_KEYS and "rewards" not in match_fields(keys, columns)
 
 
 def _ogbench_name(file: Path) -> str:
@@ -93,6 +123,6 @@ def _ogbench_name(file: Path) -> str:
     if name := OGBenchTask.dataset_in(file.stem):
         return name
     raise UserError(
-        f"{file} has no rewards. If it is an OGBench file, name its dataset, as in ogbench_id='cube-single-noisy-v0' "
-        "(or env=cube-single-noisy on the command line)."
+        f"{file} has no rewards, and has OGBench's keys. If it is OGBench's, name its dataset, as in "
+        "ogbench_id='cube-single-noisy-v0' (or env=cube-single-noisy on the command line). If not, give data.reward."
     )

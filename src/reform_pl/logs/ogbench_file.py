@@ -1,16 +1,32 @@
 """Reading a file in OGBench's format and giving it one task's rewards."""
 
+import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.ogbench import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench
-from reform_pl.errors import UserError
+from reform_pl.errors import UserError, check_format_version
 from reform_pl.formats.npz import NpzFile
 from reform_pl.support import memory
 from reform_pl.support.seeding import numpy_global_seed
+
+FORMAT_VERSION = 1
+# An extra entry in collected files, which OGBench's loader passes over. It keeps them from passing as official.
+ORIGIN_KEY = "reform_pl_origin"
+
+
+def read_origin(path: Path) -> dict[str, Any] | None:
+    """How `collect` made this file, or None if it did not."""
+    file = NpzFile(path)
+    if ORIGIN_KEY not in file:
+        return None
+    origin = json.loads(str(file[ORIGIN_KEY]))
+    check_format_version(origin.get("format_version"), FORMAT_VERSION, path)
+    return origin
 
 
 def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:

@@ -31,6 +31,7 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep."""
     data = settings.data.model_dump(mode="json", exclude=_FREE_DATA_KEYS)
     data |= {f"columns.{field}": names for field, names in data.pop("columns").items()}
+    data = {key: value for key, value in data.items() if value is not None}
     return {
         "env": settings.env.name,
         "env.id": settings.env.id,

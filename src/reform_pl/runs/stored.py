@@ -1,6 +1,8 @@
 """A trained run, opened to be judged or shipped."""
 
 import importlib
+import logging
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,8 @@ from reform_pl.errors import UserError
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.suites import suite_for
+
+log = logging.getLogger(__name__)
 
 
 class StoredRun:
@@ -46,8 +50,18 @@ class StoredRun:
             raise UserError(f"The run's data is needed, but {self.folder.config} is not there to say what it was.")
         settings = self.folder.read_settings()
         data = settings.data.model_copy(update={"path": moved_to}) if moved_to else settings.data
+        module, is_function, _ = (data.reward or "").partition(":")
+        if is_function and module not in sys.modules:  # A stored file never makes us import anything.
+            raise UserError(f"The run's rewards come from {data.reward}. Allow importing it with plugin={module}.")
         suite = suite_for(settings.env, settings.task)
         dataset = suite.load(data, self._record["data"])
         if dataset.transitions.checksum() != self._record["data"]["sha256"]:
-            raise UserError("This is not the data that the run trained on. Name that with data.path=FILE.")
+            shapes = (dataset.transitions.observation_shape, self.agent.options.chunk * dataset.transitions.action_dim)
+            fits = shapes == (self.agent.observation_shape, self.agent.action_dim)
+            if not (fits and dataset.may_be_read_differently(self._record["data"])):
+                raise UserError(
+                    "This is not the data that the run trained on. Name that with data.path=FILE. If it is the same "
+                    "log, its reading has been corrected since, and only rollouts can judge this run."
+                )
+            log.warning("This log is not what the run trained on: it has changed, or its reading has been corrected.")
         return suite.split(dataset, data)

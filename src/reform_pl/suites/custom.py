@@ -1,5 +1,7 @@
 """A user's own data, with or without a Gymnasium environment to evaluate in."""
 
+import logging
+from contextlib import suppress
 from dataclasses import replace
 
 from reform_pl.config.settings import DataSettings
@@ -7,8 +9,17 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.logs.actions import action_bounds
-from reform_pl.logs.loading import load_transitions
+from reform_pl.logs.loading import READING_VERSION, Reading, read_log
 from reform_pl.suites.base import Dataset, Record, Suite
+
+log = logging.getLogger(__name__)
+
+
+def read_own_log(data: DataSettings, *, as_d4rl: bool = False) -> Reading:
+    if data.path is None:
+        raise UserError("env=custom needs your data: data.path=FILE, or a folder or a pattern.")
+    options = data.model_dump(include={"decimal", "reward", "time_axis"})
+    return read_log(data.path, data.columns, (data.action_low, data.action_high), as_d4rl=as_d4rl, **options)
 
 
 class CustomSuite(Suite):
@@ -18,16 +29,19 @@ class CustomSuite(Suite):
         return self._simulator("gymnasium", self.env.id) if self.env.id else None
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
-        if data.path is None:
-            raise UserError("env=custom needs your data: data.path=FILE (NPZ, HDF5 or CSV, or a Minari folder).")
-        transitions = load_transitions(
-            data.path,
-            columns=data.columns,
-            action_low=data.action_low,
-            action_high=data.action_high,
-            decimal=data.decimal,
-        )
-        return Dataset(self._stacked(transitions), "file")
+        reading = read_own_log(data)
+        log.info("%s", reading.summary())
+        if began_on and "reading" not in began_on and reading.transitions.checksum() != began_on["sha256"]:
+            with suppress(UserError):
+                earlier = read_own_log(data, as_d4rl=True).transitions
+                if earlier.checksum() == began_on["sha256"]:
+                    log.warning(
+                        "How this log is read has been corrected since the run began. The run keeps its own reading "
+                        "(%s transitions); another run_dir gets the corrected one (%s).",
+                        *(f"{len(earlier):,}", f"{len(reading.transitions):,}"),
+                    )
+                    return Dataset(self._stacked(earlier), "file")
+        return Dataset(self._stacked(reading.transitions), "file", reading=READING_VERSION)
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """Bounds that the user has not given are the environment's."""

@@ -8,8 +8,9 @@ from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.envs.d4rl import d4rl_task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
-from reform_pl.logs.episodes import read_flat
-from reform_pl.logs.loading import existing_path, open_arrays
+from reform_pl.formats.opening import existing_path, open_log
+from reform_pl.logs.episodes import to_transitions_as_d4rl
+from reform_pl.logs.steps import gather_steps
 from reform_pl.suites.base import Dataset, Record, Suite
 from reform_pl.support.download import DownloadError, download
 
@@ -26,12 +27,10 @@ class D4RLSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         path = existing_path(data.path or self._official(data))
-        arrays = open_arrays(path) if path.is_file() else None
-        if arrays is None:
-            raise UserError(f"{path} is not a D4RL file (HDF5). For Minari use env=minari, and for CSV env=custom.")
+        steps, _ = gather_steps(open_log(path, data.columns), data.columns)
         maze = self.problem.is_maze
         # In a maze a terminal row only says that the ant is at the goal; the episode goes on.
-        transitions = read_flat(arrays, path, columns=data.columns, bounds=(-1, 1), resets_at_terminals=not maze)
+        transitions = to_transitions_as_d4rl(steps, (-1, 1), resets_at_terminals=not maze)
         if maze:
             transitions = replace(transitions, rewards=transitions.rewards - 1)
         return Dataset(self._stacked(transitions), "file" if data.path else "official")

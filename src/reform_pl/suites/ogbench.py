@@ -9,7 +9,7 @@ from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
-from reform_pl.logs.loading import existing_path
+from reform_pl.formats.opening import existing_path
 from reform_pl.logs.ogbench_file import read_ogbench
 from reform_pl.suites.base import Dataset, Origin, Record, Suite
 from reform_pl.support.download import DownloadError, download

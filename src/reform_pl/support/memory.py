@@ -57,10 +57,14 @@ def _used(group: Path, keys: tuple[str, ...]) -> int:
     return sum(int(counts.get(key, 0)) for key in keys)
 
 
-def require_memory(headers: Iterable[Header], path: Path | str) -> None:
-    # Loading holds the arrays, and for a moment a converted or filtered copy of one of them.
+def require_memory(headers: Iterable[Header], path: Path | str, *, copies: bool = False) -> None:
+    """Loading holds the arrays, and for a moment a converted or filtered copy of one of them; with `copies`, of all."""
     sizes = [header.nbytes for header in headers]
-    needed, available = sum(sizes) + max(sizes, default=0), available_memory()
+    require_bytes(sum(sizes) + (sum(sizes) if copies else max(sizes, default=0)), path)
+
+
+def require_bytes(needed: int, path: Path | str) -> None:
+    available = available_memory()
     if needed > available:
         raise UserError(
             f"{path} needs about {needed / 1e9:,.1f} GB of memory to load, and {available / 1e9:,.1f} GB is free. "

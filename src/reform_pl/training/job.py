@@ -15,11 +15,13 @@ from reform_pl.data.module import TransitionsDataModule
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.formats.opening import matching_paths
 from reform_pl.runs.checkpoints import read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity, learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
 from reform_pl.suites import suite_for
+from reform_pl.suites.base import Dataset
 from reform_pl.support.signals import StopSignals
 from reform_pl.training.evaluator import Evaluator
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
@@ -54,7 +56,7 @@ class Job:
 
     def check_data_file(self, result: dict[str, Any]) -> None:
         """A log that has grown since the run finished is other data, and is refused as such."""
-        if self.settings.data.path and self.settings.data.path.exists():
+        if self.settings.data.path and matching_paths(self.settings.data.path):
             self.earlier = result
             self.load_data(None)
 
@@ -145,21 +147,30 @@ class Job:
         dataset = self.suite.load(settings.data, earlier)
         whole = dataset.transitions
         log.info("Data (%s): %s.", dataset.origin, whole.describe())
+        if agent_class(settings).uses_rewards:
+            whole.require_rewards(f"algo={settings.algo.name}")
         if spaces:
-            whole = self.suite.fitted(whole, spaces, settings.data)
-        described = {"source": dataset.origin, "transitions": len(whole), "sha256": whole.checksum()}
-        described |= {"physics": dataset.physics} if dataset.physics else {}
+            dataset = replace(dataset, transitions=self.suite.fitted(whole, spaces, settings.data))
+        described = dataset.record()
         if earlier and earlier["sha256"] != described["sha256"]:
-            raise UserError(
-                f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} "
-                "transitions, another checksum). Restore data.source and data.path, or use another run_dir."
-                + (" Another MuJoCo or processor collects other data." if earlier["source"] == "collected" else "")
-            )
-        training, validation = self.suite.split(replace(dataset, transitions=whole), settings.data)
+            raise UserError(self._other_data(dataset, earlier))
+        training, validation = self.suite.split(dataset, settings.data)
         if len(training) < len(whole):
             log.info("Held out for validation: %d of the episodes.", whole.episodes - training.episodes)
         module = TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=settings.seed)
         return module, earlier or described
+
+    def _other_data(self, dataset: Dataset, earlier: dict[str, Any]) -> str:
+        message = (
+            f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} transitions, "
+            "another checksum). Restore data.source and data.path, or use another run_dir."
+        )
+        if dataset.may_be_read_differently(earlier):
+            message += (
+                "\nIf the log is the same, its reading has been corrected since the run began: train again in another "
+                "run_dir. This run still loads, evaluates and exports."
+            )
+        return message + (" Another MuJoCo or processor collects other data." if dataset.physics else "")
 
     def _evaluates_at(self, step: int) -> bool:
         every = self.settings.eval.every

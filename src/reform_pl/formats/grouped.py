@@ -1,0 +1,52 @@
+"""Files that keep each episode apart: robomimic and its relatives, ManiSkill, and d3rlpy 2."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from reform_pl.errors import UserError
+from reform_pl.formats.arrays import Arrays, Extended, Log, Renamed
+
+_GROUP = re.compile(r"(?P<episode>(?:data/)?(?:demo|traj|trajectory|episode)_?(?P<number>\d+))/(?P<key>.+)")
+_D3RLPY = re.compile(r"(?P<key>observations|actions|rewards|terminated)_(?P<number>\d+)(?P<part>_\d+)?")
+
+
+def read_groups(arrays: Arrays, path: Path) -> Log | None:
+    """`data/demo_N/KEY` or `traj_N/KEY`. None if the file has no such groups."""
+    groups: dict[str, dict[str, str]] = {}
+    for match in sorted(filter(None, map(_GROUP.fullmatch, arrays.headers)), key=lambda match: int(match["number"])):
+        groups.setdefault(match["episode"], {})[match["key"]] = match.string
+    if not groups:
+        return None
+    keys = next(iter(groups.values()))
+    observed = any(key.partition("/")[0] == "obs" for key in keys)
+    if not observed and any(key.startswith("env_states") for key in keys):
+        raise UserError(
+            f"{path} has actions and the simulator's states, but no observations, as ManiSkill's downloads do. Replay "
+            "it with mani_skill.trajectory.replay_trajectory --save-traj -o state, and use the file that this writes."
+        )
+    if observed:  # robomimic's `states` are the simulator's, which a policy does not see.
+        groups = {
+            episode: {re.sub("^states", "simulator_states", key): name for key, name in names.items()}
+            for episode, names in groups.items()
+        }
+    pieces: dict[str, Arrays] = {f"{path}, {episode}": Renamed(arrays, names) for episode, names in groups.items()}
+    return Log("a group for each episode", pieces, pieces_are_episodes=True)
+
+
+def read_d3rlpy(arrays: Arrays, path: Path) -> Log | None:
+    """`observations_N` and so on, where N is the episode. None if the file is not d3rlpy 2's."""
+    if "num_episodes" not in arrays.headers or "actions_0" not in arrays.headers:
+        return None
+    episodes: dict[int, dict[str, str]] = {}
+    for match in filter(None, map(_D3RLPY.fullmatch, arrays.headers)):
+        episodes.setdefault(int(match["number"]), {})[match["key"] + (match["part"] or "")] = match.string
+    pieces: dict[str, Arrays] = {}
+    for number, names in sorted(episodes.items()):
+        if not {"actions", "terminated"} <= names.keys():
+            raise UserError(f"{path} is incomplete: episode {number} has only {', '.join(names)}. Dump it again.")
+        terminals = np.zeros(arrays.headers[names["actions"]].shape[0], bool)
+        terminals[-1:] = arrays[names["terminated"]]
+        pieces[f"{path}, episode {number}"] = Extended(Renamed(arrays, names), terminated=terminals)
+    return Log("d3rlpy 2", pieces, pieces_are_episodes=True)

@@ -1,0 +1,69 @@
+"""Logs from other people, and small ones made after public bug reports."""
+
+import numpy as np
+import pytest
+
+from reform_pl import UserError, load_transitions
+
+# Transitions, episodes, terminals and the sum of the rewards.
+READINGS = {
+    (12, 3, 0, 30): "blank_last_action.csv done_beside_terminated.csv episode_starts.npz episode_terminals.h5 "
+    "episodes_by_time.npz interleaved_episodes.csv no_terminal.csv numbered_episodes.h5 per_episode "
+    "step_column_restarts.csv",
+    (15, 3, 3, 45): "channels_first.npz demo_groups.hdf5 ends_on_terminal.csv list_cells.csv log.csv.gz log.jsonl "
+    "log.parquet log.xlsx named_and_numbered.csv state_is_a_mode.csv terminated_and_truncated.csv unfilled_buffer.npz "
+    "vector_env_rows.csv epoch_seconds.csv",
+    (15, 3, 0, 45): "dones_and_timeouts.npz rllib_names.h5 timelimit_truncated.csv",
+    (15, 3, 3, 0): "no_reward.csv zero_rewards.csv",
+    (12, 3, 3, 30): "padding_masks.npz",
+    (11, 1, 0, 11): "steps_sorted_as_text.csv",
+    (10, 4, 0, 25): "missing_steps.csv",
+    (5, 1, 1, 1): "one_episode_sparse.csv",
+    (5, 1, 0, 15): "one_more_observation.npz",
+}
+SHAPES = {"channels_first.npz": (16, 16, 3), "named_and_numbered.csv": (3,)}
+WARNINGS = {
+    "epoch_seconds.csv": "float32",
+    "missing_steps.csv": "skips",
+    "padding_masks.npz": "padding",
+    "state_is_a_mode.csv": "Not taken for part of the observations: state.",
+    "steps_sorted_as_text.csv": "nothing to maximise",
+    "unfilled_buffer.npz": "85 rows of zeros",
+    "zero_rewards.csv": "nothing to maximise",
+}
+
+
+def figures(data):
+    return len(data), data.episodes, (data.masks == 0).sum(), data.rewards.sum(dtype=np.float64)
+
+
+@pytest.mark.parametrize(
+    ("name", "reading"), [(n, reading) for reading, names in READINGS.items() for n in names.split()]
+)
+def test_a_small_log(name, reading, real_data, caplog):
+    data = load_transitions(real_data / "logs" / name)
+    assert figures(data) == reading
+    assert data.observation_shape == SHAPES.get(name, (2,))
+    assert WARNINGS[name] in caplog.text if name in WARNINGS else not caplog.text
+    if name not in SHAPES:
+        assert ((data.next_observations - data.observations)[data.masks == 1] == [0, 1]).all()
+
+
+def test_joint_positions_are_not_taken_for_ogbenchs(real_data):
+    with pytest.raises(UserError, match="no rewards") as refusal:
+        load_transitions(real_data / "logs" / "qpos_demonstrations.npz")
+    assert "OGBench" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "reading"),
+    [
+        ("d3rlpy_v1_pendulum.h5", (99_000, 500, 0, -90_097.8)),
+        ("sb_expert_pendulum.npz", (19_900, 100, 0, -14_986.7)),
+        ("lerobot_v21_g1", (35_865, 100, 0, 0)),
+        ("pusht.zarr", (25_444, 206, 0, 0)),
+    ],
+)
+def test_a_public_log(name, reading, real_data, caplog):
+    assert figures(load_transitions(real_data / "public" / name)) == pytest.approx(reading, abs=0.05)
+    assert "jump" not in caplog.text
