@@ -1,0 +1,31 @@
+"""python -m reform_pl.inspect data.path=log.csv"""
+
+import logging
+
+from omegaconf import DictConfig
+
+from reform_pl.config.cli import plain, run_command
+from reform_pl.config.settings import DataSettings, UserPath
+from reform_pl.support.files import write_bytes
+from reform_pl.support.validation import Checked
+
+
+class _Settings(Checked):
+    data: DataSettings
+    out: UserPath
+
+
+def _job(config: DictConfig) -> None:
+    settings = _Settings.parse(plain(config))
+
+    from reform_pl.logs.overview import describe, picture
+    from reform_pl.suites.custom import read_own_log
+
+    reading = read_own_log(settings.data)
+    out = settings.out if settings.out.suffix == ".png" else settings.out / "inspect.png"
+    write_bytes(out, picture(reading.transitions))
+    logging.getLogger("reform_pl").info("%s\nPlot: %s", describe(reading), out)
+
+
+if __name__ == "__main__":
+    run_command("inspect", _job)
