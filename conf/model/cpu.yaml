@@ -17,3 +17,7 @@ critic_lr: 1.0e-3
 critic_noise: 0.045
 standardize_values: true
 averaging: 0.1
+observation_noise: 0.0
+angles: []
+differences: []
+play: null

@@ -17,3 +17,7 @@ critic_lr: null
 critic_noise: 0.0
 standardize_values: false
 averaging: 0.0
+observation_noise: 0.0
+angles: []
+differences: []
+play: null

@@ -35,10 +35,10 @@ class Policy:
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
         if isinstance(observation, Mapping):
-            observation = _joined(observation, self.agent.observation_shape[0])
-        observation = _as_logged(observation, self.agent.observation_shape)
-        observations = _as_tensor("observation", observation, self.agent.observation_shape)
-        single = observations.ndim == len(self.agent.observation_shape)
+            observation = _joined(observation, self.agent.units.observation_shape[0])
+        observation = _as_logged(observation, self.agent.units.observation_shape)
+        observations = _as_tensor("observation", observation, self.agent.units.observation_shape)
+        single = observations.ndim == len(self.agent.units.observation_shape)
         if single:
             observations = observations[None]
         drawn = torch.from_numpy(self.draw_noise(len(observations), seed))

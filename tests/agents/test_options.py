@@ -137,6 +137,17 @@ def test_critic_noise_reaches_the_critics_alone():
     assert {name for name in noisy if noisy[name] != clean[name]} == {"critic", "value"}
 
 
+def test_observation_noise_is_added_in_training_alone(monkeypatch):
+    agent, seen = agent_for("bc", DATA, "model.observation_noise=0.25"), []
+    losses = agent.losses
+    monkeypatch.setattr(agent, "losses", lambda batch, draws: seen.append(batch.observations) or losses(batch, draws))
+    batch = Sampler(DATA, torch.device("cpu")).gather(torch.arange(len(DATA)).repeat(20))
+    plain_trainer(1).fit(agent, iter([batch]))
+    agent.validation_losses(batch, 0)
+    assert_identical(seen[1], agent.units.encode_observations(batch.observations))
+    assert (seen[0] - seen[1]).std() == pytest.approx(0.25, rel=0.05)
+
+
 def test_a_flow_that_predicts_its_end_arrives_there_with_no_loss():
     flow, end = Flow((1,), 2, (4,), 5, predicts_end=True), torch.tensor([0.3, -0.6])
     flow.field.layers[-1].weight.data.zero_()

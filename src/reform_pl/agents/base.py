@@ -18,6 +18,7 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Gaussian, Source
+from reform_pl.networks.features import Features
 from reform_pl.networks.fused.library import load_library
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.units import Units
@@ -59,6 +60,10 @@ class Agent(LightningModule, ABC):
         critic_noise: Annotated[NonNegative, ADDED] = 0.0
         standardize_values: Annotated[bool, ADDED] = False
         averaging: Annotated[Share, ADDED] = 0.0
+        observation_noise: Annotated[NonNegative, ADDED] = 0.0
+        angles: Annotated[tuple[Count, ...], ADDED] = ()
+        differences: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
+        play: Annotated[Size | None, ADDED] = None
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
@@ -86,7 +91,6 @@ class Agent(LightningModule, ABC):
     ):
         super().__init__()
         self.automatic_optimization = False
-        self.observation_shape = tuple(observation_shape)
         if len(observation_shape) != 1 and (len(observation_shape) != 3 or min(observation_shape[:2]) < 8):
             raise UserError(
                 f"Observations must be vectors, or images of 8 x 8 pixels or more, not {observation_shape}."
@@ -97,7 +101,10 @@ class Agent(LightningModule, ABC):
         shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        self.units = Units(self.observation_shape, self.action_dim, self.options.standardize_values)
+        features = Features(self.options.angles, self.options.differences)
+        self.units = Units(tuple(observation_shape), self.action_dim, self.options.standardize_values, features)
+        # As the networks see it. The data's own is the units'.
+        self.observation_shape = self.units.encoded_shape
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
         # What `act` takes as noise, unless `build` says otherwise.
         self.noise_source: Source = Gaussian()
@@ -124,6 +131,7 @@ class Agent(LightningModule, ABC):
             standardize_observations=agent.options.standardize_observations,
             normalize_rewards=agent.options.normalize_rewards,
             values_at_discount=agent.options.discount if agent.options.standardize_values else None,
+            features=agent.units.features,
             chunk=agent.options.chunk,
         )
         return agent
@@ -163,6 +171,11 @@ class Agent(LightningModule, ABC):
         return None
 
     @property
+    def played(self) -> int:
+        """How many actions of a chunk are played before the policy is asked again."""
+        return min(self.options.play or self.options.chunk, self.options.chunk)
+
+    @property
     def acting(self) -> Self:
         """The agent with the weights that it acts with."""
         return self.averaged or self
@@ -173,14 +186,17 @@ class Agent(LightningModule, ABC):
         self._tracked.append((target.requires_grad_(False), online))
 
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
-        """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, chunk, n]."""
+        """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, played, n]."""
         actions = self.units.decode_actions(self.acting.act(self.units.encode_observations(observations), noise))
-        return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))
+        return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))[:, : self.played]
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
+        observations = self.units.encode_observations(batch.observations)
+        if "observation_noise" in draws:
+            observations = observations + self.options.observation_noise * draws["observation_noise"]
         encoded = Batch(
-            self.units.encode_observations(batch.observations),
+            observations,
             self.units.encode_actions(batch.actions),
             self.units.encode_rewards(batch.rewards, self.options.discount * batch.masks),
             batch.masks,
@@ -224,9 +240,12 @@ class Agent(LightningModule, ABC):
 
     def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> dict[str, Tensor]:
         """One step of every network. Nothing here reads a value back from the device."""
-        step = self.global_step
+        step, size = self.global_step, len(batch.actions)
+        draws = self.draw(size, rng := self._draws.at(step))
+        if self.options.observation_noise and len(self.observation_shape) == 1:
+            draws["observation_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
         optimizer.zero_grad()
-        total, scalars = self._objective(batch, self.draw(len(batch.actions), self._draws.at(step)))
+        total, scalars = self._objective(batch, draws)
         backward(total)
         self._update_targets()  # From the weights before this step, as in the authors' code.
         optimizer.step()

@@ -22,7 +22,7 @@ _EPISODES, _HORIZON = 16, 50
 
 def time_acting(agent: Agent, simulator: Simulator) -> dict[str, Any]:
     policy = Policy(agent.requires_grad_(False))
-    observation = np.zeros((1, *agent.observation_shape), np.float32)
+    observation = np.zeros((1, *agent.units.observation_shape), np.float32)
     found = {"latency_ms": _latency_ms(lambda: policy.act(observation[0]))}
 
     with closing(Rollouts(replace(simulator, horizon=_HORIZON), _EPISODES)) as rollouts:

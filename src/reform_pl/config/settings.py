@@ -15,7 +15,7 @@ UserPath = Annotated[
 
 class EnvSettings(Checked):
     name: str
-    suite: Literal["ogbench", "d4rl", "minari", "custom"]
+    suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht"]
     id: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     horizon: Size | None = None

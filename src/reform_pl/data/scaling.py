@@ -1,9 +1,13 @@
 """The units that suit a dataset."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
 from reform_pl.data.transitions import Transitions
+from reform_pl.errors import UserError
+from reform_pl.networks.features import Features
 from reform_pl.networks.units import Units
 
 # From the lowest return to the highest, in the networks' units.
@@ -16,12 +20,17 @@ def units_of(
     standardize_observations: bool,
     normalize_rewards: bool = False,
     values_at_discount: float | None = None,
+    features: Features | None = None,
     chunk: int = 1,
 ) -> Units:
-    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None)
+    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None, features)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
     if standardize_observations and not data.has_images:
+        if features and data.frame_stack > 1:
+            raise UserError("model.angles and model.differences cannot be used with env.frame_stack.")
+        if features:
+            data = replace(data, states=features(torch.as_tensor(data.states)).numpy())
         mean, deviation = map(torch.as_tensor, data.observation_moments())
         units.observation_mean.copy_(mean)
         # An entry that never varies in the data must not blow up when it does in deployment.

@@ -12,6 +12,7 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 from reform_pl.envs.d4rl import d4rl_task, make_d4rl
 from reform_pl.envs.observations import with_array_observations
 from reform_pl.envs.ogbench import make_ogbench
+from reform_pl.envs.pusht import make_pusht
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.errors import UserError
@@ -28,6 +29,7 @@ _MAKERS: dict[str, Callable[..., gymnasium.Env]] = {
     "ogbench": make_ogbench,
     "d4rl": make_d4rl,
     "gymnasium": make_by_id,
+    "pusht": make_pusht,
     "recorded": _make_recorded,
 }
 
@@ -66,7 +68,7 @@ class Simulator:
     @property
     def can_share_a_process(self) -> bool:
         """Whether several copies are known to work side by side. Renderers and users' environments may not."""
-        return self.suite == "ogbench" and not self.id.startswith("visual-") and not self.renders
+        return self.suite in ("ogbench", "pusht") and not self.id.startswith("visual-") and not self.renders
 
     def physics(self) -> str | None:
         """What a benchmark's scores depend on, beside the policy."""
@@ -78,7 +80,9 @@ class Simulator:
         assert isinstance(observations, gymnasium.spaces.Box) and isinstance(actions, gymnasium.spaces.Box)
         return Spaces(observations.shape, actions.low, actions.high)
 
-    def benchmark_scores(self, mean_return: float) -> dict[str, float]:
+    def benchmark_scores(self, mean_return: float, mean_best_reward: float) -> dict[str, float]:
+        if self.suite == "pusht":
+            return {"score": mean_best_reward}
         return {"d4rl_score": d4rl_task(self.id).score(mean_return)} if self.suite == "d4rl" else {}
 
     def dump(self) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
         content, run = {"onnx": _to_onnx, "pt2": _to_pt2}[form](_Graph(agent).eval(), example, shapes, metadata)
         exported = np.concatenate([run(observations[rows], noise[rows]) for rows in (slice(1), slice(1, None))])
 
-    reach = (agent.units.action_high - agent.units.action_low).numpy() / 2
+    reach = (agent.units.action_high - agent.units.action_low).numpy()[: exported[0].size] / 2
     errors = (
         np.abs(exported - policy.act(observations, noise=noise)).reshape(_PROBES, -1) / np.where(reach > 0, reach, 1)
     ).max(1)
@@ -61,18 +61,19 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
 
 
 def _probe_observations(agent: Agent) -> np.ndarray:
-    rng, shape = np.random.default_rng(0), (_PROBES, *agent.observation_shape)
-    if len(agent.observation_shape) == 3:
+    rng, shape = np.random.default_rng(0), (_PROBES, *agent.units.observation_shape)
+    if len(agent.units.observation_shape) == 3:
         return rng.integers(0, 256, shape).astype(np.float32)
-    return rng.normal(agent.units.observation_mean, agent.units.observation_scale, shape).astype(np.float32)
+    mean, scale = (moment[: shape[-1]] for moment in (agent.units.observation_mean, agent.units.observation_scale))
+    return rng.normal(mean, scale, shape).astype(np.float32)
 
 
 def _metadata(agent: Agent) -> dict[str, Any]:
     source: Any = agent.noise_source
     return {
         "format_version": FORMAT_VERSION,
-        "observation_shape": list(agent.observation_shape),
-        "chunk": agent.options.chunk,
+        "observation_shape": list(agent.units.observation_shape),
+        "chunk": agent.played,
         "action_low": agent.units.action_low.view(agent.options.chunk, -1)[0].tolist(),
         "action_high": agent.units.action_high.view(agent.options.chunk, -1)[0].tolist(),
         "noise": {

@@ -78,6 +78,7 @@ class FittedQ:
     @torch.no_grad()
     def _policy_values(self, critic: Critic, observations: torch.Tensor) -> torch.Tensor:
         """[2, batch], in the rewards' units. Clipping to what is possible keeps the iteration from diverging."""
-        actions = self.agent(observations, self.agent.draw_noise(len(observations), self._rng)).flatten(1)
+        units, noise = self.agent.units, self.agent.draw_noise(len(observations), self._rng)
+        actions = units.decode_actions(self.agent.acting.act(units.encode_observations(observations), noise))
         q = critic(self._units.encode_observations(observations), self._units.encode_actions(actions))
         return (self._centre + self._scale * q).clamp(self._low, self._high)

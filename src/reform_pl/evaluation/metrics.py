@@ -54,6 +54,7 @@ def describe_scores(scores: dict[str, Any]) -> str:
         return f" (95%: {bounds[0]:{form}} to {bounds[1]:{form}})" if bounds else ""
 
     parts = [f"D4RL score {scores['d4rl_score']:.1f}"] if "d4rl_score" in scores else []
+    parts += [f"score {scores['score']:.3f}"] if "score" in scores else []
     if scores["success"] is not None:
         parts.append(f"success {scores['success']:.0%}{interval('success', '.0%')}")
     parts.append(f"mean return {scores['return_mean']:.1f}{interval('return', '.1f')}")

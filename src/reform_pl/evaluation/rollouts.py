@@ -55,7 +55,8 @@ class Rollouts:
         for episode in episodes:
             scores.update(sum(episode.rewards), episode.success)
         result = scores.compute()
-        return result | self.simulator.benchmark_scores(result["return_mean"])
+        best_reward = float(np.mean([max(episode.rewards) for episode in episodes]))
+        return result | self.simulator.benchmark_scores(result["return_mean"], best_reward)
 
     def play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None = None) -> list[Episode]:
         """`watch` is called before each step."""
@@ -128,7 +129,7 @@ def _plan(policy: Policy, playing: dict[int, Episode], observations: np.ndarray)
     if not due:
         return
     noise = torch.cat([policy.agent.draw_noise(1, episode.rng) for episode in due.values()])
-    chunks = policy.act(observations[list(due)], noise=noise).reshape(len(due), policy.agent.options.chunk, -1)
+    chunks = policy.act(observations[list(due)], noise=noise).reshape(len(due), policy.agent.played, -1)
     for (slot, episode), chunk in zip(due.items(), chunks, strict=True):
         episode.plan = list(chunk)
         if not episode.rewards:

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from reform_pl.networks.features import Features
+
 
 class Units(nn.Module):
     """Shifts and scales, kept as buffers so that they travel in every checkpoint. They start as the identity."""
@@ -14,17 +16,25 @@ class Units(nn.Module):
     reward_scale: Tensor
     value_shift: Tensor
 
-    def __init__(self, observation_shape: tuple[int, ...], action_dim: int, shifts_values: bool = False) -> None:
+    def __init__(
+        self,
+        observation_shape: tuple[int, ...],
+        action_dim: int,
+        shifts_values: bool = False,
+        features: Features | None = None,
+    ) -> None:
         super().__init__()
-        self.register_buffer("observation_mean", torch.zeros(observation_shape[-1]))
-        self.register_buffer("observation_scale", torch.ones(observation_shape[-1]))
+        self.observation_shape, self.features = observation_shape, features or Features()
+        self.encoded_shape = self.features.shape(observation_shape)
+        self.register_buffer("observation_mean", torch.zeros(self.encoded_shape[-1]))
+        self.register_buffer("observation_scale", torch.ones(self.encoded_shape[-1]))
         self.register_buffer("action_low", -torch.ones(action_dim))
         self.register_buffer("action_high", torch.ones(action_dim))
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("value_shift", torch.zeros(()), persistent=shifts_values)
 
     def encode_observations(self, observations: Tensor) -> Tensor:
-        return (observations - self.observation_mean) / self.observation_scale
+        return (self.features(observations) - self.observation_mean) / self.observation_scale
 
     def encode_actions(self, actions: Tensor) -> Tensor:
         """[..., action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero."""

@@ -15,7 +15,7 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     options = agent_options(settings)
     del options["seed"]
     for key, field in agent_class(settings).Options.model_fields.items():
-        if ADDED in field.metadata and options[key] == field.default:
+        if ADDED in field.metadata and options[key] == (list(field.default) if field.default == () else field.default):
             del options[key]
     from_model = settings.model.options.keys() - settings.algo.options.keys()
     named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}

@@ -57,7 +57,7 @@ class StoredRun:
         dataset = suite.load(data, self._record["data"])
         if dataset.transitions.checksum() != self._record["data"]["sha256"]:
             shapes = (dataset.transitions.observation_shape, self.agent.options.chunk * dataset.transitions.action_dim)
-            fits = shapes == (self.agent.observation_shape, self.agent.action_dim)
+            fits = shapes == (self.agent.units.observation_shape, self.agent.action_dim)
             if not (fits and dataset.may_be_read_differently(self._record["data"])):
                 raise UserError(
                     "This is not the data that the run trained on. Name that with data.path=FILE. If it is the same "

@@ -6,12 +6,14 @@ from reform_pl.suites.custom import CustomSuite
 from reform_pl.suites.d4rl import D4RLSuite
 from reform_pl.suites.minari import MinariSuite
 from reform_pl.suites.ogbench import OGBenchSuite
+from reform_pl.suites.pusht import PushTSuite
 
 _SUITES: dict[str, type[Suite]] = {
     "ogbench": OGBenchSuite,
     "d4rl": D4RLSuite,
     "minari": MinariSuite,
     "custom": CustomSuite,
+    "pusht": PushTSuite,
 }
 
 

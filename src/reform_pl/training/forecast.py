@@ -16,7 +16,7 @@ PAPER_WIDTH = 512
 def forecast_cpu_time(agent: Agent, batch_size: int, updates: int) -> None:
     """Time a few gradients on made-up data. The agent's weights are not changed."""
     rng = torch.Generator().manual_seed(0)
-    observations = torch.rand(batch_size, *agent.observation_shape, generator=rng)
+    observations = torch.rand(batch_size, *agent.units.observation_shape, generator=rng)
     ones = torch.ones(batch_size)
     batch = Batch(observations, torch.zeros(batch_size, agent.action_dim), ones, ones, observations)
     seconds: list[float] = []

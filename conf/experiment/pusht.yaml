@@ -1,0 +1,18 @@
+# @package _global_
+# Clone Push-T's human demonstrations on a CPU: experiment=pusht data.path=pusht_cchi_v7_replay.zarr
+defaults:
+  - override /env: pusht
+  - override /algo: bc
+  - override /model: cpu
+
+steps: 100000
+algo:
+  chunk: 16
+model:
+  hidden_dims: [256, 256, 256, 256]
+  play: 8
+  observation_noise: 0.015
+  angles: [4]
+  differences: [[0, 2], [1, 3]] # From the block to the disc.
+eval:
+  episodes: 200

@@ -1,0 +1,35 @@
+"""Push-T (Chi et al., 2023): a disc pushes a T-shaped block onto its outline."""
+
+import os
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from reform_pl.envs.recorded import make_by_id
+from reform_pl.errors import import_extra
+
+ENV_ID = "gym_pusht/PushT-v0"
+STATE_SHAPE = (5,)  # The disc's x and y; the block's x, y and angle.
+
+
+def make_pusht(env_id: str = ENV_ID, **options: Any) -> gymnasium.Env:
+    os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
+    import_extra("gym_pusht.envs", "pusht")
+    return make_by_id(env_id, **options)
+
+
+def outcomes(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The simulator's reward for arriving in each of `states` [n, 5], and whether that is a success."""
+    poses, pose_of_state = np.unique(states[:, 2:], axis=0, return_inverse=True)
+    coverage = np.empty(len(poses))
+    with make_pusht() as env:
+        env.reset(seed=0)
+        world: Any = env.unwrapped
+        for index, (x, y, angle) in enumerate(poses.tolist()):
+            # The angle first, as turning shifts the block. The simulator's own reset_to_state has them the other way.
+            world.block.angle = angle
+            world.block.position = (x, y)
+            coverage[index] = world._get_coverage() / world.success_threshold
+    coverage = coverage[pose_of_state.reshape(-1)]
+    return np.minimum(coverage, 1), coverage > 1
