@@ -9,6 +9,8 @@ data:
   decimal: null
   reward: null
   time_axis: null
+  cameras: null
+  image_size: null
   columns:
     observations: null
     actions: null

@@ -1,6 +1,7 @@
 """What every algorithm shares: the update, the optimiser, the target networks and the checkpoint."""
 
 import copy
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
@@ -21,6 +22,7 @@ from reform_pl.flows.sources import Gaussian, Source
 from reform_pl.networks.features import Features
 from reform_pl.networks.fused.library import load_library
 from reform_pl.networks.mlp import MLP
+from reform_pl.networks.parts import Parts
 from reform_pl.networks.units import Units
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
@@ -85,6 +87,7 @@ class Agent(LightningModule, ABC):
         observation_shape: Sequence[int],
         action_dim: int,
         *,
+        parts: dict[str, Any] | None = None,
         compile: bool = True,
         cuda_graphs: bool = True,
         **options: Any,
@@ -98,11 +101,18 @@ class Agent(LightningModule, ABC):
         self.options = self.Options.parse(options)
         # To the networks, a chunk of actions is one action.
         self.action_dim = self.options.chunk * action_dim
-        shapes = {"observation_shape": list(observation_shape), "action_dim": action_dim}
+        shapes: dict[str, Any] = {"observation_shape": list(observation_shape), "action_dim": action_dim}
+        shapes |= {"parts": parts} if parts else {}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
         features = Features(self.options.angles, self.options.differences)
-        self.units = Units(tuple(observation_shape), self.action_dim, self.options.standardize_values, features)
+        self.units = Units(
+            tuple(observation_shape),
+            self.action_dim,
+            self.options.standardize_values,
+            features,
+            Parts(**parts) if parts else None,
+        )
         # As the networks see it. The data's own is the units'.
         self.observation_shape = self.units.encoded_shape
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
@@ -125,6 +135,8 @@ class Agent(LightningModule, ABC):
             data.require_rewards(cls.__name__)
         if options.get("chunk") == "auto":
             options["chunk"] = choose_chunk(data)
+        if data.cameras:
+            options["parts"] = dataclasses.asdict(data.cameras.parts)
         agent = cls(data.observation_shape, data.action_dim, **options)
         agent.units = units_of(
             data,

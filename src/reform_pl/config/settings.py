@@ -68,6 +68,8 @@ class DataSettings(Checked):
     columns: dict[str, str | list[str] | None] = Field(default_factory=dict)
     decimal: Literal["point", "comma"] | None = None
     reward: str | None = None
+    cameras: list[str] | None = None
+    image_size: Size | tuple[Size, Size] | None = None
     time_axis: Literal[0, 1] | None = None
     action_low: float | list[float] | None = None
     action_high: float | list[float] | None = None

@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
+from reform_pl.networks.parts import pack
 
 SHIFT_PROBABILITY = 0.5
 SHIFT_PIXELS = 3
@@ -24,6 +25,10 @@ class Sampler:
             torch.as_tensor(column, device=device)
             for column in (data.state_index, data.actions, data.rewards, data.masks)
         ]
+        self.cameras = None
+        if data.cameras:
+            place = device if _fits(data.cameras.frames.nbytes, device) else "cpu"
+            self.cameras = [torch.as_tensor(array, device=place) for array in (data.cameras.frames, data.cameras.index)]
         self.has_images = data.has_images
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
@@ -44,6 +49,11 @@ class Sampler:
             wanted = wanted.maximum(self.first_states[rows])
         frames = self.states.index_select(0, wanted.flatten().to(self.states.device)).to(rows.device)
         frames = frames.unflatten(0, wanted.shape)
+        if self.cameras:
+            images, index = self.cameras
+            images = images[index[wanted.to(index.device)]].to(rows.device)
+            images = images if shift_with is None else random_shift(images, shift_with)
+            return Batch(pack(frames[0], images[0]), actions, rewards, masks, pack(frames[1], images[1]))
         if shift_with is not None:
             frames = random_shift(frames, shift_with)
         now, later = (torch.cat(stack.unbind(), dim=-1) for stack in frames.chunk(2))

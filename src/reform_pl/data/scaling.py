@@ -23,10 +23,11 @@ def units_of(
     features: Features | None = None,
     chunk: int = 1,
 ) -> Units:
-    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None, features)
+    parts = data.cameras.parts if data.cameras else None
+    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None, features, parts)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
-    if standardize_observations and not data.has_images:
+    if standardize_observations and data.states.ndim == 2:
         if features and data.frame_stack > 1:
             raise UserError("model.angles and model.differences cannot be used with env.frame_stack.")
         if features:

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import torch
 
+from reform_pl.data.cameras import Cameras
 from reform_pl.data.checks import require_equal_lengths, row_blocks
 from reform_pl.errors import UserError
+from reform_pl.networks.parts import pack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,11 +30,14 @@ class Transitions:
     action_low: np.ndarray  # [action_dim], float32
     action_high: np.ndarray  # [action_dim], float32
     frame_stack: int = 1  # An observation is this many consecutive states, oldest first, joined on the last axis.
+    cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
     has_rewards: bool = True  # If not, `rewards` is zeros.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
         require_equal_lengths({name: len(getattr(self, name)) for name in per_step})
+        if self.cameras and self.frame_stack > 1:
+            raise UserError("env.frame_stack does not work with data.cameras.")
         if len(self) == 0:
             raise UserError("The data holds no transitions: an episode needs a step and the observation after it.")
 
@@ -49,6 +55,9 @@ class Transitions:
         return self._gather(self.state_index + 1)
 
     def _gather(self, newest: np.ndarray) -> np.ndarray:
+        if self.cameras:
+            frames = self.cameras.frames[self.cameras.index[newest]]
+            return pack(torch.as_tensor(self.states[newest]), torch.as_tensor(frames)).numpy()
         if self.frame_stack == 1:
             return self.states[newest]
         first = self.first_states()
@@ -65,11 +74,13 @@ class Transitions:
 
     @property
     def observation_shape(self) -> tuple[int, ...]:
+        if self.cameras:
+            return self.cameras.parts.packed_shape
         return (*self.states.shape[1:-1], self.states.shape[-1] * self.frame_stack)
 
     @property
     def has_images(self) -> bool:
-        return self.states.ndim == 4
+        return self.states.ndim == 4 or self.cameras is not None
 
     @property
     def action_dim(self) -> int:
@@ -111,13 +122,20 @@ class Transitions:
         for offset in (0, 1):
             for rows in row_blocks(len(self), self.states[0].nbytes):
                 digest.update(self.states[self.state_index[rows] + offset].data)
+        if self.cameras:
+            for row in self.cameras.index:
+                digest.update(self.cameras.frames[row].data)
         for array in (self.actions, self.rewards, self.masks, self.episode_ends):
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
     def describe(self) -> str:
+        seen = str(list(self.observation_shape))
+        if self.cameras:
+            parts = self.cameras.parts
+            seen = f"[{parts.vector_dim}] and {len(parts.cameras)} x {list(parts.size)} from cameras"
         return (
-            f"{len(self):,} transitions in {self.episodes:,} episodes; observations {list(self.observation_shape)}; "
+            f"{len(self):,} transitions in {self.episodes:,} episodes; observations {seen}; "
             f"actions [{self.action_dim}] from {self.actions.min():.4g} to {self.actions.max():.4g}; "
         ) + (f"rewards from {self.rewards.min():.4g} to {self.rewards.max():.4g}" if self.has_rewards else "no rewards")
 

@@ -13,6 +13,7 @@ from reform_pl.agents import Agent, Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.evaluation.values import possible_returns
+from reform_pl.networks.parts import unpack
 
 STATES = 2000
 NEIGHBOURS = 100
@@ -92,7 +93,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     """Compare the policy's action at each state of `probes` with the actions of `training` at the nearest states."""
     rng = torch.Generator().manual_seed(seed)
     references = [
-        (_features(batch.observations), agent.units.encode_actions(batch.actions))
+        (_features(agent, batch.observations), agent.units.encode_actions(batch.actions))
         for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
@@ -101,7 +102,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 
     columns: dict[str, list[Tensor]] = {}
     for batch in _batches(agent, probes, STATES, rng):
-        distances = torch.cdist((_features(batch.observations) - centre) / scale, features)
+        distances = torch.cdist((_features(agent, batch.observations) - centre) / scale, features)
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
@@ -142,8 +143,11 @@ def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -
     return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
 
 
-def _features(observations: Tensor) -> Tensor:
-    """What "nearby" is measured in: the observation itself, or an 8 x 8 thumbnail of the newest frame."""
+def _features(agent: Agent, observations: Tensor) -> Tensor:
+    """What "nearby" is measured in: the state vector, or else an 8 x 8 thumbnail of the newest frame."""
+    if parts := agent.units.parts:
+        vectors, images = unpack(observations, parts.vector_dim)
+        observations = vectors if parts.vector_dim else images
     if observations.ndim == 2:
         return observations
     return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from reform_pl.agents import Agent
 from reform_pl.errors import UserError, import_extra
+from reform_pl.networks.parts import pack, unpack
 from reform_pl.policy import Policy
 
 ExportFormat = Literal["onnx", "pt2"]
@@ -23,7 +24,8 @@ METADATA_KEY = "reform_pl"
 TOLERANCE = 1e-4
 _PROBES = 64
 
-Runner = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Inputs = dict[str, Tensor]
+Runner = Callable[[Inputs], np.ndarray]
 
 
 class _Graph(nn.Module):
@@ -37,17 +39,29 @@ class _Graph(nn.Module):
         return self._act(observation, noise)
 
 
+class _GraphWithCameras(_Graph):
+    def forward(self, observation: Tensor, noise: Tensor, images: Tensor) -> Tensor:  # type: ignore[override]
+        return self._act(pack(observation, images), noise)
+
+
 def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tuple[bytes, float]:
     """The file's content, and the largest difference from `Policy.act` that loading and running it showed."""
     policy = Policy(agent)
     observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
+    graph, inputs = _Graph(agent), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
+    if agent.units.parts:
+        graph = _GraphWithCameras(agent)
+        inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.units.parts.vector_dim)
+
+    def rows(chosen: slice) -> Inputs:
+        return {name: values[chosen].clone(memory_format=torch.contiguous_format) for name, values in inputs.items()}
+
     batch = torch.export.Dim("batch")
-    shapes = {"observation": {0: batch}, "noise": {0: batch}}
-    example = (torch.tensor(observations[:3]), torch.tensor(noise[:3]))
-    metadata = json.dumps(_metadata(agent) | description)
+    shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(_metadata(agent) | description)
     with _quiet():
-        content, run = {"onnx": _to_onnx, "pt2": _to_pt2}[form](_Graph(agent).eval(), example, shapes, metadata)
-        exported = np.concatenate([run(observations[rows], noise[rows]) for rows in (slice(1), slice(1, None))])
+        convert = {"onnx": _to_onnx, "pt2": _to_pt2}[form]
+        content, run = convert(graph.eval(), tuple(rows(slice(3)).values()), shapes, metadata)
+        exported = np.concatenate([run(rows(slice(1))), run(rows(slice(1, None)))])
 
     reach = (agent.units.action_high - agent.units.action_low).numpy()[: exported[0].size] / 2
     errors = (
@@ -62,17 +76,22 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
 
 def _probe_observations(agent: Agent) -> np.ndarray:
     rng, shape = np.random.default_rng(0), (_PROBES, *agent.units.observation_shape)
-    if len(agent.units.observation_shape) == 3:
-        return rng.integers(0, 256, shape).astype(np.float32)
     mean, scale = (moment[: shape[-1]] for moment in (agent.units.observation_mean, agent.units.observation_scale))
-    return rng.normal(mean, scale, shape).astype(np.float32)
+    if agent.units.parts:
+        vectors = rng.normal(
+            agent.units.observation_mean, agent.units.observation_scale, (_PROBES, agent.units.parts.vector_dim)
+        )
+        return pack(torch.tensor(vectors).float(), torch.tensor(rng.integers(0, 256, shape)[..., 1:])).numpy()
+    return (rng.integers(0, 256, shape) if len(shape) == 4 else rng.normal(mean, scale, shape)).astype(np.float32)
 
 
 def _metadata(agent: Agent) -> dict[str, Any]:
     source: Any = agent.noise_source
+    parts = agent.units.parts
     return {
         "format_version": FORMAT_VERSION,
-        "observation_shape": list(agent.units.observation_shape),
+        "observation_shape": [parts.vector_dim] if parts else list(agent.units.observation_shape),
+        **({"parts": dataclasses.asdict(parts)} if parts else {}),
         "chunk": agent.played,
         "action_low": agent.units.action_low.view(agent.options.chunk, -1)[0].tolist(),
         "action_high": agent.units.action_high.view(agent.options.chunk, -1)[0].tolist(),
@@ -97,7 +116,7 @@ def _to_onnx(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadat
         node.metadata_props.clear()  # Stack traces, with the paths of this machine.
     content = program.model_proto.SerializeToString()
     session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    return content, lambda observation, noise: session.run(None, {"observation": observation, "noise": noise})[0]
+    return content, lambda inputs: session.run(None, {name: values.numpy() for name, values in inputs.items()})[0]
 
 
 def _to_pt2(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadata: str) -> tuple[bytes, Runner]:
@@ -107,7 +126,7 @@ def _to_pt2(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadata
     file = io.BytesIO()
     torch.export.save(program, file, extra_files={METADATA_KEY: metadata})
     loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
-    return file.getvalue(), lambda observation, noise: loaded(torch.tensor(observation), torch.tensor(noise)).numpy()
+    return file.getvalue(), lambda inputs: loaded(*inputs.values()).numpy()
 
 
 @contextmanager

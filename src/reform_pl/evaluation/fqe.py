@@ -44,7 +44,7 @@ class FittedQ:
         self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(seed, "fqe weights"))
-            self._critic = Critic(data.observation_shape, agent.action_dim, _HIDDEN_DIMS)
+            self._critic = Critic(self._units.encoded_shape, agent.action_dim, _HIDDEN_DIMS)
 
     def fit(self, steps: int) -> None:
         target = copy.deepcopy(self._critic).requires_grad_(False)

@@ -1,7 +1,7 @@
 """What every reader yields: named columns, in one piece or several."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -27,7 +27,6 @@ class Log:
     pieces: dict[str, Arrays]
     pieces_are_episodes: bool = False
     action_bounds: tuple[Any, Any] = (None, None)
-    cameras: list[str] = field(default_factory=list)  # Those that lie outside the pieces.
 
 
 class InMemory:

@@ -38,7 +38,7 @@ def warn_if_rewards_say_nothing(data: Transitions) -> None:
 def warn_if_resets_are_unmarked(data: Transitions) -> None:
     """At a reset, most of an observation moves much further than in any usual step."""
     rows = data.state_index[:_SAMPLE_ROWS][data.masks[:_SAMPLE_ROWS] > 0]
-    if data.has_images or len(rows) < 20:
+    if data.states.ndim > 2 or not data.states.size or len(rows) < 20:
         return
     rows = rows[: 1 + 1_000_000 // data.states.shape[1]]
     states = data.states[rows]

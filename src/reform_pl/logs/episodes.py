@@ -1,22 +1,30 @@
 """The one place that decides where episodes end, which ends are terminals, and what follows each step."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
+from reform_pl.data.cameras import Cameras
 from reform_pl.data.checks import row_blocks
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.errors import UserError
 from reform_pl.logs.actions import Bounds, action_bounds, require_continuous
 from reform_pl.logs.order import END_FLAGS, counter_breaks, in_order, strand_ends, without_padding
 from reform_pl.logs.steps import Steps
+from reform_pl.networks.parts import Parts
 
 log = logging.getLogger(__name__)
 
 
-def to_transitions(steps: Steps, bounds: Bounds, reward_rule: str | None = None) -> Transitions:
+def to_transitions(
+    steps: Steps, bounds: Bounds, reward_rule: str | None = None, cameras: tuple[Parts, np.ndarray] | None = None
+) -> Transitions:
     """A step is kept if the observation after it is known, or if it is terminal and needs none."""
     steps = in_order(without_padding(steps))
+    if cameras and "next_observations" in steps:  # A frame's successor is the next row's, so it must be for states too.
+        cuts = {"episode_ends": steps.flag("episode_ends") | _jumps(steps)}
+        steps = replace(steps, fields={k: v for k, v in (steps.fields | cuts).items() if k != "next_observations"})
     acted = steps["acted"]
     ends, gaps = _ends(steps)
     # A row with only the final observation speaks for the step that led to it.
@@ -41,7 +49,11 @@ def to_transitions(steps: Steps, bounds: Bounds, reward_rule: str | None = None)
         kept, ends = acted & (steps["followed"] | terminals), ends | _jumps(steps)
     else:
         kept = acted & (terminals | ~ends)
-    return _assemble(steps, bounds, kept, ends, terminals, rewards)
+    data = _assemble(steps, bounds, kept, ends, terminals, rewards)
+    if cameras is None:
+        return data
+    index = np.append(steps["frames"], steps["frames"][-1])[: len(data.states)]
+    return replace(data, states=data.states[:, : cameras[0].vector_dim], cameras=Cameras(*cameras, index))
 
 
 def to_transitions_as_d4rl(steps: Steps, bounds: Bounds, *, resets_at_terminals: bool = True) -> Transitions:

@@ -3,20 +3,24 @@
 import logging
 import os
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from reform_pl.data.cameras import resized
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
 from reform_pl.formats.csv_file import Decimal
-from reform_pl.formats.fields import VECTORS, Columns, match_fields, named_by_user, suffix
+from reform_pl.formats.fields import Columns, match_fields, named_by_user, suffix
 from reform_pl.formats.npz import NpzFile
 from reform_pl.formats.opening import existing_path, open_log
 from reform_pl.logs.actions import Bounds
+from reform_pl.logs.cameras import read_cameras
 from reform_pl.logs.doubts import warn_if_resets_are_unmarked, warn_if_rewards_say_nothing
 from reform_pl.logs.episodes import to_transitions, to_transitions_as_d4rl
 from reform_pl.logs.ogbench_file import read_ogbench, read_origin
@@ -58,6 +62,8 @@ def load_transitions(
     decimal: Decimal | None = None,
     reward: str | RewardFunction | None = None,
     time_axis: Literal[0, 1] | None = None,
+    cameras: Sequence[str] | None = None,
+    image_size: int | tuple[int, int] | None = None,
     ogbench_id: str | None = None,
     task: int | None = None,
 ) -> Transitions:
@@ -69,8 +75,8 @@ def load_transitions(
     if ogbench_id or (reward is None and _is_ogbench(source, columns)):
         path = existing_path(Path(source))
         return read_ogbench(path, OGBenchTask.parse(ogbench_id or _ogbench_name(path), task))
-    bounds = (action_low, action_high)
-    return read_log(source, columns, bounds, decimal=decimal, reward=reward, time_axis=time_axis).transitions
+    options: dict[str, Any] = {"time_axis": time_axis, "cameras": cameras, "image_size": image_size}
+    return read_log(source, columns, (action_low, action_high), decimal=decimal, reward=reward, **options).transitions
 
 
 def read_log(
@@ -81,6 +87,8 @@ def read_log(
     decimal: Decimal | None = None,
     reward: str | RewardFunction | None = None,
     time_axis: int | None = None,
+    cameras: Sequence[str] | None = None,
+    image_size: int | tuple[int, int] | None = None,
     as_d4rl: bool = False,
 ) -> Reading:
     if reward is None and _is_ogbench(source, columns):
@@ -89,25 +97,32 @@ def read_log(
     rule = reward if isinstance(reward, str) and reward in RULES else None
     function = None if rule else reward_function(reward) if isinstance(reward, str) else reward
     opened = open_log(source, columns, decimal)
-    steps, located = gather_steps(opened, columns, time_axis=time_axis, with_success=rule == "success")
+    steps, located = gather_steps(opened, columns, time_axis=time_axis, with_success=rule == "success", cameras=cameras)
     low, high = (own if given is None else given for given, own in zip(bounds, opened.action_bounds, strict=True))
-    data = to_transitions_as_d4rl(steps, (low, high)) if as_d4rl else to_transitions(steps, (low, high), rule)
+    size = (image_size, image_size) if isinstance(image_size, int) else image_size
+    if as_d4rl:
+        data = to_transitions_as_d4rl(steps, (low, high))
+    else:
+        data = to_transitions(
+            steps, (low, high), rule, read_cameras(opened, located, size) if located.cameras else None
+        )
     del steps
+    if size and data.states.ndim == 4:
+        data = replace(data, states=np.stack([resized(image, size) for image in data.states]))
     data = relabelled(data, function) if function else data
 
-    used, cameras = {key for keys in located.keys.values() for key in keys}, located.cameras + opened.cameras
+    keys = {name: keys for name, keys in (located.keys | {"cameras": located.cameras}).items() if keys}
+    used = {key for parts in keys.values() for key in parts}
     ignored = [key for key in next(iter(opened.pieces.values())).headers if key not in used]
-    if cameras and "observations" not in named_by_user(columns):
-        log.warning("An observation is a vector or one image, so the policy will not see %s.", abridged(cameras))
-    for name in [name for name in VECTORS[:2] if name not in named_by_user(columns)]:
-        alike = [key for key in ignored if suffix(key, name) is not None and key not in cameras]
-        if alike:
+    chosen_by_user = {*named_by_user(columns), *(() if cameras is None else ["observations"])}
+    for name in [name for name in ("observations", "actions") if name not in chosen_by_user]:
+        if alike := [key for key in ignored if suffix(key, name) is not None]:
             hint = f"To use them, list all the parts in data.columns.{name}."
             log.warning("Not taken for part of the %s: %s. %s", name, abridged(alike), hint)
     warn_if_rewards_say_nothing(data)
     if not opened.pieces_are_episodes:
         warn_if_resets_are_unmarked(data)
-    return Reading(data, opened.layout, located.keys, ignored + opened.cameras)
+    return Reading(data, opened.layout, keys, ignored)
 
 
 def _is_ogbench(source: Any, columns: Columns | None) -> bool:

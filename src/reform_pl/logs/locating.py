@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from reform_pl.errors import UserError
@@ -18,10 +18,15 @@ _IF_PER_ROW = ("steps", "envs", "success")
 class Located:
     keys: dict[str, list[str]]
     leading_axes: int  # 2 for arrays shaped [episodes, steps, ...] or [steps, environments, ...].
-    cameras: list[str] = field(default_factory=list)  # Those that were left out.
+    cameras: list[str] = field(
+        default_factory=list
+    )  # Beside a state, or one another. A lone image is the observation itself.
 
 
-def locate_fields(headers: Mapping[str, Header], columns: Columns | None, where: str) -> Located:
+def locate_fields(
+    headers: Mapping[str, Header], columns: Columns | None, where: str, cameras: Sequence[str] | None = None
+) -> Located:
+    """`cameras` are those that the user has named; None means all that bear the observation's name."""
     names, given = list(headers), named_by_user(columns)
     keys = match_fields([name for name in names if headers[name].shape], columns)
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
@@ -43,6 +48,7 @@ def locate_fields(headers: Mapping[str, Header], columns: Columns | None, where:
             keys[name] = _parts(name, located, headers, where)
         elif name in _IF_PER_ROW and not _is_per_row(headers[keys[name][0]], rows, name in LABELS):
             del keys[name]
+    _choose_cameras(located, headers, cameras, where)
     if "next_observations" in keys.keys() - given.keys():
         _mirror(keys)
     counts = Counter(map(simplified, names))
@@ -91,16 +97,29 @@ def _parts(name: str, located: Located, headers: Mapping[str, Header], where: st
         and headers[key].shape[0] in (rows, rows + 1)
     ]
     parts = [*numbered, *named] or candidates
-    cameras = [key for key in parts if is_camera(headers[key], axes)]
-    chosen = [key for key in parts if key not in cameras] or cameras[:1]
+    images = [key for key in parts if is_camera(headers[key], axes)]
     if name == "observations":
-        located.cameras = [key for key in cameras if key not in chosen]
-    return chosen
+        located.cameras = [key for key in images if headers[key].dtype == "uint8"]
+    return [key for key in parts if key not in images] or images[:1]
+
+
+def _choose_cameras(located: Located, headers: Mapping[str, Header], named: Sequence[str] | None, where: str) -> None:
+    if named is not None:
+        known = [
+            key for key in headers if headers[key].dtype == "uint8" and is_camera(headers[key], located.leading_axes)
+        ]
+        if unknown := [key for key in named if key not in known]:
+            raise UserError(f"{where} has no camera {unknown[0]}. Its uint8 images are: {', '.join(known) or 'none'}.")
+        located.cameras = list(dict.fromkeys(named))
+    if located.cameras and is_camera(headers[located.keys["observations"][0]], located.leading_axes):
+        # There is no state.
+        alone = named is None and len(located.cameras) == 1
+        located.keys["observations"], located.cameras = (located.cameras, []) if alone else ([], located.cameras)
 
 
 def _mirror(keys: dict[str, list[str]]) -> None:
     """Next observations have the same parts as the observations, in the same order."""
     following = {suffix(key, "next_observations"): key for key in keys["next_observations"]}
     rests = [suffix(key, "observations") for key in keys["observations"]]
-    if all(rest in following for rest in rests):
+    if rests and all(rest in following for rest in rests):
         keys["next_observations"] = [following[rest] for rest in rests]

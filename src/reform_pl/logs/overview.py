@@ -40,7 +40,7 @@ def picture(data: Transitions) -> bytes:
     shown = min(int(lengths[:4].sum()), _STEPS_SHOWN)
     states = data.states[data.state_index[:shown]]
     series = {
-        "Observations": states.mean((1, 2)) if data.has_images else states,
+        "Observations": states.mean((1, 2)) if states.ndim == 4 else states,
         "Actions": data.actions[:shown],
         **({"Rewards": data.rewards[:shown, None]} if data.has_rewards else {}),
     }

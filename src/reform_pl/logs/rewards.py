@@ -28,7 +28,8 @@ def reward_function(name: str) -> RewardFunction:
 
 
 def relabelled(data: Transitions, function: RewardFunction) -> Transitions:
-    answer = function(data.observations, data.actions.copy(), data.next_observations)
+    seen = replace(data, cameras=None)
+    answer = function(seen.observations, data.actions.copy(), seen.next_observations)
     rewards, terminals = map(np.asarray, answer if isinstance(answer, tuple) else (answer, data.masks == 0))
     if {rewards.shape, terminals.shape} != {(len(data),)}:
         raise UserError(

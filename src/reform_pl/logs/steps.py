@@ -1,12 +1,13 @@
 """From a log's pieces to one checked array for each field, with a row for each step."""
 
-import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from reform_pl.data.cameras import channels_last
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import Arrays, InMemory, Log
@@ -16,17 +17,16 @@ from reform_pl.logs.locating import Located, is_camera, locate_fields
 from reform_pl.logs.time_axis import find_time_axis
 from reform_pl.support.memory import require_memory
 
-log = logging.getLogger(__name__)
-
 Fields = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Beside a log's own fields, `fields` has three that are never missing:
+    """Beside a log's own fields, `fields` has some of ours.
 
     `pieces` numbers the file, group or strand of each row. `acted` is False in a row that only gives an episode's final
-    observation. `followed` is False where a row's next observation was left blank.
+    observation. `followed` is False where a row's next observation was left blank. With cameras, `frames` numbers
+    the row's frame.
     """
 
     fields: Fields
@@ -50,20 +50,28 @@ class Steps:
 
 
 def gather_steps(
-    source: Log, columns: Columns | None, *, time_axis: int | None = None, with_success: bool = False
+    source: Log,
+    columns: Columns | None,
+    *,
+    time_axis: int | None = None,
+    with_success: bool = False,
+    cameras: Sequence[str] | None = None,
 ) -> tuple[Steps, Located]:
     (first_name, first), *_ = pieces = list(source.pieces.items())
-    located = locate_fields(first.headers, columns, first_name)
+    located = locate_fields(first.headers, columns, first_name, cameras)
     for name, piece in pieces:
         if piece.headers.keys() != first.headers.keys():
-            _require_same_fields(locate_fields(piece.headers, columns, name), name, located, first_name)
+            _require_same_fields(locate_fields(piece.headers, columns, name, cameras), name, located, first_name)
     if not with_success:
         located.keys.pop("success", None)
+    if not located.keys["observations"]:  # Cameras alone, whose next frames are those of the next rows.
+        located.keys.pop("next_observations", None)
     used = [key for parts in located.keys.values() for key in parts]
     headers = [piece.headers[key] for _, piece in pieces if not isinstance(piece, InMemory) for key in used]
     require_memory(headers, first_name, copies=len(pieces) > 1)
 
-    parts, count = [], 0
+    parts: list[Fields] = []
+    count = frames = 0
     for name, piece in pieces:
         if all(piece.headers[key].shape[0] for key in located.keys["actions"]):
             try:
@@ -72,6 +80,10 @@ def gather_steps(
                 raise error if len(pieces) == 1 or name in str(error) else UserError(f"{name}: {error}") from None
             parts[-1]["pieces"] += count
             count = parts[-1]["pieces"][-1] + 1
+            if located.cameras:
+                parts[-1]["frames"] += frames
+        if located.cameras:
+            frames += math.prod(piece.headers[located.cameras[0]].shape[: located.leading_axes])
     if not parts:
         raise UserError(f"{first_name} is empty: it has the right fields, but no rows.")
     for name in VECTORS:
@@ -93,7 +105,11 @@ def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
 
 def _read_piece(piece: Arrays, located: Located, time_axis: int | None, warns: bool) -> Fields:
     axes = located.leading_axes
-    fields = {name: _read_field(piece, name, keys, axes, warns) for name, keys in located.keys.items()}
+    fields = {name: _read_field(piece, name, keys, axes, warns) for name, keys in located.keys.items() if keys}
+    if located.cameras:
+        leading = piece.headers[located.cameras[0]].shape[:axes]
+        fields["frames"] = np.arange(math.prod(leading)).reshape(leading)
+        fields.setdefault("observations", np.ones((*leading, 1), np.float32))  # A stand-in where there is no state.
     if axes == 1:
         _mark_ends_given_as_numbers(fields)
         fields = {name: values[None] for name, values in fields.items()}
@@ -105,15 +121,18 @@ def _read_piece(piece: Arrays, located: Located, time_axis: int | None, warns: b
     longer = fields["observations"].shape[1] == length + 1
     if longer and "next_observations" in fields:
         raise UserError("There is one more observation than actions, and next observations too. Keep one of the two.")
-    rows = {located.keys.get(name, [name])[0]: values.shape[0] * values.shape[1] for name, values in fields.items()}
-    rows[located.keys["observations"][0]] -= longer * strands
-    require_equal_lengths(rows)
+    observed = ("observations", "frames")
+    require_equal_lengths(
+        {
+            (located.keys.get(name) or located.cameras)[0]: len(values)
+            * (values.shape[1] - (longer and name in observed))
+            for name, values in fields.items()
+        }
+    )
     fields["pieces"] = np.repeat(np.arange(strands, dtype=np.int32)[:, None], length, axis=1)
     fields["acted"] = np.ones((strands, length), bool)
     if longer:
-        fields = {
-            name: values if name == "observations" else _one_more(name, values) for name, values in fields.items()
-        }
+        fields |= {name: _one_more(name, values) for name, values in fields.items() if name not in observed}
     fields = {name: values.reshape(-1, *values.shape[2:]) for name, values in fields.items()}
     return _checked(fields, located.keys)
 
@@ -143,7 +162,8 @@ def _channels_last(images: np.ndarray, axes: int) -> np.ndarray:
         return images
     if images.ndim == axes + 2:
         return images[..., None]
-    return np.moveaxis(images, axes, -1) if images.shape[axes] < 8 <= images.shape[-1] else images
+    turned = images.ndim == axes + 3 and images.shape[axes:] != channels_last(images.shape[axes:])
+    return np.moveaxis(images, axes, -1) if turned else images
 
 
 def _mark_ends_given_as_numbers(fields: Fields) -> None:

@@ -3,10 +3,12 @@
 import math
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from reform_pl.networks.layers import Dense, gelu
+from reform_pl.networks.parts import unpack
 
 _CHANNELS = (16, 32, 32)
 FEATURES = 512
@@ -35,13 +37,22 @@ class _Stage(nn.Module):
 class ImpalaEncoder(nn.Module):
     """A small IMPALA network (Espeholt et al., 2018)."""
 
-    def __init__(self, image_shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        """`shape` is [height, width, channels], and then the size of a state vector if one is packed with them."""
         super().__init__()
-        *sides, channels = image_shape
+        *sides, channels = shape[:3]
+        self.vector_dim = shape[3] if len(shape) == 4 else None
+        self.width = FEATURES + (self.vector_dim or 0)
         self.stages = nn.Sequential(*(_Stage(*pair) for pair in pairwise((channels, *_CHANNELS))))
         self.projection = Dense(_CHANNELS[-1] * math.prod(side >> len(_CHANNELS) for side in sides), FEATURES)
 
     def forward(self, images: Tensor) -> Tensor:
-        """[batch, height, width, channels] with values from 0 to 255 -> [batch, FEATURES]"""
+        """[batch, height, width, channels] with values from 0 to 255 -> [batch, self.width]"""
+        if self.vector_dim is None:
+            return self._encode(images)
+        vectors, images = unpack(images, self.vector_dim)
+        return torch.cat([self._encode(images), vectors], dim=-1)
+
+    def _encode(self, images: Tensor) -> Tensor:
         x = self.stages(images.permute(0, 3, 1, 2) / 255)
         return gelu(self.projection(x.relu().permute(0, 2, 3, 1).flatten(1)))

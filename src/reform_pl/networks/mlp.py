@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from reform_pl.networks.encoder import FEATURES, ImpalaEncoder
+from reform_pl.networks.encoder import ImpalaEncoder
 from reform_pl.networks.fused.ops import ONE_PASS, Euler, Pull, can_fuse, fused_network, fused_pullback
 from reform_pl.networks.layers import Dense, Layer, LayerNorm, gelu
 
@@ -30,8 +30,8 @@ class MLP(nn.Module):
         ensemble: tuple[int, ...] = (),
     ) -> None:
         super().__init__()
-        self.encoder = ImpalaEncoder(observation_shape) if len(observation_shape) == 3 else None
-        self.feature_dim = FEATURES if self.encoder else observation_shape[0]
+        self.encoder = ImpalaEncoder(observation_shape) if len(observation_shape) > 1 else None
+        self.feature_dim = self.encoder.width if self.encoder else observation_shape[0]
         widths = (self.feature_dim + input_dim, *hidden_dims, output_dim)
         self._widths = [input_dim, *hidden_dims, output_dim]
         self.layers = nn.ModuleList(Dense(inputs, outputs, ensemble) for inputs, outputs in pairwise(widths))

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.networks.features import Features
+from reform_pl.networks.parts import Parts, pack, unpack
 
 
 class Units(nn.Module):
@@ -22,10 +23,15 @@ class Units(nn.Module):
         action_dim: int,
         shifts_values: bool = False,
         features: Features | None = None,
+        parts: Parts | None = None,
     ) -> None:
         super().__init__()
         self.observation_shape, self.features = observation_shape, features or Features()
+        self.parts = parts
+        # What the networks are built for: [n], [height, width, channels], or those three and a state vector's size.
         self.encoded_shape = self.features.shape(observation_shape)
+        if parts:
+            self.encoded_shape = (*parts.size, sum(parts.cameras.values()), parts.vector_dim)
         self.register_buffer("observation_mean", torch.zeros(self.encoded_shape[-1]))
         self.register_buffer("observation_scale", torch.ones(self.encoded_shape[-1]))
         self.register_buffer("action_low", -torch.ones(action_dim))
@@ -34,6 +40,9 @@ class Units(nn.Module):
         self.register_buffer("value_shift", torch.zeros(()), persistent=shifts_values)
 
     def encode_observations(self, observations: Tensor) -> Tensor:
+        if self.parts:
+            vectors, images = unpack(observations, self.parts.vector_dim)
+            return pack((vectors - self.observation_mean) / self.observation_scale, images)
         return (self.features(observations) - self.observation_mean) / self.observation_scale
 
     def encode_actions(self, actions: Tensor) -> Tensor:

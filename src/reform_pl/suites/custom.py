@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def read_own_log(data: DataSettings, *, as_d4rl: bool = False) -> Reading:
     if data.path is None:
         raise UserError("env=custom needs your data: data.path=FILE, or a folder or a pattern.")
-    options = data.model_dump(include={"decimal", "reward", "time_axis"})
+    options = data.model_dump(include={"decimal", "reward", "time_axis", "cameras", "image_size"})
     return read_log(data.path, data.columns, (data.action_low, data.action_high), as_d4rl=as_d4rl, **options)
 
 

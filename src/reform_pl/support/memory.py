@@ -63,10 +63,10 @@ def require_memory(headers: Iterable[Header], path: Path | str, *, copies: bool 
     require_bytes(sum(sizes) + (sum(sizes) if copies else max(sizes, default=0)), path)
 
 
-def require_bytes(needed: int, path: Path | str) -> None:
+def require_bytes(needed: int, path: Path | str, remedy: str = "Use fewer episodes, or more memory.") -> None:
     available = available_memory()
     if needed > available:
         raise UserError(
             f"{path} needs about {needed / 1e9:,.1f} GB of memory to load, and {available / 1e9:,.1f} GB is free. "
-            "Use fewer episodes, or a machine with more memory."
+            + remedy
         )
