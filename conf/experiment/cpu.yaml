@@ -4,7 +4,7 @@ defaults:
   - override /algo: ifql
   - override /model: cpu
 
-steps: 18000
+steps: 26000
 algo:
   chunk: auto
 eval:
