@@ -124,7 +124,7 @@ class Agent(LightningModule, ABC):
             torch.default_generator.manual_seed(derive_seed(self.options.seed, "weights"))
             self.build()
         self._compile, self._cuda_graphs = compile, cuda_graphs
-        self.averaged: Self | None = None
+        self.averaged: Agent | None = None
         if self.options.averaging:
             self.averaged = copy.deepcopy(self).requires_grad_(False)
 
@@ -188,7 +188,7 @@ class Agent(LightningModule, ABC):
         return min(self.options.play or self.options.chunk, self.options.chunk)
 
     @property
-    def acting(self) -> Self:
+    def acting(self) -> "Agent":
         """The agent with the weights that it acts with."""
         return self.averaged or self
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO, Literal, TextIO
+from typing import Any, BinaryIO, Literal, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -88,7 +88,7 @@ def _first_fault(table: Table, fields: dict[str, str]) -> tuple[str, int] | None
     """The column and row of a value that cannot be used. An episode's last row may have only its observation."""
 
     def blank(field: str) -> np.ndarray | bool:
-        rows: np.ndarray | bool = any(fields[name] == field for name in table)
+        rows: Any = any(fields[name] == field for name in table)
         for values in (table[name] for name in table if fields[name] == field):
             rows = rows & np.isnan(values).reshape(len(values), -1).all(1)
         return rows
@@ -108,7 +108,8 @@ def _first_fault(table: Table, fields: dict[str, str]) -> tuple[str, int] | None
 def _read_cell_by_cell(
     path: Path, file: TextIO, layout: Layout, fields: dict[str, str], decimal: Decimal | None
 ) -> Table:
-    numbers, chunks = _Numbers(path, layout, decimal), []
+    numbers = _Numbers(path, layout, decimal)
+    chunks: list[Table] = []
     for lines, by_place in _chunks(path, file, layout):
         cells = {name: by_place[layout.header.index(name)] for name in fields}
         if not chunks:

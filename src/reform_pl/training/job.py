@@ -138,7 +138,7 @@ class Job:
     def _forecast(self, observation_shape: tuple[int, ...], action_dim: int) -> None:
         updates = self.steps - self.first_step
         if updates and self.hardware.accelerator == "cpu" and max(self.options["hidden_dims"]) >= PAPER_WIDTH:
-            options = self.options | ({"chunk": 1} if self.settings.chunks_by_data else {})
+            options: dict[str, Any] = self.options | ({"chunk": 1} if self.settings.chunks_by_data else {})
             stand_in = agent_class(self.settings)(observation_shape, action_dim, **options)
             forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
 

@@ -67,8 +67,8 @@ def _part(workers: Sequence[BaseProcess]) -> None:
     deadline = time.monotonic() + (PARTING_SECONDS if torch.distributed.is_initialized() else 0)
     leaving.start()
     try:
-        for party in (leaving, *workers):
-            party.join(max(0, deadline - time.monotonic()))
+        for join in (leaving.join, *(worker.join for worker in workers)):
+            join(max(0, deadline - time.monotonic()))
     finally:
         for worker in workers:
             worker.kill()
