@@ -4,6 +4,7 @@ import re
 import sys
 
 import pytest
+from recordings import write_recording
 from support import QUICK, ROOT, result_of, succeeds
 
 
@@ -38,6 +39,17 @@ def test_an_algorithm_from_outside_trains_on_the_pendulum_log(tmp_path, monkeypa
     del sys.modules["reform_pl.agents"].Agent.kinds["weighted.RewardWeighted"], sys.modules["weighted"]
     succeeds("evaluate", "run=run", "plugin=weighted", "episodes=1", "audit=true")
     succeeds("export", "run=run", "plugin=weighted")
+
+
+def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
+    write_recording(tmp_path / "recording", "v3.0")
+    small = [key for key in QUICK if key != "model=small"] + ["model.critic_dims=[8]", "data.image_size=8"]
+    for line in "".join(blocks("lerobot.md", "sh")).splitlines():
+        name, *arguments = line.removeprefix("python -m reform_pl.").split()
+        succeeds(name, *arguments, *(small if name == "train" else []))
+    exec(blocks("lerobot.md", "python")[0], scope := {})
+    assert scope["action"].shape == (2,)
+    assert (tmp_path / "runs" / "arm" / "policy.onnx").exists()
 
 
 def test_links_lead_somewhere():
