@@ -1,6 +1,5 @@
 """A state and cameras, from the file to an exported policy."""
 
-
 import numpy as np
 import onnxruntime
 import pytest

@@ -133,9 +133,7 @@ def test_a_run_whose_last_row_was_dropped_continues_on_its_own_reading(train, tm
     succeeds(*train)
     as_release_0_1_would_have_stored(tmp_path / "run")
     write_hdf5(tmp_path / "log.h5", log)
-    assert "keeps its own reading (39 transitions); another run_dir gets the corrected one (40)" in (
-        succeeds(*train, "steps=6").err
-    )
+    assert "keeps its own reading" in (succeeds(*train, "steps=6").err)
 
 
 def test_a_run_on_a_misread_log_is_judged_and_exported_and_says_why_it_cannot_continue(train, tmp_path):

@@ -22,6 +22,24 @@ def read_own_log(data: DataSettings, *, as_d4rl: bool = False) -> Reading:
     return read_log(data.path, data.columns, (data.action_low, data.action_high), as_d4rl=as_d4rl, **options)
 
 
+def _as_release_0_1_read_it(data: DataSettings, began_on: Record) -> Transitions | None:
+    """If that gives the very data which a run began on."""
+    try:
+        earlier = read_own_log(data, as_d4rl=True).transitions
+    except UserError:
+        return None
+    if earlier.checksum() != began_on["sha256"]:
+        return None
+    with suppress(UserError):
+        if read_own_log(data).transitions.checksum() == began_on["sha256"]:
+            return earlier
+    log.warning(
+        "How this log is read has been corrected since the run began. The run keeps its own reading; another run_dir "
+        "gets the corrected one, which python -m reform_pl.inspect shows."
+    )
+    return earlier
+
+
 class CustomSuite(Suite):
     validation_share = 0.1
 
@@ -29,18 +47,10 @@ class CustomSuite(Suite):
         return self._simulator("gymnasium", self.env.id) if self.env.id else None
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        if began_on and "reading" not in began_on and (kept := _as_release_0_1_read_it(data, began_on)):
+            return Dataset(self._stacked(kept), "file")
         reading = read_own_log(data)
         log.info("%s", reading.summary())
-        if began_on and "reading" not in began_on and reading.transitions.checksum() != began_on["sha256"]:
-            with suppress(UserError):
-                earlier = read_own_log(data, as_d4rl=True).transitions
-                if earlier.checksum() == began_on["sha256"]:
-                    log.warning(
-                        "How this log is read has been corrected since the run began. The run keeps its own reading "
-                        "(%s transitions); another run_dir gets the corrected one (%s).",
-                        *(f"{len(earlier):,}", f"{len(reading.transitions):,}"),
-                    )
-                    return Dataset(self._stacked(earlier), "file")
         return Dataset(self._stacked(reading.transitions), "file", reading=READING_VERSION)
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:

@@ -7,7 +7,7 @@ from pathlib import Path
 from reform_pl.config.settings import DataSettings
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
-from reform_pl.formats.minari_folder import read_metadata
+from reform_pl.formats.minari_folder import data_folder, read_metadata
 from reform_pl.formats.opening import existing_path
 from reform_pl.logs.loading import read_log
 from reform_pl.suites.base import Dataset, Record, Suite
@@ -31,7 +31,9 @@ class MinariSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         folder = self._folder(data)
-        transitions = read_log(folder, bounds=(data.action_low, data.action_high), reward=data.reward).transitions
+        transitions = read_log(
+            data_folder(folder), bounds=(data.action_low, data.action_high), reward=data.reward
+        ).transitions
         return Dataset(self._stacked(transitions), "official" if self._is_published(data) else "file")
 
     def run_name(self, data: DataSettings) -> str:
