@@ -78,6 +78,17 @@ def test_the_quickstart_takes_any_algorithm():
     assert agent_options(settings_for("experiment=quickstart", "algo=fql"))["alpha"] == 300
 
 
+def test_the_cpu_recipe_leaves_the_problem_alone_and_takes_any_algorithm():
+    plain_run, recipe = settings_for("env=scene-noisy"), settings_for("env=scene-noisy", "experiment=cpu")
+    assert (recipe.env, recipe.data, recipe.algo.name) == (plain_run.env, plain_run.data, "ifql")
+    for algo in ("reform", "reform-tanh", "laser", "qc", "fql", "dsrl", "bc"):
+        assert agent_options(settings_for("experiment=cpu", f"algo={algo}"))["chunk"] == "auto"
+
+
+def test_a_config_from_release_0_1_finds_its_callback():
+    assert hydra.utils.get_class("reform_pl.config.listing.ListJobs").__name__ == "ListJobs"
+
+
 def test_any_ogbench_id():
     settings = settings_for("env=ogbench", "env.id=humanoidmaze-medium-navigate-singletask-task3-v0")
     assert (settings.env.name, settings.task) == ("humanoidmaze-medium-navigate", 3)

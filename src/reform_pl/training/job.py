@@ -21,11 +21,11 @@ from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity, learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
 from reform_pl.suites import suite_for
-from reform_pl.suites.base import Dataset
 from reform_pl.support.signals import StopSignals
 from reform_pl.training.evaluator import Evaluator
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
 from reform_pl.training.hardware import Hardware
+from reform_pl.training.inputs import load_inputs
 from reform_pl.training.keeper import Keeper
 from reform_pl.training.monitoring import EventsLogger, Progress
 from reform_pl.training.ranks import other_ranks
@@ -143,34 +143,8 @@ class Job:
             forecast_cpu_time(stand_in, self.settings.model.batch_size, updates)
 
     def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
-        settings, earlier = self.settings, self.earlier.get("data", {})
-        dataset = self.suite.load(settings.data, earlier)
-        whole = dataset.transitions
-        log.info("Data (%s): %s.", dataset.origin, whole.describe())
-        if agent_class(settings).uses_rewards:
-            whole.require_rewards(f"algo={settings.algo.name}")
-        if spaces:
-            dataset = replace(dataset, transitions=self.suite.fitted(whole, spaces, settings.data))
-        described = dataset.record()
-        if earlier and earlier["sha256"] != described["sha256"]:
-            raise UserError(self._other_data(dataset, earlier))
-        training, validation = self.suite.split(dataset, settings.data)
-        if len(training) < len(whole):
-            log.info("Held out for validation: %d of the episodes.", whole.episodes - training.episodes)
-        module = TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=settings.seed)
-        return module, earlier or described
-
-    def _other_data(self, dataset: Dataset, earlier: dict[str, Any]) -> str:
-        message = (
-            f"{self.folder.path} began on other data ({earlier['source']}, {earlier['transitions']:,} transitions, "
-            "another checksum). Restore data.source and data.path, or use another run_dir."
-        )
-        if dataset.may_be_read_differently(earlier):
-            message += (
-                "\nIf the log is the same, its reading has been corrected since the run began: train again in another "
-                "run_dir. This run still loads, evaluates and exports."
-            )
-        return message + (" Another MuJoCo or processor collects other data." if dataset.physics else "")
+        training, validation, record = load_inputs(self.settings, self.suite, spaces, self.earlier.get("data", {}))
+        return TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=self.settings.seed), record
 
     def _evaluates_at(self, step: int) -> bool:
         every = self.settings.eval.every
