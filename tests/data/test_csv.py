@@ -58,6 +58,7 @@ SAVED = {
         )
         for name, form in {
             "lists": lambda cells: f'"[{", ".join(cells)}]"',
+            "tuples": lambda cells: f'"({", ".join(cells)})"',
             "NumPy prints them": lambda cells: f'"[ {cells[0]}\n {"  ".join(cells[1:])}]"',
             "lists of NumPy's scalars": lambda cells: '"[' + ", ".join(f"np.float32({cell})" for cell in cells) + ']"',
         }.items()
@@ -113,6 +114,7 @@ def test_an_ambiguous_mark_is_settled_by_the_user(load):
         ("title\n\n" + table(rows=with_cell(3, "reward", "NaN")), "line 7, column reward: rewards holds NaN"),
         (table(rows=with_cell(0, "action_1", "-inf")), "line 2, column action_1: actions holds infinity"),
         (table(rows=with_cell(3, "obs_0", "n/a")), "'n/a' is not a number"),
+        (table(rows=with_cell(0, "obs_0", "(0.25)")), "'(0.25)' is not a number"),
         (table(rows=with_cell(3, "terminal", "2")), "should be 0, 1, true or false"),
         (table(rows=with_cell(3, "obs_0", "1,5")), "line 5: 18 cells"),
         (table(rows=with_cell(3, "obs_0", "1,5"), delimiter=";"), "has both"),

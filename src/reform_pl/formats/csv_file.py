@@ -23,7 +23,8 @@ _CHUNK_CELLS = 50_000
 _FLAG_WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar"), 1.0)
 _FLAG_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"), 0.0)
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_LIST = re.compile(r"\s*(?:array\(|tensor\()?[\[(](.*?)[\])](?:, dtype=[\w.]+)?\)?\s*", re.DOTALL)
+# A lone number in round brackets is not a tuple, but an accountant's negative number.
+_LIST = re.compile(r"\s*(?:array\(|tensor\()?(?:\[|\((?=.*,\s))(.*?)[\])](?:, dtype=[\w.]+)?\)?\s*", re.DOTALL)
 _NUMBER = re.compile(r"\s*([-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?|true|false|nan)\s*", re.IGNORECASE)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
 # Columns that are dropped, not refused, if they hold words.
