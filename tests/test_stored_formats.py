@@ -9,26 +9,33 @@ from support import ROOT, checkpoint_of, result_of, succeeds
 
 from reform_pl import load_policy, load_transitions
 
-STORED = ROOT / "tests" / "stored" / "v1"
-EXPECTED = json.loads((STORED / "expected.json").read_text())
+STORED = ROOT / "tests" / "stored"
+# v1-additions has what came later within format 1: more algorithms, averaged weights, features and cameras.
+EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
-@pytest.mark.parametrize("algo", EXPECTED["actions"])
-def test_a_checkpoint_acts_as_it_did(algo):
-    case = EXPECTED["actions"][algo]
-    action = load_policy(STORED / f"{algo}.ckpt").act(case["observation"], noise=case["noise"])
+@pytest.mark.parametrize(("folder", "name"), [(f, name) for f in EXPECTED for name in EXPECTED[f]["actions"]])
+def test_a_checkpoint_acts_as_it_did(folder, name):
+    case = EXPECTED[folder]["actions"][name]
+    action = load_policy(STORED / folder / f"{name}.ckpt").act(case["observation"], noise=case["noise"])
     np.testing.assert_allclose(action, case["action"], atol=1e-5)
 
 
-def test_a_run_folder_continues_to_the_same_weights_and_is_reported(tmp_path, monkeypatch):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(
+    ("folder", "network", "curve"), [("v1", "one_step", [3, 6]), ("v1-additions", "averaged.bc_flow.field", [])]
+)
+def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
+    shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    succeeds("report", "runs=run", "out=report")
-    succeeds("train", *EXPECTED["arguments"], "steps=6")
-    assert [point["step"] for point in result_of(tmp_path / "run")["curve"]] == [3, 6]
-    bias = checkpoint_of(tmp_path / "run")["state_dict"]["one_step.layers.0.bias"]
-    np.testing.assert_allclose(bias, EXPECTED["bias_at_step_6"], atol=1e-5)
+    if curve:  # A report needs scores.
+        succeeds("report", "runs=run", "out=report")
+    before = result_of(tmp_path / "run")["settings"]
+    succeeds("train", *EXPECTED[folder]["arguments"], "steps=6")
+    assert [point["step"] for point in result_of(tmp_path / "run")["curve"]] == curve
+    assert result_of(tmp_path / "run")["settings"] == before
+    bias = checkpoint_of(tmp_path / "run")["state_dict"][f"{network}.layers.0.bias"]
+    np.testing.assert_allclose(bias, EXPECTED[folder]["bias_at_step_6"], atol=1e-5)
 
 
 def test_collected_data():
-    assert load_transitions(STORED / "collected.npz").checksum() == EXPECTED["collected_checksum"]
+    assert load_transitions(STORED / "v1" / "collected.npz").checksum() == EXPECTED["v1"]["collected_checksum"]
