@@ -9,6 +9,7 @@ import pytest
 import torch
 from support import QUICK, ROOT, checkpoint_of, refusal, result_of, succeeds
 
+from reform_pl.collection import datasets, oracles
 from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.support import physics
 
@@ -45,7 +46,8 @@ def install(monkeypatch):
 
 
 @pytest.fixture
-def train(tmp_path):
+def train(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets, "Demonstrator", lambda world, style, rows: oracles.Demonstrator(world, style, 20))
     data = ["data.source=collect", "data.episodes=1", "data.workers=1", f"data.dir={tmp_path}"]
     return ["train", *QUICK, *data, "eval.episodes=1", "env.horizon=2"]
 

@@ -54,7 +54,7 @@ def test_every_encoder_gets_a_gradient(algo):
     agent.objective(batch, agent.draw(4, rng))[0].backward()
     encoders = {name: p for name, p in agent.named_parameters() if ".encoder." in name and p.requires_grad}
     networks = {name.split(".")[0] for name, p in agent.named_parameters() if p.requires_grad and p.ndim}
-    assert {name.split(".")[0] for name in encoders} == networks
+    assert {name.split(".")[0] for name in encoders} == networks - {"reference_flow"}  # It sees no observation.
     assert all(p.grad is not None and p.grad.any() for p in encoders.values())
     assert agent(batch.observations, agent.draw_noise(4, rng)).shape == (4, 1)
 

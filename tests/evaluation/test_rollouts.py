@@ -41,7 +41,7 @@ def simulator():
 
         make_in_worker = make
 
-        def benchmark_scores(self, mean_return):
+        def benchmark_scores(self, mean_return, mean_best_reward):
             return {}
 
     return Recipe()

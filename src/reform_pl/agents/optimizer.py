@@ -62,5 +62,6 @@ class FlatAdam(torch.optim.Adam):
     def _clip(self, gradients: list[Tensor]) -> Tensor:
         """Returns their norm from before."""
         norm = reduce(torch.add, [gradient.dot(gradient) for gradient in gradients]).sqrt()
-        torch._foreach_div_(gradients, (norm / self.max_grad_norm).clamp_min(1))
+        # Dividing by NaN would leave it in the padding between the weights, which no later step overwrites.
+        torch._foreach_div_(gradients, (norm / self.max_grad_norm).clamp_min(1).nan_to_num(1))
         return norm
