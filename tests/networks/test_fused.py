@@ -7,8 +7,9 @@ from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.networks.fused import library
-from reform_pl.networks.fused.ops import Euler, kernel_threads
+from reform_pl.networks.fused.ops import Euler
 from reform_pl.networks.mlp import MLP
+from reform_pl.support.threads import kernel_threads
 
 
 @pytest.fixture(params=[(1, 1), (2, 137), (3, 2)], ids=lambda case: f"{case[0]} threads, {case[1]} rows")

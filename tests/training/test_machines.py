@@ -25,7 +25,7 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
-from reform_pl.networks.fused.ops import kernel_threads
+from reform_pl.support.threads import kernel_threads, torch_threads
 from reform_pl.training import ranks, threads
 
 
@@ -112,7 +112,7 @@ def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(
         on_train_batch_end=lambda *_: seen.append((torch.get_num_threads(), kernel_threads.get())),
     )
     data = random_transitions()
-    with threads.torch_threads(4):
+    with torch_threads(4):
         plain_trainer(5, callbacks=[threads.Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
     assert seen == [(1, 4), (1, 3), (1, 1), (1, 1), (1, 4)]
     assert kernel_threads.get() is None

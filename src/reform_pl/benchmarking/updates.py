@@ -23,9 +23,9 @@ from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.support.console import silence_third_parties
 from reform_pl.support.processes import peak_memory
+from reform_pl.support.threads import torch_threads
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.monitoring import EventsLogger, Progress
-from reform_pl.training.threads import torch_threads
 
 _WARM_UP = 5
 _LOG_EVERY = 200

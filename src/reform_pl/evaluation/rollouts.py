@@ -14,6 +14,7 @@ from reform_pl.policy import Policy
 from reform_pl.support.console import progress_bar
 from reform_pl.support.processes import available_cores, starting_workers
 from reform_pl.support.seeding import derive_seed
+from reform_pl.support.threads import torch_threads
 
 _MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4
@@ -61,12 +62,8 @@ class Rollouts:
     def play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None = None) -> list[Episode]:
         """`watch` is called before each step."""
         # Between policy calls torch's idle threads spin, on the cores that the environments need.
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1 if self.size > 1 else threads)
-        try:
+        with torch_threads(1 if self.size > 1 else None):
             return self._play(policy, seed, watch)
-        finally:
-            torch.set_num_threads(threads)
 
     def _play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None) -> list[Episode]:
         pool = self._pool = self._pool or self._start()

@@ -18,8 +18,9 @@ from reform_pl.config.settings import DeviceSettings
 from reform_pl.errors import UserError
 from reform_pl.runs.checkpoints import AtomicCheckpointIO
 from reform_pl.support.processes import available_cores
+from reform_pl.support.threads import torch_threads
 from reform_pl.training.gpus import cuda_problem
-from reform_pl.training.threads import Threads, torch_threads
+from reform_pl.training.threads import Threads
 
 log = logging.getLogger(__name__)
 

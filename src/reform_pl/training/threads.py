@@ -6,31 +6,19 @@ wait for it, and two threads are four times slower than one.
 
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import psutil
 import torch
 from lightning import Callback, Trainer
 
-from reform_pl.networks.fused.ops import kernel_threads
+from reform_pl.support.threads import kernel_threads
 
-# Below these, a second thread does nothing for torch's own operations. Beside the kernel they are only the optimiser
+# Below these, a second thread does little for torch's own operations. Beside the kernel they are only the optimiser
 # and a few small sums; without it they include the products, which grow with the batch.
 _FEW_WEIGHTS = 2_000_000
 _FEW_WEIGHTS_TIMES_ROWS = 40_000_000
 _LOOK_EVERY_SECONDS = 0.25
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    outer = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(outer)
 
 
 class Threads(Callback):

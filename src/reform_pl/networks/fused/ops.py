@@ -3,7 +3,6 @@
 import ctypes
 import hashlib
 from collections.abc import Callable
-from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -12,16 +11,13 @@ import torch
 from torch import Tensor
 
 from reform_pl.networks.fused.library import CODE, load_library
+from reform_pl.support.threads import kernel_threads
 
 # torch caches compiled graphs by operator name, so the name changes whenever the code behind it does.
 _NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).hexdigest()[:8]
 _OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
 _OPS = getattr(torch.ops, _NAMESPACE)
 _SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius, bool to_end"
-
-# Where the kernel is to have another number of threads than torch.
-kernel_threads: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
-
 
 # Carries a gradient at a function's outputs back to its inputs.
 Pull = Callable[[Tensor], Tensor]
