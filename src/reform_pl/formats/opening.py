@@ -131,8 +131,8 @@ def _open_file(path: Path, columns: Columns | None, decimal: Decimal | None) -> 
 def _open_text(path: Path, open_bytes: Callable[[], Any], columns: Columns | None, decimal: Decimal | None) -> Log:
     with open_bytes() as file:
         sample, packed = file.read(1 << 22), getattr(file, "fileobj", file).tell()
-    # Parsed numbers take about as much room as their text did.
-    require_bytes(2 * path.stat().st_size * len(sample) // max(1, packed), path)
+    # Parsing peaks at nearly three times the size of the text.
+    require_bytes(3 * path.stat().st_size * len(sample) // max(1, packed), path)
     with open_text(path, open_bytes) as text:
         is_json = re.match(r'\s*(\[\s*)?\{\s*"', text.read(1000))
     if is_json:

@@ -68,7 +68,7 @@ def gather_steps(
         located.keys.pop("next_observations", None)
     used = [key for parts in located.keys.values() for key in parts]
     headers = [piece.headers[key] for _, piece in pieces if not isinstance(piece, InMemory) for key in used]
-    require_memory(headers, first_name, copies=len(pieces) > 1)
+    require_memory(headers, first_name, copies=len(pieces) > 1 or len(used) > len(located.keys))
 
     parts: list[Fields] = []
     count = frames = 0
