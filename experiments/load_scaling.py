@@ -7,6 +7,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
+import pyarrow.csv
+import pyarrow.parquet
 
 from reform_pl import load_transitions
 from reform_pl.support.processes import peak_memory, run_apart
@@ -24,6 +26,11 @@ def write_log(path: Path, rows: int) -> int:
     }
     if path.suffix == ".npz":
         np.savez(path, allow_pickle=False, **arrays)
+    elif path.suffix in (".parquet", ".csv"):
+        columns = {}
+        for name, array in arrays.items():
+            columns |= {name: array} if array.ndim == 1 else {f"{name}_{i}": part for i, part in enumerate(array.T)}
+        (pyarrow.csv.write_csv if path.suffix == ".csv" else pyarrow.parquet.write_table)(pyarrow.table(columns), path)
     else:
         with h5py.File(path, "w") as file:
             file.update(arrays)
@@ -37,7 +44,7 @@ def measure(path: Path) -> tuple[float, int]:
 
 
 if __name__ == "__main__":
-    for name in ("log.hdf5", "log.npz"):
+    for name in ("log.hdf5", "log.npz", "log.parquet", "log.csv"):
         for rows in (1_000_000, 10_000_000):
             with tempfile.TemporaryDirectory() as folder:
                 size = write_log(Path(folder, name), rows)

@@ -129,14 +129,24 @@ def test_the_results_page_gives_what_the_committed_runs_scored(heading):
     assert rows_of_the_results_page(heading) == {f.name: {"algo": f.name, **cells_for(f)} for f in folders}
 
 
-def test_the_results_page_gives_what_our_variants_scored_on_clean_data():
-    root = RESULTS / "cpu-clean" / "cube-single-clean-task2"
-    folders = {
-        "no distillation": root / "reform-fast_algo.distill-False",
-        "no distillation, chunks of 5": root / "reform-fast_algo.chunk-5_algo.distill-False",
-    }
-    expected = {name: {"reform-fast": name, **cells_for(folder)} for name, folder in folders.items()}
-    assert rows_of_the_results_page("Learning from experts") == expected
+def successes(pattern):
+    runs = [result_of(path.parent) for path in sorted(RESULTS.glob(f"{pattern}/result.json"))]
+    assert all((run["physics"], run["eval"]["episodes"]) == ("ogbench", 50) for run in runs)
+    return ", ".join(f"{100 * run['eval']['success']:.0f}" for run in runs)
+
+
+def test_the_results_page_gives_what_the_recipe_scored():
+    for data, row in rows_of_the_results_page("The recipe for a CPU").items():
+        found = [successes(f"cpu-recipe/cube-single-{data}-task{task}/ifql/*") for task in range(1, 6)]
+        assert list(row.values())[1:] == [*found, f"{mean(map(int, found)):.0f}"]
+    for algo, row in rows_of_the_results_page("Other algorithms with its options").items():
+        assert row["Success by seed, %"] == successes(f"cpu-recipe/cube-single-clean-task2/{algo}/*")
+
+
+def test_the_quickstarts_and_push_ts_figures_are_the_committed_ones():
+    assert successes("quickstart/*") in (ROOT / "README.md").read_text(encoding="utf-8").replace("%", "")
+    scores = result_of(RESULTS / "pusht" / "seed0")["eval"]
+    assert f"scores {scores['score']:.2f} with {scores['success']:.0%} success" in PAGE.read_text(encoding="utf-8")
 
 
 def test_the_results_page_gives_what_the_scene_run_scored():
