@@ -20,4 +20,6 @@ averaging: 0.1
 observation_noise: 0.0
 angles: []
 differences: []
+frame: []
+points: []
 play: null

@@ -65,6 +65,8 @@ class Agent(LightningModule, ABC):
         observation_noise: Annotated[NonNegative, ADDED] = 0.0
         angles: Annotated[tuple[Count, ...], ADDED] = ()
         differences: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
+        frame: Annotated[tuple[Count, ...], ADDED] = ()
+        points: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
         play: Annotated[Size | None, ADDED] = None
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
@@ -105,7 +107,9 @@ class Agent(LightningModule, ABC):
         shapes |= {"parts": parts} if parts else {}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        features = Features(self.options.angles, self.options.differences)
+        if self.options.frame and action_dim != 2:
+            raise UserError(f"model.frame needs actions that are a target's x and y, not {action_dim} numbers.")
+        features = Features(self.options.angles, self.options.differences, self.options.frame, self.options.points)
         self.units = Units(
             tuple(observation_shape),
             self.action_dim,
@@ -199,8 +203,13 @@ class Agent(LightningModule, ABC):
 
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, played, n]."""
-        actions = self.units.decode_actions(self.acting.act(self.units.encode_observations(observations), noise))
+        actions = self.whole_chunk(observations, noise)
         return actions if self.options.chunk == 1 else actions.unflatten(-1, (self.options.chunk, -1))[:, : self.played]
+
+    def whole_chunk(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """As `forward`, with the actions that are not played: [batch, action_dim]."""
+        actions = self.acting.act(self.units.encode_observations(observations), noise)
+        return self.units.decode_actions(actions, observations)
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
@@ -209,7 +218,7 @@ class Agent(LightningModule, ABC):
             observations = observations + self.options.observation_noise * draws["observation_noise"]
         encoded = Batch(
             observations,
-            self.units.encode_actions(batch.actions),
+            self.units.encode_actions(batch.actions, batch.observations),
             self.units.encode_rewards(batch.rewards, self.options.discount * batch.masks),
             batch.masks,
             self.units.encode_observations(batch.next_observations),

@@ -27,9 +27,12 @@ def units_of(
     units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None, features, parts)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
+    if features and data.frame_stack > 1:
+        raise UserError("model.angles, differences, frame and points cannot be used with env.frame_stack.")
+    if features and features.frame:
+        offsets = data.actions - data.states[:, features.frame[:2]][data.state_index]
+        units.frame_reach.fill_(np.linalg.norm(offsets, axis=1).max() or 1)
     if standardize_observations and data.states.ndim == 2:
-        if features and data.frame_stack > 1:
-            raise UserError("model.angles and model.differences cannot be used with env.frame_stack.")
         if features:
             data = replace(data, states=features(torch.as_tensor(data.states)).numpy())
         mean, deviation = map(torch.as_tensor, data.observation_moments())

@@ -93,7 +93,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     """Compare the policy's action at each state of `probes` with the actions of `training` at the nearest states."""
     rng = torch.Generator().manual_seed(seed)
     references = [
-        (_features(agent, batch.observations), agent.units.encode_actions(batch.actions))
+        (_features(agent, batch.observations), agent.units.encode_actions(batch.actions, batch.observations))
         for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
@@ -126,7 +126,8 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     """`nearby` is [batch, neighbours, action_dim]."""
     size, observations = len(nearby), agent.units.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draw(size, rng)
-    actions = {"policy": agent.acting.act(observations, noise), "data": agent.units.encode_actions(batch.actions)}
+    logged = agent.units.encode_actions(batch.actions, batch.observations)
+    actions = {"policy": agent.acting.act(observations, noise), "data": logged}
     measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
     if critic := getattr(agent.acting, "critic", None):
         measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))

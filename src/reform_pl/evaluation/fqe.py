@@ -55,9 +55,7 @@ class FittedQ:
                 batch = self._sampler.sample(_BATCH_SIZE, self._rng)
                 following = self._policy_values(target, batch.next_observations).mean(0)
                 wanted = (batch.rewards + self.discount * batch.masks * following - self._centre) / self._scale
-                q = self._critic(
-                    self._units.encode_observations(batch.observations), self._units.encode_actions(batch.actions)
-                )
+                q = self._q(self._critic, batch.observations, batch.actions)
                 optimizer.zero_grad()
                 (q - wanted).square().mean().backward()
                 optimizer.step()
@@ -78,7 +76,8 @@ class FittedQ:
     @torch.no_grad()
     def _policy_values(self, critic: Critic, observations: torch.Tensor) -> torch.Tensor:
         """[2, batch], in the rewards' units. Clipping to what is possible keeps the iteration from diverging."""
-        units, noise = self.agent.units, self.agent.draw_noise(len(observations), self._rng)
-        actions = units.decode_actions(self.agent.acting.act(units.encode_observations(observations), noise))
-        q = critic(self._units.encode_observations(observations), self._units.encode_actions(actions))
-        return (self._centre + self._scale * q).clamp(self._low, self._high)
+        actions = self.agent.whole_chunk(observations, self.agent.draw_noise(len(observations), self._rng))
+        return (self._centre + self._scale * self._q(critic, observations, actions)).clamp(self._low, self._high)
+
+    def _q(self, critic: Critic, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        return critic(self._units.encode_observations(observations), self._units.encode_actions(actions, observations))

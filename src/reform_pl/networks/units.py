@@ -16,6 +16,7 @@ class Units(nn.Module):
     action_high: Tensor
     reward_scale: Tensor
     value_shift: Tensor
+    frame_reach: Tensor  # How far from the frame's object the data's actions lie, at most.
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Units(nn.Module):
         self.register_buffer("action_high", torch.ones(action_dim))
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("value_shift", torch.zeros(()), persistent=shifts_values)
+        self.register_buffer("frame_reach", torch.ones(()), persistent=bool(self.features.frame))
 
     def encode_observations(self, observations: Tensor) -> Tensor:
         if self.parts:
@@ -45,14 +47,23 @@ class Units(nn.Module):
             return pack((vectors - self.observation_mean) / self.observation_scale, images)
         return (self.features(observations) - self.observation_mean) / self.observation_scale
 
-    def encode_actions(self, actions: Tensor) -> Tensor:
-        """[..., action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero."""
+    def encode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
+        """[batch, action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero.
+
+        Here and in `decode_actions`, `observations` are in the data's own units.
+        """
+        if self.features.frame:
+            return (self.features.into_frame(actions, observations) / self.frame_reach).clamp(-1, 1)
         centre, reach = self._centre_and_reach()
         return ((actions - centre) / torch.where(reach > 0, reach, 1.0)).clamp(-1, 1)
 
-    def decode_actions(self, actions: Tensor) -> Tensor:
-        centre, reach = self._centre_and_reach()
-        return (centre + reach * actions).clamp(self.action_low, self.action_high)
+    def decode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
+        if self.features.frame:
+            decoded = self.features.out_of_frame(self.frame_reach * actions, observations)
+        else:
+            centre, reach = self._centre_and_reach()
+            decoded = centre + reach * actions
+        return decoded.clamp(self.action_low, self.action_high)
 
     def encode_rewards(self, rewards: Tensor, onward: Tensor) -> Tensor:
         """The rewards [batch] under which values come out shifted and scaled. `onward` is discount * mask."""
