@@ -8,3 +8,4 @@ dsrl_bound: null
 frame_stack: null
 horizon: null
 raw_units: true
+mirror: false # Train on each demonstration's mirror image as well.

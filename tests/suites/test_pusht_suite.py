@@ -6,8 +6,9 @@ import pytest
 import torch
 from support import QUICK, refusal, result_of, succeeds
 
-from reform_pl import load_policy, load_transitions
-from reform_pl.envs.pusht import make_pusht, outcomes
+from reform_pl import UserError, load_policy, load_transitions
+from reform_pl.agents import BC
+from reform_pl.envs.pusht import make_pusht, mirrored, outcomes
 from reform_pl.networks.features import Features
 
 TINY = ["experiment=pusht", *(key for key in QUICK if key != "model=small")]
@@ -65,6 +66,50 @@ def test_the_policy_takes_the_simulators_state_and_gives_the_part_of_a_chunk_to_
 def test_features():
     found = Features(angles=(1,), differences=((2, 0),))(torch.tensor([[3, np.pi / 6, 7]]))
     torch.testing.assert_close(found, torch.tensor([[3, 0.75**0.5, 7, 0.5, 4]]))
+
+
+def test_points_as_an_object_sees_them():
+    features = Features(frame=(0, 1, 2), points=((3, 4),))
+    observations = torch.tensor([[10, 20, np.pi / 2, 10, 23]])  # The point is 3 ahead of an object that faces up.
+    torch.testing.assert_close(features(observations)[:, 5:], torch.tensor([[3.0, 0]]))
+    ahead_and_left, on_the_table = torch.tensor([[3.0, 0, 0, 1]]), torch.tensor([[10.0, 23, 9, 20]])
+    torch.testing.assert_close(features.out_of_frame(ahead_and_left, observations), on_the_table)
+    torch.testing.assert_close(features.into_frame(on_the_table, observations), ahead_and_left)
+
+
+def test_actions_in_a_frame_come_back_as_they_were_logged(shoves):
+    data = load_transitions([episode | {"action": episode["action"] + [30, -40]} for episode in shoves])
+    units = BC.from_data(data, hidden_dims=(8,), frame=(2, 3, 4)).units
+    observations, actions = torch.tensor(data.observations), torch.tensor(data.actions)
+    encoded = units.encode_actions(actions, observations)
+    torch.testing.assert_close(encoded.norm(dim=1), torch.ones(len(data)), atol=1e-4, rtol=0)
+    torch.testing.assert_close(units.decode_actions(encoded, observations), actions)
+
+
+@pytest.mark.parametrize(
+    ("action_dim", "options", "cause"),
+    [(3, {"frame": (2, 3, 4)}, "not 3 numbers"), (2, {"frame": (2, 3)}, "angle"), (2, {"points": [(0, 1)]}, "frame")],
+)
+def test_a_frame_that_cannot_be_meant(action_dim, options, cause):
+    with pytest.raises(UserError, match=cause):
+        BC((5,), action_dim, **options)
+
+
+def test_a_mirror_image_is_what_the_simulator_does_from_the_mirrored_start(shoves):
+    states, actions = mirrored(shoves[0]["state"]), mirrored(shoves[0]["action"])
+    env = make_pusht()
+    env.reset(seed=0)
+    world = env.unwrapped
+    world.agent.position, world.block.angle = tuple(states[0, :2]), states[0, 4]
+    world.block.position = tuple(states[0, 2:4])
+    played = np.array([env.step(action)[0] for action in actions[:8]])  # It then meets a wall.
+    assert np.abs(states[8, 2:4] - states[0, 2:4]).max() > 20
+    np.testing.assert_allclose(played, states[1:9], atol=0.5)
+    np.testing.assert_allclose(outcomes(states[1:])[0], shoves[0]["reward"], atol=1e-5)
+
+
+def test_only_push_t_has_a_mirror(tmp_path):
+    assert "env=pusht" in refusal("train", "+env.mirror=true", f"run_dir={tmp_path}")
 
 
 def test_without_data(tmp_path):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from reform_pl.support.validation import Checked, Count, Positive, Size, Sizes
 
@@ -25,6 +25,13 @@ class EnvSettings(Checked):
     q_agg: Literal["mean", "min"] = "mean"
     fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
     dsrl_bound: Positive | None = None
+    mirror: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_mirror(self) -> Self:
+        if self.mirror and self.suite != "pusht":
+            raise ValueError("env.mirror is for env=pusht, whose symmetry is known.")
+        return self
 
 
 class NamedOptions(Checked):

@@ -1,6 +1,7 @@
 """The one type that every source of data ends in."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -148,6 +149,19 @@ class Transitions:
                 "  data.reward=MODULE:FUNCTION   of observations, actions and next observations\n"
                 "  data.columns.rewards=NAME     they are in the log, under another name"
             )
+
+
+def joined(logs: Sequence[Transitions]) -> Transitions:
+    """The episodes of each log in turn. They must have the same shapes, and no cameras."""
+    first_states = np.cumsum([0, *(len(log.states) for log in logs)])
+    per_row = ("states", "actions", "rewards", "masks", "episode_ends")
+    return replace(
+        logs[0],
+        **{name: np.concatenate([getattr(log, name) for log in logs]) for name in per_row},
+        state_index=np.concatenate([log.state_index + first for log, first in zip(logs, first_states, strict=False)]),
+        action_low=np.min([log.action_low for log in logs], axis=0),
+        action_high=np.max([log.action_high for log in logs], axis=0),
+    )
 
 
 def row_numbers(count: int) -> np.ndarray:

@@ -11,12 +11,21 @@ from reform_pl.errors import import_extra
 
 ENV_ID = "gym_pusht/PushT-v0"
 STATE_SHAPE = (5,)  # The disc's x and y; the block's x, y and angle.
+_TABLE_SIZE = 512
 
 
 def make_pusht(env_id: str = ENV_ID, **options: Any) -> gymnasium.Env:
     os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
     import_extra("gym_pusht.envs", "pusht")
     return make_by_id(env_id, **options)
+
+
+def mirrored(rows: np.ndarray) -> np.ndarray:
+    """States [n, 5] or actions [n, 2], reflected in the goal's axis. The block and the reward have that symmetry,
+    and the walls have it to a pixel, so a demonstration's mirror image is one too."""
+    if rows.shape[1] == 2:
+        return _TABLE_SIZE - rows[:, ::-1]
+    return np.hstack([mirrored(rows[:, :2]), mirrored(rows[:, 2:4]), (np.pi / 2 - rows[:, 4:]) % (2 * np.pi)])
 
 
 def outcomes(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

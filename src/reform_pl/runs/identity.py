@@ -23,7 +23,7 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
 
 
 def _changed_environment(settings: TrainSettings) -> dict[str, Any]:
-    changes = settings.env.model_dump(include={"options", "horizon", "frame_stack"}, exclude_defaults=True)
+    changes = settings.env.model_dump(include={"options", "horizon", "frame_stack", "mirror"}, exclude_defaults=True)
     return {f"env.{key}": value for key, value in changes.items()}
 
 

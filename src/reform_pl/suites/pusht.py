@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from reform_pl.config.settings import DataSettings
-from reform_pl.envs.pusht import ENV_ID, STATE_SHAPE, outcomes
+from reform_pl.data.transitions import Transitions, joined
+from reform_pl.envs.pusht import ENV_ID, STATE_SHAPE, mirrored, outcomes
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
 from reform_pl.logs.rewards import relabelled
@@ -27,3 +28,10 @@ class PushTSuite(CustomSuite):
             return dataset
         labelled = relabelled(dataset.transitions, lambda _, __, following: outcomes(following[:, -STATE_SHAPE[0] :]))
         return replace(dataset, transitions=labelled)
+
+    def split(self, dataset: Dataset, data: DataSettings) -> tuple[Transitions, Transitions | None]:
+        training, validation = super().split(dataset, data)
+        if self.env.mirror:
+            image = replace(training, states=mirrored(training.states), actions=mirrored(training.actions))
+            training = joined([training, image])
+        return training, validation
