@@ -43,6 +43,12 @@ def test_the_units_of_the_rewards_do_not_matter(arguments, tmp_path):
     assert_identical(*weights)
 
 
+def test_stacked_vectors_are_standardised_alike(arguments, tmp_path):
+    succeeds(*arguments(flat_log(observation_dim=3)), "env.frame_stack=2")
+    older, newer = load_policy(tmp_path / "run").agent.units.observation_scale.view(2, 3)
+    assert older.tolist() == newer.tolist() != [1, 1, 1]
+
+
 def test_one_action_dimension_gets_a_warning_that_names_the_remedy(arguments):
     assert "algo=reform-tanh" in succeeds(*arguments(flat_log(action_dim=1))).err
 

@@ -35,7 +35,7 @@ def units_of(
     if standardize_observations and data.states.ndim == 2:
         if features:
             data = replace(data, states=features(torch.as_tensor(data.states)).numpy())
-        mean, deviation = map(torch.as_tensor, data.observation_moments())
+        mean, deviation = (torch.as_tensor(moment).repeat(data.frame_stack) for moment in data.observation_moments())
         units.observation_mean.copy_(mean)
         # An entry that never varies in the data must not blow up when it does in deployment.
         units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
