@@ -143,10 +143,19 @@ def test_the_results_page_gives_what_the_recipe_scored():
         assert row["Success by seed, %"] == successes(f"cpu-recipe/cube-single-clean-task2/{algo}/*")
 
 
-def test_the_quickstarts_and_push_ts_figures_are_the_committed_ones():
+def test_the_quickstarts_figures_are_the_committed_ones():
     assert successes("quickstart/*") in (ROOT / "README.md").read_text(encoding="utf-8").replace("%", "")
-    scores = result_of(RESULTS / "pusht" / "seed0")["eval"]
-    assert f"scores {scores['score']:.2f} with {scores['success']:.0%} success" in PAGE.read_text(encoding="utf-8")
+
+
+def test_push_ts_figures_are_the_committed_ones():
+    runs = {str(seed): result_of(RESULTS / "pusht" / f"seed{seed}")["eval"] for seed in range(3)}
+    assert rows_of_the_results_page("Push-T") == {
+        seed: {"Seed": seed, "Score": f"{run['score']:.3f}", "Success, %": f"{100 * run['success']:.1f}"}
+        for seed, run in runs.items()
+    }
+    score, success = (mean(run[key] for run in runs.values()) for key in ("score", "success"))
+    for page in (PAGE, ROOT / "README.md"):
+        assert f"scores {score:.3f} with {success:.0%} success" in page.read_text(encoding="utf-8")
 
 
 def test_the_results_page_gives_what_the_scene_run_scored():
