@@ -100,7 +100,7 @@ def test_a_gpu_that_torch_cannot_start(cuda, remedy, arguments, tmp_path, monkey
 
 def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(monkeypatch):
     clock, taken, seen = [0.0, 0.0], [0.05, 1.0, 2.9, 4.0, 0.0], []
-    monkeypatch.setattr(threads, "_our_cores", lambda: {0, 1, 2, 3})
+    monkeypatch.setattr(threads, "our_cores", lambda: {0, 1, 2, 3})
     monkeypatch.setattr(threads, "_clocks", lambda: tuple(clock))
     monkeypatch.setattr(threads, "_LOOK_EVERY_SECONDS", -math.inf)
 

@@ -19,10 +19,12 @@ from reform_pl.support.console import silence_third_parties
 T = TypeVar("T")
 
 
+def our_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return len(our_cores())
 
 
 def peak_memory() -> int:

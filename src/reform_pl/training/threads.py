@@ -4,7 +4,6 @@ Threads that meet many times an update spin while they wait. If one of them has 
 wait for it, and two threads are four times slower than one.
 """
 
-import os
 import time
 from typing import Any
 
@@ -12,6 +11,7 @@ import psutil
 import torch
 from lightning import Callback, Trainer
 
+from reform_pl.support.processes import our_cores
 from reform_pl.support.threads import kernel_threads
 
 # Below these, a second thread does little for torch's own operations. Beside the kernel they are only the optimiser
@@ -42,7 +42,7 @@ class Threads(Callback):
         if self._most and time.monotonic() - self._last[0] > _LOOK_EVERY_SECONDS:
             before, self._last = self._last, _clocks()
             taken = (self._last[1] - before[1]) / (self._last[0] - before[0])
-            kernel_threads.set(max(1, min(self._most, int(len(_our_cores()) - taken + 0.3))))
+            kernel_threads.set(max(1, min(self._most, int(len(our_cores()) - taken + 0.3))))
 
     def teardown(self, *_: Any, **__: Any) -> None:
         kernel_threads.set(None)
@@ -50,13 +50,9 @@ class Threads(Callback):
     on_exception = teardown
 
 
-def _our_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-
-
 def _clocks() -> tuple[float, float]:
     """Seconds on the wall, and seconds that other processes have had of our cores."""
-    ours = _our_cores()
+    ours = our_cores()
     cores = [times for core, times in enumerate(psutil.cpu_times(percpu=True)) if core in ours]
     busy = sum(times.user + times.system + getattr(times, "nice", 0) for times in cores)
     return time.monotonic(), busy - time.process_time()
