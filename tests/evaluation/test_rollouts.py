@@ -62,7 +62,7 @@ def test_episodes_do_not_depend_on_the_number_of_environments(simulator, cores):
     with closing(Rollouts(simulator, 7, envs=1)) as alone, closing(Rollouts(simulator, 7, 3, cores)) as parallel:
         episodes = alone.play(policy, seed=0)
         scores = parallel.score(policy, seed=0)
-        assert sum(parallel._pool.get_attr("steps")) == sum(len(episode.rewards) for episode in episodes)
+        assert sum(parallel.pool.envs.get_attr("steps")) == sum(len(episode.rewards) for episode in episodes)
         assert parallel.score(policy, seed=0) == scores
         assert parallel.score(policy, seed=1) != scores
 
@@ -79,7 +79,7 @@ def test_on_one_core_ogbench_needs_no_workers_and_plays_the_same_episodes():
         for expected, episode in zip(alone.play(policy, seed=0), together.play(policy, seed=0), strict=True):
             np.testing.assert_array_equal(episode.start, expected.start)
         assert (together.size, multiprocessing.active_children()) == (2, workers)
-    assert not Rollouts(Simulator("gymnasium", "Pendulum-v1"), 2, cores=1).in_process
+    assert not Rollouts(Simulator("gymnasium", "Pendulum-v1"), 2, cores=1).pool.in_process
 
 
 def test_success_is_unknown_where_the_environment_has_none():

@@ -108,18 +108,22 @@ class SeededEpisodes(gymnasium.Wrapper):
         self.resting = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        if self.resting:
+            return self._blank(), {}
         if seed is not None:
             self._bits = np.random.MT19937(derive_seed(seed, "global generator"))
             self.unwrapped.action_space.seed(seed)
-        self._start, _ = self._with_own_generator(self.env.reset, seed=seed, options=options)
-        return self._start, {}
+        return self._with_own_generator(self.env.reset, seed=seed, options=options)[0], {}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         if self.resting:
-            return self._start, 0.0, False, False, {}
+            return self._blank(), 0.0, False, False, {}
         observation, reward, terminated, truncated, info = self._with_own_generator(self.env.step, action)
         success = info.get("success", info.get("is_success"))
         return observation, reward, terminated, truncated, {} if success is None else {"success": bool(success)}
+
+    def _blank(self) -> np.ndarray:
+        return np.zeros(self.observation_space.shape or (), self.observation_space.dtype)
 
     def _with_own_generator(self, method: Any, *args: Any, **kwargs: Any) -> Any:
         outer = get_bit_generator()

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector import VectorEnv
 
+from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.metrics import EpisodeScores
 from reform_pl.policy import Policy
 from reform_pl.support.console import progress_bar
-from reform_pl.support.processes import available_cores, starting_workers
+from reform_pl.support.processes import available_cores
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.threads import torch_threads
 
@@ -31,12 +32,16 @@ class Episode:
 
 
 class Rollouts:
-    """A pool of environments, started on first use and kept until closed.
+    """Episode i has its own start and its own policy noise, both from (seed, i), whichever environment plays it."""
 
-    Episode i has its own start and its own policy noise, both from (seed, i), whichever environment plays it.
-    """
-
-    def __init__(self, simulator: Simulator, episodes: int, envs: int | None = None, cores: int | None = None) -> None:
+    def __init__(
+        self,
+        simulator: Simulator,
+        episodes: int,
+        envs: int | None = None,
+        cores: int | None = None,
+        timeout: float | None = None,
+    ) -> None:
         """`cores` is the job's share of the machine, if it does not have all of it."""
         self.simulator = simulator
         self.episodes = episodes
@@ -45,8 +50,8 @@ class Rollouts:
         # Otherwise two for each core, so that the cores stay busy and each policy call serves more episodes.
         usual = _ENVS_IN_PROCESS if in_process else min(2 * available_cores(), _MOST_ENVS)
         self.size = min(episodes, envs or usual)
-        self.in_process = in_process or self.size == 1
-        self._pool: SyncVectorEnv | AsyncVectorEnv | None = None
+        # Only a worker can be given up on.
+        self.pool = Pool(simulator, self.size, in_process or (self.size == 1 and not timeout), timeout)
 
     def score(self, policy: Policy, seed: int) -> dict[str, Any]:
         return self.summarize(self.play(policy, seed))
@@ -66,26 +71,26 @@ class Rollouts:
             return self._play(policy, seed, watch)
 
     def _play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None) -> list[Episode]:
-        pool = self._pool = self._pool or self._start()
+        pool = self.pool
         episodes = [
             Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
             for i in range(self.episodes)
         ]
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
-        pool.set_attr("resting", False)
-        observations, _ = pool.reset(seed=[episode.seed for episode in playing.values()])
-        actions = np.zeros(pool.action_space.shape or (), np.float32)
+        pool.use_only(playing)
+        observations = pool.reset([episode.seed for episode in playing.values()])
+        actions = np.zeros(pool.envs.action_space.shape or (), np.float32)
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
                 if watch:
-                    watch(pool)
+                    watch(pool.envs)
                 _plan(policy, playing, observations)
                 for slot, episode in playing.items():
                     actions[slot] = episode.plan.pop(0)
                 observations, rewards, terminated, truncated, info = pool.step(actions)
                 ended = terminated | truncated
-                seeds: list[Any] = [None] * self.size
+                seeds: list[int | None] = [None] * self.size
                 for slot, episode in list(playing.items()):
                     episode.rewards.append(float(rewards[slot]))
                     if "success" in info:
@@ -96,28 +101,12 @@ class Rollouts:
                         if successor := next(waiting, None):
                             playing[slot], seeds[slot] = successor, successor.seed
                 if ended.any() and playing:
-                    pool.set_attr("resting", [slot not in playing for slot in range(self.size)])
-                    observations, _ = pool.reset(seed=seeds, options={"reset_mask": ended})
+                    pool.use_only(playing)
+                    observations = pool.reset(seeds, ended)
         return episodes
 
-    def _start(self) -> SyncVectorEnv | AsyncVectorEnv:
-        if self.in_process:
-            return SyncVectorEnv([self.simulator.make] * self.size, autoreset_mode=AutoresetMode.DISABLED)
-        with starting_workers():
-            return AsyncVectorEnv(
-                [self.simulator.make_in_worker] * self.size, context="spawn", autoreset_mode=AutoresetMode.DISABLED
-            )
-
     def close(self) -> None:
-        pool, self._pool = self._pool, None
-        if isinstance(pool, AsyncVectorEnv):
-            # A polite close would wait for answers to whatever an interruption left half-sent.
-            for process in pool.processes:
-                process.kill()
-                process.join()
-            pool.closed = True
-        elif pool is not None:
-            pool.close()
+        self.pool.close()
 
 
 def _plan(policy: Policy, playing: dict[int, Episode], observations: np.ndarray) -> None:
