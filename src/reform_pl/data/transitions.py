@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -98,9 +98,9 @@ class Transitions:
             return self, None
         chosen = ((np.arange(held_out) + 0.5) * self.episodes / held_out).astype(int)
         in_validation = np.isin(np.cumsum(self.episode_ends) - self.episode_ends, chosen)
-        return self._select(~in_validation), self._select(in_validation)
+        return self.select(~in_validation), self.select(in_validation)
 
-    def _select(self, rows: np.ndarray) -> Self:
+    def select(self, rows: np.ndarray) -> Self:
         return replace(
             self,
             state_index=self.state_index[rows],
@@ -152,16 +152,24 @@ class Transitions:
 
 
 def joined(logs: Sequence[Transitions]) -> Transitions:
-    """The episodes of each log in turn. They must have the same shapes, and no cameras."""
-    first_states = np.cumsum([0, *(len(log.states) for log in logs)])
+    """The episodes of each log in turn. They must have the same shapes and cameras."""
     per_row = ("states", "actions", "rewards", "masks", "episode_ends")
+    columns: dict[str, Any] = {name: np.concatenate([getattr(log, name) for log in logs]) for name in per_row}
+    if cameras := [log.cameras for log in logs if log.cameras]:
+        index = _joined_index([one.index for one in cameras], [len(one.frames) for one in cameras])
+        columns["cameras"] = Cameras(cameras[0].parts, np.concatenate([one.frames for one in cameras]), index)
     return replace(
         logs[0],
-        **{name: np.concatenate([getattr(log, name) for log in logs]) for name in per_row},
-        state_index=np.concatenate([log.state_index + first for log, first in zip(logs, first_states, strict=False)]),
+        state_index=_joined_index([log.state_index for log in logs], [len(log.states) for log in logs]),
         action_low=np.min([log.action_low for log in logs], axis=0),
         action_high=np.max([log.action_high for log in logs], axis=0),
+        **columns,
     )
+
+
+def _joined_index(indices: list[np.ndarray], lengths: list[int]) -> np.ndarray:
+    """From an index into each of some arrays, one into their concatenation."""
+    return np.concatenate([index + first for index, first in zip(indices, np.cumsum([0, *lengths[:-1]]), strict=True)])
 
 
 def row_numbers(count: int) -> np.ndarray:

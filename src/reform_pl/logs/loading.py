@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reform_pl.data.cameras import resized
-from reform_pl.data.transitions import Transitions
+from reform_pl.data.transitions import Transitions, joined
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
 from reform_pl.formats.csv_file import Decimal
@@ -67,7 +67,7 @@ def load_transitions(
     ogbench_id: str | None = None,
     task: int | None = None,
 ) -> Transitions:
-    """Read and check a file, a folder, a pattern, a mapping of arrays, a DataFrame, or a list of episodes.
+    """Read and check a file, a folder, a pattern, a mapping of arrays, a DataFrame, or a list of episodes or paths.
 
     The keywords are the `data.*` keys of docs/own-data.md. OGBench's files hold no rewards: they get those of `task`
     (1 unless given) in the world that `ogbench_id`, or else the file itself, names.
@@ -91,6 +91,9 @@ def read_log(
     image_size: int | tuple[int, int] | None = None,
     as_d4rl: bool = False,
 ) -> Reading:
+    if isinstance(source, list | tuple) and source and all(isinstance(path, str | os.PathLike) for path in source):
+        options: dict[str, Any] = {"decimal": decimal, "reward": reward, "time_axis": time_axis, "cameras": cameras}
+        return _together([(path, read_log(path, columns, bounds, image_size=image_size, **options)) for path in source])
     if reward is None and _is_ogbench(source, columns):
         keys = {name: [name] for name in ("observations", "actions")} | {"episode_ends": ["terminals"]}
         return Reading(load_transitions(source), "OGBench", keys | {"rewards": ["qpos"]}, [])
@@ -123,6 +126,35 @@ def read_log(
     if not opened.pieces_are_episodes:
         warn_if_resets_are_unmarked(data)
     return Reading(data, opened.layout, keys, ignored)
+
+
+def _together(readings: list[tuple[Any, Reading]]) -> Reading:
+    """Several logs as one. Each has its own layout, but they must mean the same."""
+    first_path, first = readings[0]
+    for path, reading in readings[1:]:
+        ours, theirs = reading.transitions, first.transitions
+        if _kind(ours) != _kind(theirs):
+            raise UserError(
+                f"These logs do not go together.\n{first_path}: {theirs.describe()}\n{path}: {ours.describe()}"
+            )
+        for name in ("observations", "actions"):
+            keys, first_keys = reading.keys.get(name, []), first.keys.get(name, [])
+            if keys != first_keys and sorted(keys) == sorted(first_keys):
+                raise UserError(
+                    f"{path} and {first_path} have the {name} in different orders. Give one: data.columns.{name}=[...]"
+                )
+    each = [reading for _, reading in readings]
+    names = dict.fromkeys(name for reading in each for name in reading.keys)
+    return Reading(
+        joined([reading.transitions for reading in each]),
+        " and ".join(reading.layout for reading in each),
+        {name: list(dict.fromkeys(key for reading in each for key in reading.keys.get(name, []))) for name in names},
+        list(dict.fromkeys(key for reading in each for key in reading.ignored)),
+    )
+
+
+def _kind(data: Transitions) -> tuple[Any, ...]:
+    return data.observation_shape, data.action_dim, data.has_rewards, data.cameras and repr(data.cameras.parts)
 
 
 def _is_ogbench(source: Any, columns: Columns | None) -> bool:
