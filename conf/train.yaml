@@ -15,6 +15,7 @@ steps: null # The paper's count for this env and task.
 run_dir: null # Under runs/, named after the settings.
 compile: true
 dry_run: false
+init: null # A run or checkpoint whose weights this one starts from.
 
 data:
   source: auto
@@ -49,6 +50,14 @@ data:
   timeout: 30
   retries: 2
 
+online:
+  steps: 0 # In the environment, after the offline updates.
+  updates_per_step: 1.0
+  share: null # Of each batch, for new data. null is its share of all the data.
+  envs: 4
+  eval_every: 10000
+  timeout: 300
+
 eval:
   episodes: 32
   every: 100000
@@ -80,6 +89,8 @@ hydra:
       data.source     official, collect (scripted oracles), or auto (official, else collect)
       data.path       a file, folder or pattern to train on; python -m reform_pl.inspect shows how it is read
       data.episodes   how many episodes to collect
+      online.steps    steps of practice in the environment, after the updates
+      init            a run whose weights to start from
       eval.episodes   0 skips rollouts
       dry_run         true lists each job with its folder and state, and runs none
 

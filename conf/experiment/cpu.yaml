@@ -7,5 +7,8 @@ defaults:
 steps: 26000
 algo:
   chunk: auto
+online:
+  updates_per_step: 0.25
+  share: 0.5
 eval:
   episodes: 50

@@ -9,7 +9,7 @@ from reform_pl.config.settings import TrainSettings
 
 # Keys that have their own place in the path, or that one run may change from one start to the next.
 _NOT_IN_NAME = re.compile(
-    r"(env|env\.name|task|algo|algo\.name|seed|steps|run_dir|compile|dry_run"
+    r"(env|env\.name|task|algo|algo\.name|seed|steps|run_dir|compile|dry_run|online\.(steps|eval_every|timeout)"
     r"|(device|eval|checkpoint|log|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
 )
 _LONGEST_NAME = 100

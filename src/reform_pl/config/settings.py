@@ -5,12 +5,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
-from reform_pl.support.validation import Checked, Count, Positive, Size, Sizes
+from reform_pl.errors import UserError
+from reform_pl.support.validation import Checked, Count, Positive, Share, Size, Sizes
 
 # The command line reads out=2026 as a number.
 UserPath = Annotated[
     Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
 ]
+UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
 
 
 class EnvSettings(Checked):
@@ -66,7 +68,7 @@ class DeviceSettings(Checked):
 
 class DataSettings(Checked):
     source: Literal["auto", "official", "collect"] = "auto"
-    path: UserPath | None = None
+    path: UserPaths | None = None
     dir: UserPath | None = None
     episodes: Size | None = None
     seed: Count = 0
@@ -84,12 +86,36 @@ class DataSettings(Checked):
     timeout: Positive = 30
     retries: Count = 2
 
+    @property
+    def paths(self) -> list[Path]:
+        return self.path if isinstance(self.path, list) else [self.path] if self.path else []
+
+    @property
+    def single_path(self) -> Path | None:
+        if len(self.paths) > 1:
+            raise UserError("A benchmark takes one data.path. For several logs, use env=custom.")
+        return next(iter(self.paths), None)
+
 
 class EvalSettings(Checked):
     episodes: Count
     every: Count
     envs: Size | None = None
     video: bool = False
+
+
+class OnlineSettings(Checked):
+    steps: Count = 0
+    updates_per_step: Positive = 1.0
+    share: Annotated[Share, Field(gt=0)] | None = None
+    envs: Size = 4
+    eval_every: Count = 10_000
+    timeout: Positive = 300.0
+
+    @property
+    def method(self) -> dict[str, Any]:
+        """What cannot change once a run has begun to practise."""
+        return {f"online.{key}": getattr(self, key) for key in ("updates_per_step", "share", "envs")}
 
 
 class Interval(Checked):
@@ -121,13 +147,15 @@ class TrainSettings(AgentSettings):
     run_dir: UserPath | None
     compile: bool
     dry_run: bool = False
+    online: OnlineSettings = OnlineSettings()
+    init: UserPath | None = None
 
     def dump(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True)
 
 
 class MovedData(Checked):
-    path: UserPath | None
+    path: UserPaths | None
 
 
 class EvaluateSettings(Checked):

@@ -29,14 +29,14 @@ class Sampler:
         if data.cameras:
             place = device if _fits(data.cameras.frames.nbytes, device) else "cpu"
             self.cameras = [torch.as_tensor(array, device=place) for array in (data.cameras.frames, data.cameras.index)]
-        self.has_images = data.has_images
+        self.size, self.has_images = len(data), data.has_images
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
         self.chunk, self.discount = chunk, discount
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
 
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
-        rows = torch.randint(len(self.columns[0]), (size,), generator=rng, device=rng.device)
+        rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
         return self.gather(rows, shift_with=rng if augment and self.has_images else None)
 
     def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:

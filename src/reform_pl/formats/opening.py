@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 
 from reform_pl.errors import UserError
-from reform_pl.formats import zarr_store
+from reform_pl.formats import experience, zarr_store
 from reform_pl.formats.arrays import Arrays, InMemory, Log
 from reform_pl.formats.csv_file import Decimal, read_csv
 from reform_pl.formats.csv_text import find_layout, open_text
@@ -142,6 +142,9 @@ def _open_text(path: Path, open_bytes: Callable[[], Any], columns: Columns | Non
 
 def _open_archive(path: Path, columns: Columns | None, decimal: Decimal | None) -> Log:
     if (arrays := NpzFile(path)).headers:
+        if experience.VERSION_KEY in arrays:
+            experience.check_version(arrays)
+            return Log("a run's experience", {str(path): arrays}, pieces_are_episodes=True)
         return Log("NPZ", {str(path): arrays})
     with zipfile.ZipFile(path) as archive:
         entries = set(archive.namelist())

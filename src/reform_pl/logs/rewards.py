@@ -27,6 +27,15 @@ def reward_function(name: str) -> RewardFunction:
         raise UserError(f"data.reward={name} cannot be imported ({error}). Is it on PYTHONPATH?") from error
 
 
+def by_reward_key(data: Transitions, reward: str, success: np.ndarray | None) -> Transitions:
+    """Steps from an environment, labelled as `data.reward` labelled the log. `success` [N] is the environment's."""
+    if reward not in RULES:
+        return relabelled(data, reward_function(reward))
+    if success is None:
+        raise UserError(f'data.reward={reward} rewards success, and the environment reports no info["success"].')
+    return relabelled(data, lambda *_: (success - 1.0, success))
+
+
 def relabelled(data: Transitions, function: RewardFunction) -> Transitions:
     seen = replace(data, cameras=None)
     answer = function(seen.observations, data.actions.copy(), seen.next_observations)

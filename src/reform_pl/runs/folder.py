@@ -23,6 +23,11 @@ class RunFolder:
         self.checkpoint = path / LAST_CHECKPOINT
         self.evaluations = path / "curve.json"
         self.result = path / "result.json"
+        self.experience = path / "experience"
+
+    @property
+    def has_practised(self) -> bool:
+        return any(self.experience.glob("*.npz"))
 
     def lock(self) -> AbstractContextManager[None]:
         taken = f"Another process is using {self.path}. Wait for it, or choose another run_dir."
@@ -30,13 +35,13 @@ class RunFolder:
 
     def check_continues(self, settings: TrainSettings) -> None:
         """Refuse settings under which this would be another run. A folder with no training to lose takes any."""
-        trained = self.checkpoint.exists() or self.result.exists()
+        trained = self.has_practised or self.checkpoint.exists() or self.result.exists()
         if not self.config.exists():
             if trained:
                 raise UserError(f"{self.path} holds a run without its config.yaml. Restore it, or use another run_dir.")
             return
         stored = self.read_settings()
-        if trained and (found := conflicts(stored, settings)):
+        if trained and (found := conflicts(stored, settings, practised=self.has_practised)):
             listed = "".join(f"\n  {conflict}" for conflict in found)
             raise UserError(
                 f"{self.path} holds a run with other settings:{listed}\nMatch them, or use another run_dir."

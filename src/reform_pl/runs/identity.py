@@ -19,7 +19,8 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
             del options[key]
     from_model = settings.model.options.keys() - settings.algo.options.keys()
     named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}
-    return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings)}
+    started = {"init": True} if settings.init else {}
+    return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings), **started}
 
 
 def _changed_environment(settings: TrainSettings) -> dict[str, Any]:
@@ -44,10 +45,12 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     }
 
 
-def conflicts(stored: TrainSettings, given: TrainSettings) -> list[str]:
+def conflicts(stored: TrainSettings, given: TrainSettings, *, practised: bool = False) -> list[str]:
     if given.chunks_by_data:  # The data is the same, or is refused.
         given = given.with_chunk(agent_options(stored)["chunk"])
     old, new = identity(stored), identity(given)
+    if practised:
+        old, new = (keys | {"steps": one.steps} | one.online.method for keys, one in ((old, stored), (new, given)))
     if old["algo"] != new["algo"]:
         return [f"algo: the run has {old['algo']}, the command has {new['algo']}"]
     return [

@@ -44,7 +44,7 @@ class StoredRun:
             raise UserError(f"out={path} would overwrite a file of the run. Choose another name.")
         return path
 
-    def load_data(self, moved_to: Path | None = None) -> tuple[Transitions, Transitions | None]:
+    def load_data(self, moved_to: Path | list[Path] | None = None) -> tuple[Transitions, Transitions | None]:
         """What the run trained on, and what it held out."""
         if not self.folder.config.exists() or not self._record:
             raise UserError(f"The run's data is needed, but {self.folder.config} is not there to say what it was.")

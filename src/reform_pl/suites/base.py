@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from reform_pl.config.settings import DataSettings, EnvSettings
-from reform_pl.data.transitions import Transitions
+from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
+from reform_pl.formats.experience import Played
+from reform_pl.logs.rewards import by_reward_key
 
 Origin = Literal["official", "collected", "file"]
 # What a run has noted of its data: `data` in result.json.
@@ -41,6 +45,9 @@ class Suite(ABC):
     validation_share = 0.0
     tasks = 1
     can_collect = False
+    takes_reward = False  # Whether data.reward applies.
+    # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
+    reward_offset = 0
 
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         self.env = env
@@ -75,6 +82,20 @@ class Suite(ABC):
 
     def _stacked(self, transitions: Transitions) -> Transitions:
         return replace(transitions, frame_stack=self.env.frame_stack or 1)
+
+    def labelled(self, played: Played, like: Transitions, data: DataSettings) -> Transitions:
+        """An episode from the simulator, with rewards and terminals of the same meaning as those of `like`."""
+        steps = row_numbers(len(played.actions))
+        episode = replace(
+            like,
+            states=played.observations,
+            state_index=steps,
+            actions=played.actions,
+            rewards=played.rewards + self.reward_offset,
+            masks=(~played.terminals).astype(np.float32),
+            episode_ends=steps == steps[-1],
+        )
+        return by_reward_key(episode, data.reward, played.success) if data.reward and self.takes_reward else episode
 
     @abstractmethod
     def simulator(self, data: DataSettings) -> Simulator | None:

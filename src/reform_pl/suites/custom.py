@@ -42,6 +42,7 @@ def _as_release_0_1_read_it(data: DataSettings, began_on: Record) -> Transitions
 
 class CustomSuite(Suite):
     validation_share = 0.1
+    takes_reward = True
 
     def simulator(self, data: DataSettings) -> Simulator | None:
         return self._simulator("gymnasium", self.env.id) if self.env.id else None

@@ -21,18 +21,19 @@ class D4RLSuite(Suite):
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         super().__init__(env, task)
         self.problem = d4rl_task(env.id)
+        self.reward_offset = -1 if self.problem.is_maze else 0
 
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("d4rl", str(self.env.id))
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
-        path = existing_path(data.path or self._official(data))
+        path = existing_path(data.single_path or self._official(data))
         steps, _ = gather_steps(open_log(path, data.columns), data.columns)
         maze = self.problem.is_maze
         # In a maze a terminal row only says that the ant is at the goal; the episode goes on.
         transitions = to_transitions_as_d4rl(steps, (-1, 1), resets_at_terminals=not maze)
         if maze:
-            transitions = replace(transitions, rewards=transitions.rewards - 1)
+            transitions = replace(transitions, rewards=transitions.rewards + self.reward_offset)
         return Dataset(self._stacked(transitions), "file" if data.path else "official")
 
     def _official(self, data: DataSettings) -> Path:

@@ -18,6 +18,7 @@ from reform_pl.support.processes import environment
 
 class MinariSuite(Suite):
     validation_share = 0.1
+    takes_reward = True
 
     def simulator(self, data: DataSettings) -> Simulator | None:
         metadata = read_metadata(self._folder(data))
@@ -51,8 +52,8 @@ class MinariSuite(Suite):
         return self.env.id
 
     def _folder(self, data: DataSettings) -> Path:
-        if data.path:
-            return existing_path(data.path)
+        if data.single_path:
+            return existing_path(data.single_path)
         root = data.dir or Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
         folder = root / self._id()
         if not (folder / "data").is_dir():

@@ -40,7 +40,7 @@ class OGBenchSuite(Suite):
         return self._simulator("ogbench", self.problem.env_id)
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
-        path = existing_path(data.path) if data.path else self._find(data, began_on)
+        path = existing_path(data.single_path) if data.single_path else self._find(data, began_on)
         transitions = self._stacked(read_ogbench(path, self.problem))
         physics = collected_physics(path)
         origin: Origin = "file" if data.path else "collected" if physics else "official"

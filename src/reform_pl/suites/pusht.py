@@ -14,6 +14,7 @@ from reform_pl.suites.custom import CustomSuite
 
 class PushTSuite(CustomSuite):
     validation_share = 0.0
+    reward_offset = -1
 
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("pusht", ENV_ID)
@@ -30,6 +31,9 @@ class PushTSuite(CustomSuite):
         return replace(dataset, transitions=labelled)
 
     def split(self, dataset: Dataset, data: DataSettings) -> tuple[Transitions, Transitions | None]:
+        if not data.reward:
+            whole = dataset.transitions
+            dataset = replace(dataset, transitions=replace(whole, rewards=whole.rewards + self.reward_offset))
         training, validation = super().split(dataset, data)
         if self.env.mirror:
             image = replace(training, states=mirrored(training.states), actions=mirrored(training.actions))

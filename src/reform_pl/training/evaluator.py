@@ -12,6 +12,7 @@ from reform_pl.data.module import TransitionsDataModule
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.evaluation.video import film
+from reform_pl.online.practice import Practice
 from reform_pl.policy import Policy
 from reform_pl.runs.folder import RunFolder
 from reform_pl.support.signals import StopSignals
@@ -32,6 +33,7 @@ class Evaluator(Callback):
         signals: StopSignals,
         first_step: int,
         video: bool,
+        practice: Practice | None,
     ) -> None:
         self.folder = folder
         self.data = data
@@ -40,12 +42,15 @@ class Evaluator(Callback):
         self.signals = signals
         self.first_step = first_step
         self.video = video
+        self.practice = practice
         self.scores = {step: scores for step, scores in folder.read_evaluations().items() if step <= first_step}
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         done = self.scores.get(self.first_step, {}).get("episodes")
         if self.first_step and self.due(self.first_step) and not (self.rollouts and done == self.rollouts.episodes):
             self._evaluate(trainer, agent, self.first_step)
+        else:  # At each start TensorBoard drops what lies beyond the checkpoint's update, whatever a curve's axis is.
+            self._log_against_env_steps(trainer)
 
     def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
         if self.due(trainer.global_step):
@@ -56,14 +61,26 @@ class Evaluator(Callback):
             scalars = self._validation_losses(agent)
             if self.rollouts:
                 scores = self.scores[step] = self.rollouts.score(Policy(agent), agent.options.seed)
+                if self.practice and step > self.practice.schedule.offline:
+                    scores["env_steps"] = self.practice.env_steps
                 self.folder.write_evaluations(self.scores)
-                log.info("Update %s: %s", f"{step:,}", describe_scores(scores))
+                played = f", after {scores['env_steps']:,} steps of practice" if "env_steps" in scores else ""
+                log.info("Update %s%s: %s", f"{step:,}", played, describe_scores(scores))
+                self._log_against_env_steps(trainer, step if step > self.first_step else 0)
                 scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
                 if self.video and isinstance(trainer.logger, EventsLogger):
                     filmed = film(self.rollouts.simulator, Policy(agent), agent.options.seed)
                     trainer.logger.log_gif("eval/video", filmed.gif(), filmed.frames[0].shape, step)
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)
+
+    def _log_against_env_steps(self, trainer: Trainer, first: int = 0) -> None:
+        if self.practice is None or trainer.logger is None:
+            return
+        for step, scores in sorted(self.scores.items()):
+            if step >= max(first, self.practice.schedule.offline):
+                scalars = {f"online/{key}": value for key, value in scores.items() if isinstance(value, float)}
+                trainer.logger.log_metrics(scalars, scores.get("env_steps", 0))
 
     def _validation_losses(self, agent: Agent) -> dict[str, float]:
         losses = [agent.validation_losses(batch, index) for index, batch in enumerate(self.data.val_dataloader())]

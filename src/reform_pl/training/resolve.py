@@ -29,7 +29,10 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     if settings.data.path:  # The run's config must lead to its data from any folder.
-        filled["data"] = settings.data.model_copy(update={"path": settings.data.path.absolute()})
+        paths = [path.absolute() for path in settings.data.paths]
+        filled["data"] = settings.data.model_copy(update={"path": paths if len(paths) > 1 else paths[0]})
+    if settings.init:
+        filled["init"] = settings.init.absolute()
     if cores := _cores_for_this_job():
         filled["device"] = settings.device.model_copy(update={"threads": settings.device.threads or cores})
         filled["eval"] = settings.eval.model_copy(update={"envs": settings.eval.envs or cores})

@@ -3,6 +3,7 @@
 import logging
 import shlex
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 from reform_pl.config.settings import TrainSettings
@@ -10,6 +11,7 @@ from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import conflicts
 from reform_pl.support.console import duration, silence_third_parties
+from reform_pl.training.completing import complete
 from reform_pl.training.job import Job
 
 log = logging.getLogger(__name__)
@@ -27,7 +29,7 @@ def train(settings: TrainSettings) -> dict[str, Any]:
             job.check_data_file(result)
             log.info("This run is already finished. A larger `steps` would extend it.")
         else:
-            result = job.complete(result)
+            result = complete(job, result)
     _summarize(result, job.folder)
     return result
 
@@ -36,9 +38,12 @@ def as_begun(settings: TrainSettings, earlier: Iterable[TrainSettings]) -> Train
     """`settings`, unless their folder holds a run that began with one of the `earlier` ones."""
     assert settings.run_dir is not None
     folder = RunFolder(settings.run_dir)
-    if folder.config.exists() and folder.checkpoint.exists() and conflicts(stored := folder.read_settings(), settings):
+    if not (folder.config.exists() and folder.checkpoint.exists()):
+        return settings
+    differs = partial(conflicts, folder.read_settings(), practised=folder.has_practised)
+    if differs(settings):
         for recipe in earlier:
-            if not conflicts(stored, recipe):
+            if not differs(recipe):
                 log.warning("This run keeps the earlier recipe that it began with. Another run_dir gets today's.")
                 return recipe
     return settings
@@ -52,15 +57,16 @@ def describe_job(settings: TrainSettings) -> str:
     state = (
         "finished" if result and job.is_answered_by(result) else "begun" if job.folder.checkpoint.exists() else "new"
     )
-    return f"{state:<8} {job.steps:>10,} updates  {job.folder.path}"
+    return f"{state:<8} {job.schedule.last:>10,} updates  {job.folder.path}"
 
 
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
     scores = describe_scores(result["eval"]) if result["eval"]["episodes"] else "not evaluated in a simulator"
+    practice = f" and {result['online_steps']:,} steps of practice" if "online_steps" in result else ""
     log.info(
-        "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data in %s.\n"
+        "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data%s in %s.\n"
         "Run folder: %s\nCurves: tensorboard --logdir %s",
         *(result["algo"], result["env"], result["task"], result["seed"], scores),
-        *(f"{result['steps']:,}", result["data"]["source"], duration(result.get("wall_seconds", 0))),
+        *(f"{result['steps']:,}", result["data"]["source"], practice, duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),
     )

@@ -1,0 +1,38 @@
+"""The episodes that a run has played, one NPZ file each, as the environment gave them."""
+
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from reform_pl.errors import check_format_version
+from reform_pl.formats.npz import NpzFile
+from reform_pl.support.files import atomic_write
+
+FORMAT_VERSION = 1
+VERSION_KEY = "reform_pl_experience"
+
+
+class Played(NamedTuple):
+    observations: np.ndarray  # [steps + 1, ...], without any stacking of frames
+    actions: np.ndarray  # [steps, action_dim]
+    rewards: np.ndarray  # [steps]
+    terminals: np.ndarray  # [steps]
+    timeouts: np.ndarray  # [steps]
+    success: np.ndarray | None  # [steps], if the environment reports it
+
+    def save(self, path: Path) -> None:
+        arrays: dict[str, Any] = {name: values for name, values in self._asdict().items() if values is not None}
+        arrays[VERSION_KEY] = FORMAT_VERSION
+        with atomic_write(path) as file:
+            np.savez_compressed(file, **arrays)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        check_version(file := NpzFile(path))
+        arrays: dict[str, Any] = {name: file.get(name) for name in cls._fields}
+        return cls(**arrays)
+
+
+def check_version(file: NpzFile) -> None:
+    check_format_version(int(file[VERSION_KEY]) if VERSION_KEY in file else None, FORMAT_VERSION, file.path)

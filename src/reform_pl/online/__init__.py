@@ -1,0 +1,1 @@
+"""Going on learning in the environment, after the offline updates."""
