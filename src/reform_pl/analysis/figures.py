@@ -92,7 +92,9 @@ class Figures:
         for panel, (task, row) in zip(axes, lines.items(), strict=True):
             for method, (steps, mean, deviation) in row.items():
                 self._band(panel, method, steps, mean, mean - deviation, mean + deviation, marked=len(steps) < 12)
-            panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel="Updates", ylabel=label)
+            online = any(run.online_steps for runs in self.grid.cells[task].values() for run in runs)
+            axis = "Environment steps" if online else "Updates"
+            panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel=axis, ylabel=label)
             panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
         return self._with_legend(figure)
 
@@ -126,11 +128,16 @@ def _wrapped(label: str) -> str:
 
 
 def _mean_curve(runs: list[Run], measure: str) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Steps, and the mean and deviation of `measure` over the runs that were evaluated at each."""
-    measured = (point for run in runs for point in run.curve if getattr(point, measure) is not None)
-    points = group_by(measured, lambda point: point.step)
+    """Steps, and the mean and deviation of `measure` over the runs that were evaluated at each.
+
+    For online runs the steps are the environment's, from where offline training ended.
+    """
+    online = runs[0].online_steps > 0
+    shown = (point for run in runs for point in run.curve if not online or point.step >= run.steps)
+    points = group_by((point for point in shown if getattr(point, measure) is not None), lambda point: point.step)
     if not points:
         return None
     steps = sorted(points)
     scores = [np.array([getattr(point, measure) for point in points[step]]) for step in steps]
-    return np.array(steps), np.array([values.mean() for values in scores]), np.array([v.std() for v in scores])
+    axis = [np.mean([point.env_steps for point in points[step]]) for step in steps] if online else steps
+    return np.array(axis), np.array([values.mean() for values in scores]), np.array([v.std() for v in scores])

@@ -32,6 +32,7 @@ class Evaluation(_Tolerant):
 
 class CurvePoint(Evaluation):
     step: Count
+    env_steps: Count = 0
 
 
 class Run(_Tolerant):
@@ -43,6 +44,7 @@ class Run(_Tolerant):
     algo: str
     seed: int
     steps: int
+    online_steps: int = 0
     data: Data
     eval: Evaluation
     curve: list[CurvePoint] = Field(default_factory=list)

@@ -21,7 +21,7 @@ TIED_SCORE = 0.5
 class Task(NamedTuple):
     env: str
     number: int
-    source: str  # Of the data; with the physics, where a report has several.
+    source: str  # Of the data; with the physics, where a report has several, and with any practice.
     dataset: str  # Empty unless one environment appears with several datasets from the same source.
 
     @property
@@ -101,7 +101,8 @@ def _tasks(runs: list[Run]) -> dict[str, Task]:
     several_physics = len({run.physics for run in runs} - {None}) > 1
 
     def source_of(run: Run) -> str:
-        return f"{run.data.source}, {run.physics} physics" if several_physics and run.physics else run.data.source
+        physics = f", {run.physics} physics" if several_physics and run.physics else ""
+        return run.data.source + physics + (" + online" if run.online_steps else "")
 
     tasks: dict[str, Task] = {}
     for (_, _, source), group in group_by(runs, lambda run: (run.env, run.task, source_of(run))).items():
@@ -130,7 +131,12 @@ def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    return {"steps": run.steps, **run.settings, **dict.fromkeys(run.automatic, "auto")}
+    return {
+        "steps": run.steps,
+        "online_steps": run.online_steps,
+        **run.settings,
+        **dict.fromkeys(run.automatic, "auto"),
+    }
 
 
 def _same_task_and(runs: list[Run], keys: set[str]) -> Iterable[list[Run]]:
