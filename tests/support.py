@@ -23,7 +23,8 @@ from reform_pl.training.resolve import resolve_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]
-ALGOS = sorted(path.stem for path in (CONF_DIR / "algo").glob("*.yaml"))
+# Those that need nothing but data.
+ALGOS = sorted({path.stem for path in (CONF_DIR / "algo").glob("*.yaml")} - {"steer"})
 QUICK = [*TINY, "compile=false", "eval.episodes=0", "steps=4"]
 
 

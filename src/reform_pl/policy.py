@@ -1,7 +1,7 @@
 """A trained agent, ready to act on NumPy arrays."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -127,10 +127,13 @@ def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Te
     return torch.from_numpy(array)
 
 
-def load_policy(run_dir: str | os.PathLike[str], *, candidates: int | None = None) -> Policy:
+def load_policy(
+    run_dir: str | os.PathLike[str], *, candidates: int | None = None, base: Callable[..., Any] | None = None
+) -> Policy:
     """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset.
 
     With `candidates`, it acts with the best of that many samples under its critics, whatever the run did.
+    `base` is for an agent that steered a Python function: that function.
     """
     path = find_checkpoint(Path(run_dir))
-    return Policy(agent_from(read_checkpoint(path), path, candidates))
+    return Policy(agent_from(read_checkpoint(path), path, candidates, **({"base": base} if base else {})))

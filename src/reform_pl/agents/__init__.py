@@ -8,6 +8,7 @@ from reform_pl.agents.ifql import IFQL
 from reform_pl.agents.laser import LASER
 from reform_pl.agents.qc import QC
 from reform_pl.agents.reform import ReFORM
+from reform_pl.agents.steer import Steer
 from reform_pl.data.batch import Batch
 
-__all__ = ["BC", "DSRL", "FQL", "IFQL", "LASER", "QC", "Agent", "Batch", "Draws", "Losses", "ReFORM"]
+__all__ = ["BC", "DSRL", "FQL", "IFQL", "LASER", "QC", "Agent", "Batch", "Draws", "Losses", "ReFORM", "Steer"]

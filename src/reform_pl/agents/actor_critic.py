@@ -29,6 +29,10 @@ class ActorCritic(Agent):
     options: Options
 
     def build(self) -> None:
+        self.build_critics()
+        self.bc_flow = self.cloning_flow()
+
+    def build_critics(self) -> None:
         options, shape = self.options, self.observation_shape
         widths = options.critic_dims or options.hidden_dims
         self.critic = Critic(shape, self.action_dim, widths, options.critics)
@@ -36,7 +40,6 @@ class ActorCritic(Agent):
         self.track(self.target_critic, self.critic)
         if options.expectile:
             self.value = MLP(shape, 0, widths, 1, layer_norm=True)
-        self.bc_flow = self.cloning_flow()
         self.choose_among(options.candidates)
 
     def choose_among(self, candidates: int) -> None:
@@ -53,7 +56,9 @@ class ActorCritic(Agent):
         count = noise.shape[1]
         actions = self.propose(observations, noise.flatten(0, 1), count)
         best = self.rank(self.critic(observations, actions, repeats=count)).view(-1, count).argmax(1)
-        return actions.view_as(noise).gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
+        return (
+            actions.unflatten(0, (-1, count)).gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
+        )
 
     def rank(self, values: Tensor) -> Tensor:
         """[critics, n] -> [n]"""
@@ -65,14 +70,20 @@ class ActorCritic(Agent):
 
     def draw_shared(self, source: Source, size: int, rng: Generator) -> Draws:
         """For `shared_terms`, beside "next_noise". `source` is the cloning flow's."""
-        draws = draw_for_cloning(source, (size, self.action_dim), rng)
+        return draw_for_cloning(source, (size, self.action_dim), rng) | self.draw_for_critics(size, rng)
+
+    def draw_for_critics(self, size: int, rng: Generator) -> Draws:
         if self.options.critic_noise and len(self.observation_shape) == 1:
-            draws["critic_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
-        return draws
+            return {"critic_noise": torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)}
+        return {}
 
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         """The losses of the critics and the cloning flow, and statistics of Q."""
         bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+        terms, statistics = self.critic_terms(batch, draws)
+        return terms | {"bc_flow": bc_flow}, statistics
+
+    def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         if "critic_noise" in draws:
             # Over a longer chunk the state moves further, so more blur still leaves the actions' effects apart.
             blur = self.options.critic_noise * self.options.chunk**0.5 * draws["critic_noise"]
@@ -80,18 +91,21 @@ class ActorCritic(Agent):
         if self.options.expectile:
             value = self.value_loss(batch, self.options.expectile)
             critic, statistics = self.in_sample_critic_loss(batch)
-            return {"value": value, "critic": critic, "bc_flow": bc_flow}, statistics
-        critic, statistics = self.critic_loss(batch, draws["next_noise"])
-        return {"critic": critic, "bc_flow": bc_flow}, statistics
+            return {"value": value, "critic": critic}, statistics
+        critic, statistics = self.critic_loss(batch, draws)
+        return {"critic": critic}, statistics
 
     def target_value(self, observations: Tensor, actions: Tensor) -> Tensor:
         """[batch]: what the target critics together make of `actions`."""
         return aggregate(self.target_critic(observations, actions), self.options.q_agg, self.options.pessimism)
 
-    def critic_loss(self, batch: Batch, noise: Tensor) -> tuple[Tensor, Scalars]:
-        """The TD loss, with the next action that `noise` gives."""
+    def next_actions(self, batch: Batch, draws: Draws) -> Tensor:
+        return self.act(batch.next_observations, draws["next_noise"])
+
+    def critic_loss(self, batch: Batch, draws: Draws) -> tuple[Tensor, Scalars]:
+        """The TD loss, with the policy's next action."""
         with torch.no_grad():
-            next_value = self.target_value(batch.next_observations, self.act(batch.next_observations, noise))
+            next_value = self.target_value(batch.next_observations, self.next_actions(batch, draws))
         return td_loss(self.critic(batch.observations, batch.actions), batch, next_value, self.options.discount)
 
     def value_loss(self, batch: Batch, expectile: float) -> Tensor:

@@ -72,6 +72,7 @@ class Agent(LightningModule, ABC):
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
     uses_rewards: ClassVar[bool] = True
+    exports: ClassVar[bool] = True
     options: Options
     skipped_in_a_row: Tensor
 
@@ -168,6 +169,10 @@ class Agent(LightningModule, ABC):
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         """observations [batch, ...] and noise [batch, ...] -> actions [batch, action_dim] in [-1, 1]."""
 
+    def draws_for(self, batch: Batch, rng: Generator) -> Draws:
+        """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""
+        return self.draw(len(batch.actions), rng)
+
     def draw_noise(self, size: int, rng: Generator) -> Tensor:
         """The random input of `act`: [size, *noise_shape]."""
         return self.noise_source.sample((size, *self.noise_shape), rng)
@@ -262,7 +267,7 @@ class Agent(LightningModule, ABC):
     def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> dict[str, Tensor]:
         """One step of every network. Nothing here reads a value back from the device."""
         step, size = self.global_step, len(batch.actions)
-        draws = self.draw(size, rng := self._draws.at(step))
+        draws = self.draws_for(batch, rng := self._draws.at(step))
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
         optimizer.zero_grad()
@@ -291,7 +296,7 @@ class Agent(LightningModule, ABC):
     @torch.no_grad()
     def validation_losses(self, batch: Batch, index: int) -> dict[str, Tensor]:
         rng = StepStream(self.options.seed, "validation draws", self.device).at(index)
-        _, scalars = self.objective(batch, self.draw(len(batch.actions), rng))
+        _, scalars = self.objective(batch, self.draws_for(batch, rng))
         return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}
 
     def log_scalars(self, scalars: dict[str, Any]) -> None:
@@ -308,10 +313,10 @@ class Agent(LightningModule, ABC):
         check_format_version(checkpoint.get("format_version"), CHECKPOINT_VERSION, "The checkpoint")
 
     @staticmethod
-    def from_checkpoint(checkpoint: dict[str, Any]) -> "Agent":
+    def from_checkpoint(checkpoint: dict[str, Any], **unstored: Any) -> "Agent":
         kind = checkpoint["agent"]
         if kind not in Agent.kinds:
             raise UserError(f"The checkpoint holds a {kind}. Import the module that defines it first (plugin=MODULE).")
-        agent = Agent.kinds[kind](**checkpoint["hyper_parameters"])
+        agent = Agent.kinds[kind](**checkpoint["hyper_parameters"] | checkpoint.get("kept", {}) | unstored)
         agent.load_state_dict(checkpoint["state_dict"])
         return agent

@@ -8,7 +8,7 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.base import Draws, Losses
-from reform_pl.agents.terms import weighted_sum
+from reform_pl.agents.terms import soft_actor_terms, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Gaussian
 from reform_pl.networks.gaussian import GaussianHead, tanh_squash
@@ -50,7 +50,5 @@ class DSRL(ActorCritic):
 
         steered, log_density = self.steer(observations, draws["policy_noise"])
         q = self.critic(observations, self.bc_flow.actions(observations, steered), frozen=True).mean(0)
-        weight, entropy = self.log_temperature.exp(), -log_density.detach().mean()
-        terms["noise"] = (weight.detach() * log_density - q).mean()
-        terms["temperature"] = weight * (entropy - self.target_entropy)
-        return Losses(weighted_sum(terms), terms, statistics | {"noise/entropy": entropy, "noise/temperature": weight})
+        actor, of_noise = soft_actor_terms(q, log_density, self.log_temperature, self.target_entropy)
+        return Losses(weighted_sum(terms | actor), terms | actor, statistics | of_noise)

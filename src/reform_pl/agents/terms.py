@@ -41,6 +41,15 @@ def value_seeking_loss(q: Tensor, normalize: bool) -> Tensor:
     return -q.mean() / (q.detach().abs().mean() + 1e-5) if normalize else -q.mean()
 
 
+def soft_actor_terms(
+    q: Tensor, log_density: Tensor, log_temperature: Tensor, target_entropy: float
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """SAC's losses for a noise generator whose samples have the values `q` [batch], and its statistics."""
+    weight, entropy = log_temperature.exp(), -log_density.detach().mean()
+    terms = {"noise": (weight.detach() * log_density - q).mean(), "temperature": weight * (entropy - target_entropy)}
+    return terms, {"noise/entropy": entropy, "noise/temperature": weight}
+
+
 def distill_loss(actions: Tensor, bc_flow: Flow, observations: Tensor, noise: Tensor) -> Tensor:
     """Mean squared error of a student's unclipped `actions` [batch, action_dim] to the flow's for the same noise."""
     with torch.no_grad():

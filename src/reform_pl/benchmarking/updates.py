@@ -53,7 +53,7 @@ def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) 
 def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
     batch = Sampler(data.train, torch.device("cpu"), agent.options.chunk).sample(data.batch_size, torch.Generator())
     with FlopCounterMode(display=False) as counter:
-        agent.objective(batch, agent.draw(len(batch.actions), torch.Generator()))[0].backward()
+        agent.objective(batch, agent.draws_for(batch, torch.Generator()))[0].backward()
     agent.zero_grad()
     return counter.get_total_flops()
 

@@ -125,7 +125,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]."""
     size, observations = len(nearby), agent.units.encode_observations(batch.observations)
-    noise, draws = agent.draw_noise(size, rng), agent.draw(size, rng)
+    noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng)
     logged = agent.units.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.acting.act(observations, noise), "data": logged}
     measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}

@@ -46,6 +46,8 @@ class _GraphWithCameras(_Graph):
 
 def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tuple[bytes, float]:
     """The file's content, and the largest difference from `Policy.act` that loading and running it showed."""
+    if not agent.exports:
+        raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
     policy = Policy(agent)
     observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
     graph, inputs = _Graph(agent), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}

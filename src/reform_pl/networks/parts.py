@@ -6,6 +6,7 @@ plane that starts with the vector. So batches, losses and compiled graphs need k
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -35,3 +36,11 @@ def pack(vectors: Tensor, images: Tensor) -> Tensor:
 
 def unpack(packed: Tensor, vector_dim: int) -> tuple[Tensor, Tensor]:
     return packed[..., -1].flatten(1)[:, :vector_dim], packed[..., :-1]
+
+
+def named_parts(packed: Tensor, parts: Parts) -> dict[str, np.ndarray]:
+    """A batch under the log's own names, with uint8 images."""
+    vectors, images = unpack(packed, parts.vector_dim)
+    pieces = vectors.split(list(parts.vectors.values()), -1) if parts.vectors else ()
+    pieces += images.to(torch.uint8).split(list(parts.cameras.values()), -1)
+    return {name: piece.numpy() for name, piece in zip(parts.vectors | parts.cameras, pieces, strict=True)}

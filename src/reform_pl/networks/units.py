@@ -47,6 +47,13 @@ class Units(nn.Module):
             return pack((vectors - self.observation_mean) / self.observation_scale, images)
         return (self.features(observations) - self.observation_mean) / self.observation_scale
 
+    def decode_observations(self, observations: Tensor) -> Tensor:
+        """The inverse, where there are no `features`."""
+        if self.parts:
+            vectors, images = unpack(observations, self.parts.vector_dim)
+            return pack(self.observation_mean + self.observation_scale * vectors, images)
+        return self.observation_mean + self.observation_scale * observations
+
     def encode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
         """[batch, action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero.
 

@@ -42,10 +42,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None) -> Agent:
+def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None, **unstored: Any) -> Agent:
     """The agent, frozen for acting."""
     try:
-        agent = Agent.from_checkpoint(checkpoint).eval().requires_grad_(False)
+        agent = Agent.from_checkpoint(checkpoint, **unstored).eval().requires_grad_(False)
     except (KeyError, TypeError, RuntimeError) as error:
         raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
     if candidates is not None:

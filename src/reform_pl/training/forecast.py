@@ -22,7 +22,7 @@ def forecast_cpu_time(agent: Agent, batch_size: int, updates: int) -> None:
     seconds: list[float] = []
     while len(seconds) < 3 and sum(seconds) < 2:
         started = time.perf_counter()
-        agent.objective(batch, agent.draw(batch_size, rng))[0].backward()
+        agent.objective(batch, agent.draws_for(batch, rng))[0].backward()
         seconds.append(time.perf_counter() - started)
     agent.zero_grad()
     log.warning(
