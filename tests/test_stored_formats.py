@@ -10,7 +10,8 @@ from support import ROOT, checkpoint_of, result_of, succeeds
 from reform_pl import load_policy, load_transitions
 
 STORED = ROOT / "tests" / "stored"
-# v1-additions has what came later within format 1: more algorithms, averaged weights, features and cameras.
+# v1-additions has what came later within format 1: more algorithms, averaged weights, features, cameras
+# and online practice.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -35,6 +36,17 @@ def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, netw
     assert result_of(tmp_path / "run")["settings"] == before
     bias = checkpoint_of(tmp_path / "run")["state_dict"][f"{network}.layers.0.bias"]
     np.testing.assert_allclose(bias, EXPECTED[folder]["bias_at_step_6"], atol=1e-5)
+
+
+def test_an_online_run_continues_on_its_experience(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "v1-additions", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("reform_pl.envs.simulator.Simulator.can_share_a_process", True)  # Workers are slow to start.
+    expected = EXPECTED["v1-additions"]["online"]
+    assert load_transitions("online/experience").checksum() == expected["checksum"]
+    succeeds("train", *expected["arguments"], "online.steps=10")
+    bias = checkpoint_of(tmp_path / "online")["state_dict"]["value.layers.0.bias"]
+    np.testing.assert_allclose(bias, expected["bias_after_10_steps"], atol=1e-5)
 
 
 def test_collected_data():
