@@ -2,6 +2,7 @@
 
 import re
 import sys
+from types import SimpleNamespace
 
 import pytest
 from recordings import write_recording
@@ -50,6 +51,14 @@ def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
     exec(blocks("lerobot.md", "python")[0], scope := {})
     assert scope["action"].shape == (2,)
     assert (tmp_path / "runs" / "arm" / "policy.onnx").exists()
+
+
+def test_wrapping_a_policy_that_takes_noise(tmp_path):
+    write_recording(tmp_path / "recording", "v3.0")
+    policy = SimpleNamespace(predict_action_chunk=lambda batch, noise: noise[..., :2])
+    example = blocks("improving.md", "python")[0].replace("20000", "2").replace("**small", "**small, compile=False")
+    exec(example, scope := {"policy": policy})
+    assert scope["steered"].act(scope["data"].observations[0]).shape == (5, 2)
 
 
 def test_links_lead_somewhere():
