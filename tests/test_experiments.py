@@ -138,9 +138,14 @@ def successes(pattern):
 def test_the_results_page_gives_what_the_recipe_scored():
     for data, row in rows_of_the_results_page("The recipe for a CPU").items():
         found = [successes(f"cpu-recipe/cube-single-{data}-task{task}/ifql/*") for task in range(1, 6)]
-        assert list(row.values())[1:] == [*found, f"{mean(map(int, found)):.0f}"]
-    for algo, row in rows_of_the_results_page("Other algorithms with its options").items():
-        assert row["Success by seed, %"] == successes(f"cpu-recipe/cube-single-clean-task2/{algo}/*")
+        overall = f"{mean(map(int, ', '.join(found).split(', '))):.1f}"
+        assert list(row.values())[1:] == [*found, overall]
+        assert f"{overall}%" in (ROOT / "README.md").read_text(encoding="utf-8")
+    for (algo, row), data in product(
+        rows_of_the_results_page("Other algorithms with its options").items(), ("clean", "noisy")
+    ):
+        assert row[data] == successes(f"cpu-recipe/cube-single-{data}-task2/{algo}/*")
+    assert f"succeeds in {successes('cpu-recipe/scene-noisy-task1/ifql/*')}% of" in PAGE.read_text(encoding="utf-8")
 
 
 def test_the_quickstarts_figures_are_the_committed_ones():
