@@ -55,7 +55,7 @@ def pt2_content():
     return file.getvalue()
 
 
-@pytest.mark.parametrize("options", [{}, {"noise_bound": 2.0, "candidates": 1, "expectile": None}])
+@pytest.mark.parametrize("options", [{"averaging": 0.1}, {"noise_bound": 2.0, "candidates": 1, "expectile": None}])
 def test_choosing_or_learning_the_noise_improves_a_function(options, tmp_path):
     agent, trainer = Steer.from_data(DATA, base=adding, **SMALL, **options), plain_trainer(300)
     trainer.fit(agent, TransitionsDataModule(DATA, batch_size=64))

@@ -62,7 +62,9 @@ class Steer(ActorCritic):
                 f"The base policy gives {steps} x {action_dim} actions, and this run needs {chunk} x {data.action_dim}."
             )
         log.info("The base policy gives %d actions at a time, of which %d are judged and played.", steps, chunk)
-        return super().from_data(data, **options | {"chunk": chunk})
+        agent = super().from_data(data, **options | {"chunk": chunk})
+        agent.acting.units = agent.units  # The averaged copy asks the base too, in the data's units.
+        return agent
 
     def build(self) -> None:
         options, shape = self.options, self.observation_shape
