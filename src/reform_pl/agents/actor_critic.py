@@ -56,9 +56,8 @@ class ActorCritic(Agent):
         count = noise.shape[1]
         actions = self.propose(observations, noise.flatten(0, 1), count)
         best = self.rank(self.critic(observations, actions, repeats=count)).view(-1, count).argmax(1)
-        return (
-            actions.unflatten(0, (-1, count)).gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
-        )
+        candidates = actions.unflatten(0, (-1, count))
+        return candidates.gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
 
     def rank(self, values: Tensor) -> Tensor:
         """[critics, n] -> [n]"""
