@@ -169,3 +169,11 @@ def test_the_results_page_gives_what_the_scene_run_scored():
     assert successes == [(f"{p['step'] // 1000}", f"{100 * p['success']:.0f}") for p in result_of(run)["curve"]]
     fresh = json.loads((run / "evaluation-seed1.json").read_text())["eval"]
     assert f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes" in PAGE.read_text(encoding="utf-8")
+
+
+def test_the_page_on_improving_gives_what_practice_and_steering_scored():
+    page = (ROOT / "docs" / "improving.md").read_text(encoding="utf-8")
+    _, *shown = rows_of(page.partition("does not solve the task")[2])["Success in 50 episodes, %"].items()
+    curve = result_of(RESULTS / "online" / "seed100")["curve"]
+    assert shown == [(f"{p.get('env_steps', 0) // 1000}", f"{100 * p['success']:.0f}") for p in curve]
+    assert f"from {successes('steer/base')}% to {successes('steer/steered')}%" in page
