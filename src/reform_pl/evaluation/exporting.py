@@ -15,12 +15,12 @@ from torch import Tensor, nn
 
 from reform_pl.agents import Agent
 from reform_pl.errors import UserError, import_extra
+from reform_pl.networks.base_policy import METADATA_KEY
 from reform_pl.networks.parts import pack, unpack
 from reform_pl.policy import Policy
 
 ExportFormat = Literal["onnx", "pt2"]
 FORMAT_VERSION = 1
-METADATA_KEY = "reform_pl"
 TOLERANCE = 1e-4
 _PROBES = 64
 

@@ -15,7 +15,7 @@ import torch
 from reform_pl.errors import UserError, import_extra
 
 _INPUTS = ["noise", "observation"]
-_METADATA_KEY = "reform_pl"
+METADATA_KEY = "reform_pl"
 # Of a pt2 archive, what torch reads without unpickling.
 _PLAIN_ENTRY = re.compile(
     r"models/model\.json|data/weights/(weight_\d+|model_weights_config\.json)|extra/.*|archive_\w+|byteorder|\.data/\w+"
@@ -87,12 +87,12 @@ def _open_onnx(content: bytes) -> tuple[Callable[..., Any], dict[str, tuple[Any,
     return (
         lambda observation, noise: session.run(None, {"observation": observation, "noise": noise})[0],
         {entry.name: tuple(entry.shape) for entry in session.get_inputs()},
-        session.get_modelmeta().custom_metadata_map.get(_METADATA_KEY),
+        session.get_modelmeta().custom_metadata_map.get(METADATA_KEY),
     )
 
 
 def _open_pt2(content: bytes) -> tuple[Callable[..., Any], dict[str, tuple[Any, ...]], str | None]:
-    extra = {_METADATA_KEY: ""}
+    extra = {METADATA_KEY: ""}
     program = torch.export.load(_without_pickles(content), extra_files=extra)
     module, names = program.module(), program.graph_signature.user_inputs
 
@@ -103,7 +103,7 @@ def _open_pt2(content: bytes) -> tuple[Callable[..., Any], dict[str, tuple[Any, 
             return module(*arguments, **keywords)
 
     placeholders = [node for node in program.graph.find_nodes(op="placeholder") if node.name in names]
-    return function, {node.name: tuple(node.meta["val"].shape) for node in placeholders}, extra[_METADATA_KEY]
+    return function, {node.name: tuple(node.meta["val"].shape) for node in placeholders}, extra[METADATA_KEY]
 
 
 def _without_pickles(content: bytes) -> io.BytesIO:
