@@ -11,6 +11,7 @@ from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.data.batch import Batch
 from reform_pl.data.chunks import choose_chunk
@@ -253,10 +254,17 @@ class Agent(LightningModule, ABC):
             self._objective = Compiled(self.objective, self.parameters(), cuda_graphs)
         self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
-        self._targets: list[Tensor] = [p for target, _ in self._tracked for p in target.parameters()]
-        self._followed: list[Tensor] = [p for _, online in self._tracked for p in online.parameters()]
-        self._averages: list[Tensor] = list(self.averaged.parameters()) if self.averaged else []
-        self._live: list[Tensor] = [self.get_parameter(name) for name, _ in self.acting.named_parameters()]
+        self._targets = Followers(
+            pair
+            for target, online in self._tracked
+            for pair in zip(target.parameters(), online.parameters(), strict=True)
+        )
+        averages = self.averaged.named_parameters() if self.averaged else ()
+        self._averages = Followers((average, self.get_parameter(name)) for name, average in averages)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this around each hook, thirty times an update, and nn.Module's checks are slow.
+        (object if name == "_current_fx_name" else LightningModule).__setattr__(self, name, value)
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         scalars = self.update(batch, self.optimizers(), self.manual_backward)
@@ -273,22 +281,12 @@ class Agent(LightningModule, ABC):
         optimizer.zero_grad()
         total, scalars = self._objective(batch, draws)
         backward(total)
-        self._update_targets()  # From the weights before this step, as in the authors' code.
+        self._targets.move(self.options.tau)  # From the weights before this step, as in the authors' code.
         optimizer.step()
-        self._update_averages(step)
+        # The window grows with the run, so that a run that is extended is the same as one that was planned longer.
+        self._averages.move(1 / (1 + self.options.averaging * step))
         self.skipped_in_a_row.add_(1).mul_(optimizer.found_inf)
         return scalars | {"gradient_norm": optimizer.gradient_norm}
-
-    @torch.no_grad()
-    def _update_targets(self) -> None:
-        if self._targets:
-            torch._foreach_lerp_(self._targets, self._followed, self.options.tau)
-
-    @torch.no_grad()
-    def _update_averages(self, step: int) -> None:
-        """The window grows with the run, so that a run that is extended is the same as one that was planned longer."""
-        if self._averages:
-            torch._foreach_lerp_(self._averages, self._live, 1 / (1 + self.options.averaging * step))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         self.log_dict(self.validation_losses(batch, batch_idx), batch_size=len(batch.actions))

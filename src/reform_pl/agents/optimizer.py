@@ -30,9 +30,7 @@ class FlatAdam(torch.optim.Adam):
         self.weights = [weight for group in groups for weight in group.weights]
         self._views: list[Tensor] = []
         flats = [self._flatten(group.weights) for group in groups]
-        gradients = [(flat.grad, group.clipped_alone) for flat, group in zip(flats, groups, strict=True)]
-        self._clipped_together: list[list[Any]] = [[gradient for gradient, alone in gradients if not alone]]
-        self._clipped_together += [[gradient] for gradient, alone in gradients if alone]
+        self._alone = [group.clipped_alone for group in groups]
         super().__init__([{"params": [f], "lr": g.lr} for f, g in zip(flats, groups, strict=True)], fused=True)
         self.gradient_norm = self.found_inf = flats[0].new_zeros(())
 
@@ -53,15 +51,31 @@ class FlatAdam(torch.optim.Adam):
         loss = closure() if closure else None
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
         torch._foreach_copy_(self._views, gradients)
-        self.gradient_norm = reduce(torch.hypot, map(self._clip, self._clipped_together))
-        # Fused Adam does nothing where `found_inf` is set, without a host read.
+        squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
+        together = reduce(torch.add, [square for square, alone in zip(squares, self._alone, strict=True) if not alone])
+        self.gradient_norm = reduce(torch.add, squares).sqrt()
         self.found_inf = self.gradient_norm.lt(torch.inf).logical_not().float()
-        super().step()
+        for group, square, alone in zip(self.param_groups, squares, self._alone, strict=True):
+            self._step_group(group, ((square if alone else together).sqrt() / self.max_grad_norm).clamp_min(1))
         return loss
 
-    def _clip(self, gradients: list[Tensor]) -> Tensor:
-        """Returns their norm from before."""
-        norm = reduce(torch.add, [gradient.dot(gradient) for gradient in gradients]).sqrt()
-        # Dividing by NaN would leave it in the padding between the weights, which no later step overwrites.
-        torch._foreach_div_(gradients, (norm / self.max_grad_norm).clamp_min(1).nan_to_num(1))
-        return norm
+    def _step_group(self, group: dict[str, Any], divisor: Tensor) -> None:
+        """Clipping and Adam in one pass, which does nothing where `found_inf` is set, without a host read.
+
+        The base class would do the same, after checks that take longer than a small network's step.
+        """
+        (flat,), (beta1, beta2) = group["params"], group["betas"]
+        state = self.state[flat]
+        if not state:
+            state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
+        state["step"] += 1 - self.found_inf
+        torch._fused_adam_(
+            *([tensor] for tensor in (flat, flat.grad, state["exp_avg"], state["exp_avg_sq"])),
+            [],
+            [state["step"]],
+            **{key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")},
+            beta1=beta1,
+            beta2=beta2,
+            grad_scale=divisor,
+            found_inf=self.found_inf,
+        )
