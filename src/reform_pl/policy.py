@@ -14,6 +14,7 @@ from reform_pl.data.cameras import channels_last, resized
 from reform_pl.envs.observations import join_entries
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import InMemory
+from reform_pl.networks.fused.ops import on_kernel
 from reform_pl.networks.parts import Parts, pack
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 
@@ -54,7 +55,7 @@ class Policy:
                 raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {tuple(drawn.shape)}.")
             drawn = given.reshape(drawn.shape)
         device = self.agent.device
-        with torch.inference_mode():
+        with torch.inference_mode(), on_kernel():
             actions = self.agent(observations.to(device), drawn.to(device)).float().cpu().numpy()
         return actions[0] if single else actions
 

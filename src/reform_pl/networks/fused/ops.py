@@ -2,7 +2,9 @@
 
 import ctypes
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -167,9 +169,22 @@ def _is_built() -> bool:
 _is_built._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
+_asked_for = ContextVar("asked_for", default=False)
+
+
+@contextmanager
+def on_kernel() -> Iterator[None]:
+    """Lets eager code use the kernel, as compiled code does."""
+    token = _asked_for.set(True)
+    try:
+        yield
+    finally:
+        _asked_for.reset(token)
+
+
 def can_fuse(features: Tensor) -> bool:
     return (
-        torch.compiler.is_compiling()
+        (torch.compiler.is_compiling() or _asked_for.get())
         and not torch.compiler.is_exporting()
         and features.device.type == "cpu"
         and features.dtype == torch.float32
