@@ -91,6 +91,11 @@ class Transitions:
     def episodes(self) -> int:
         return int(self.episode_ends.sum())
 
+    @property
+    def episode_starts(self) -> np.ndarray:
+        """[episodes]: the row of each one's first step."""
+        return np.flatnonzero(np.append(True, self.episode_ends[:-1]))
+
     def split(self, validation_share: float) -> tuple[Self, Self | None]:
         """Hold out whole episodes, evenly spaced through the data. With too few episodes, nothing is held out."""
         held_out = min(int(self.episodes * validation_share + 0.5), self.episodes - 1)

@@ -6,12 +6,15 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent
+from reform_pl.agents.following import Followers
+from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
 from reform_pl.evaluation.values import possible_returns
 from reform_pl.networks.critic import Critic
+from reform_pl.networks.fused.ops import on_kernel
 from reform_pl.support.console import progress_bar
 from reform_pl.support.seeding import derive_seed
 
@@ -48,35 +51,46 @@ class FittedQ:
 
     def fit(self, steps: int) -> None:
         target = copy.deepcopy(self._critic).requires_grad_(False)
-        optimizer = torch.optim.Adam(self._critic.parameters(), _LR, fused=True)
+        optimizer = FlatAdam([Group(list(self._critic.parameters()), _LR)], max_grad_norm=torch.inf)
+        targets = Followers(zip(target.parameters(), self._critic.parameters(), strict=True))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        with progress_bar("Fitting Q", steps, "update", leave=False) as bar:
+        with on_kernel(), progress_bar("Fitting Q", steps, "update", leave=False) as bar:
+            # The policy is fixed and can cost far more than the critics, so it is asked about each step only once.
+            rows = torch.randperm(len(self.data), generator=self._rng)[: steps * _BATCH_SIZE]
+            batches = map(self._sampler.gather, rows.split(_BATCH_SIZE))
+            next_actions = torch.cat([self._act(batch.next_observations) for batch in batches])
             for _ in range(steps):
-                batch = self._sampler.sample(_BATCH_SIZE, self._rng)
-                following = self._policy_values(target, batch.next_observations).mean(0)
+                chosen = torch.randint(len(rows), (_BATCH_SIZE,), generator=self._rng)
+                batch = self._sampler.gather(rows[chosen])
+                following = self._values(target, batch.next_observations, next_actions[chosen]).mean(0)
                 wanted = (batch.rewards + self.discount * batch.masks * following - self._centre) / self._scale
                 q = self._q(self._critic, batch.observations, batch.actions)
                 optimizer.zero_grad()
                 (q - wanted).square().mean().backward()
                 optimizer.step()
                 schedule.step()
-                torch._foreach_lerp_(list(target.parameters()), [p.detach() for p in self._critic.parameters()], _TAU)
+                targets.move(_TAU)
                 bar.update()
 
     def value(self, observations: np.ndarray | torch.Tensor) -> float:
         """The policy's expected discounted return from `observations` [n, ...], averaged over them."""
         states = torch.as_tensor(observations).float()
-        return float(np.mean([self._policy_values(self._critic, states).mean() for _ in range(_NOISE_DRAWS)]))
+        return float(
+            np.mean([self._values(self._critic, states, self._act(states)).mean() for _ in range(_NOISE_DRAWS)])
+        )
 
     def value_at_logged_starts(self) -> float:
-        starts = torch.as_tensor(np.flatnonzero(np.append(True, self.data.episode_ends[:-1])))
+        starts = torch.as_tensor(self.data.episode_starts)
         chosen = starts[torch.randperm(len(starts), generator=self._rng)[:_MOST_STARTS]]
         return self.value(self._sampler.gather(chosen).observations)
 
     @torch.no_grad()
-    def _policy_values(self, critic: Critic, observations: torch.Tensor) -> torch.Tensor:
+    def _act(self, observations: torch.Tensor) -> torch.Tensor:
+        return self.agent.whole_chunk(observations, self.agent.draw_noise(len(observations), self._rng))
+
+    @torch.no_grad()
+    def _values(self, critic: Critic, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
         """[2, batch], in the rewards' units. Clipping to what is possible keeps the iteration from diverging."""
-        actions = self.agent.whole_chunk(observations, self.agent.draw_noise(len(observations), self._rng))
         return (self._centre + self._scale * self._q(critic, observations, actions)).clamp(self._low, self._high)
 
     def _q(self, critic: Critic, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
