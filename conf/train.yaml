@@ -66,6 +66,7 @@ eval:
 
 checkpoint:
   every: 5000
+  keep_every: 0 # Also keep a copy for each of this many updates, to compare.
 
 log:
   every: 200

@@ -22,7 +22,7 @@ LAYERS = [
     "runs",
     "policy",
 ]
-LAYERS += ["evaluation", "online", "analysis", "training", "benchmarking", "toy_example"]
+LAYERS += ["evaluation", "ranking", "online", "analysis", "training", "benchmarking", "toy_example"]
 
 
 def test_no_layer_imports_a_later_one():

@@ -1,8 +1,6 @@
 """Finding the runs under some folders, and naming the ones that cannot be used."""
 
-import os
 from dataclasses import dataclass, field
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +8,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from reform_pl.errors import UserError
 from reform_pl.runs.results import read_versioned_json
+from reform_pl.support.files import walk_folders
 from reform_pl.support.physics import physics_of
 from reform_pl.support.validation import Checked, Count, Share
 
@@ -75,7 +74,7 @@ def gather(*roots: Path) -> Gathered:
         if not root.is_dir():
             raise UserError(f"runs={root} is not a folder. Name the one that holds your run folders.")
     found = Gathered()
-    for folder, files in _walk(roots):
+    for folder, files in walk_folders(roots):
         name = (folder.relative_to(roots[0]) if len(roots) == 1 else folder).as_posix()
         if "result.json" in files:
             try:
@@ -91,16 +90,3 @@ def gather(*roots: Path) -> Gathered:
         elif "config.yaml" in files and folder.name != ".hydra":
             found.unfinished.append(name)
     return found
-
-
-def _walk(roots: tuple[Path, ...]) -> list[tuple[Path, list[str]]]:
-    """Every folder once, in order, through links too: runs are often linked together from several disks."""
-    seen, folders = set(), []
-    for folder, children, files in chain.from_iterable(os.walk(root, followlinks=True) for root in roots):
-        children.sort()
-        if (real := Path(folder).resolve()) in seen:
-            children.clear()
-            continue
-        seen.add(real)
-        folders.append((Path(folder), files))
-    return folders

@@ -13,6 +13,9 @@ UserPath = Annotated[
     Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
 ]
 UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
+PathList = Annotated[
+    list[UserPath], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
+]
 
 
 class EnvSettings(Checked):
@@ -122,6 +125,10 @@ class Interval(Checked):
     every: Size
 
 
+class CheckpointSettings(Interval):
+    keep_every: Count = 0
+
+
 class AgentSettings(Checked):
     env: EnvSettings
     algo: AlgoSettings
@@ -141,7 +148,7 @@ class TrainSettings(AgentSettings):
     task: Size | None
     data: DataSettings
     eval: EvalSettings
-    checkpoint: Interval
+    checkpoint: CheckpointSettings
     log: Interval
     steps: Size | None
     run_dir: UserPath | None
@@ -172,6 +179,17 @@ class EvaluateSettings(Checked):
     fqe_steps: Size | None
     data: MovedData
     out: UserPath | None
+
+
+class CompareSettings(Checked):
+    runs: PathList
+    out: UserPath
+    episodes: Annotated[Size, Field(ge=2)]
+    horizon: Size | None
+    model_steps: Size | None
+    seed: Count
+    data: MovedData
+    plugin: str | None
 
 
 class BenchSettings(AgentSettings):

@@ -101,7 +101,7 @@ def _fit_q(policy: Policy, data: Transitions, episodes: list[Episode], settings:
     fitted.fit(steps)
     found = {"discount": fitted.discount, "steps": steps, "value": fitted.value_at_logged_starts()}
     log.info("Fitted Q: a discounted return of %.4g from the data's first states.", found["value"])
-    log.info("Fitted Q tends to be optimistic, most of all for poor policies. Do not rank policies by it alone.")
+    log.info("Fitted Q is most optimistic about poor policies. To rank them, use python -m reform_pl.compare.")
     if episodes:
         found["value_at_rollout_starts"] = fitted.value(np.stack([episode.start for episode in episodes]))
         real = np.mean([discounted_return(episode.rewards, fitted.discount) for episode in episodes])

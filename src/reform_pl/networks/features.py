@@ -1,5 +1,6 @@
 """Inputs that a network would be slow to work out from an observation by itself."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -53,6 +54,25 @@ class Features:
         x, y, angle = (observations[..., entry, None] for entry in self.frame)
         along_x, along_y = _turned(points[..., ::2], points[..., 1::2], angle)
         return torch.stack([x + along_x, y + along_y], -1).flatten(-2)
+
+    def change(self, observations: Tensor, following: Tensor) -> Tensor:
+        """A step between two [..., n]: angles go the short way round, and positions move as the object sees them."""
+        return self._turn_positions(self.wrapped(following - observations), observations, -1)
+
+    def changed(self, observations: Tensor, change: Tensor) -> Tensor:
+        """The inverse of `change`. Angles may end a whole turn away."""
+        return observations + self._turn_positions(change.clone(), observations, 1)
+
+    def wrapped(self, values: Tensor, around: Tensor | float = 0.0) -> Tensor:
+        """[..., n], with each angle within half a turn of `around`."""
+        is_angle = torch.tensor([entry in (*self.angles, *self.frame[2:]) for entry in range(values.shape[-1])])
+        return torch.where(is_angle, around + (values - around + math.pi) % math.tau - math.pi, values)
+
+    def _turn_positions(self, change: Tensor, observations: Tensor, direction: int) -> Tensor:
+        for x, y in {self.frame[:2], *self.points} if self.frame else ():
+            angle = direction * observations[..., self.frame[2]]
+            change[..., x], change[..., y] = _turned(change[..., x], change[..., y], angle)
+        return change
 
 
 def _turned(x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:

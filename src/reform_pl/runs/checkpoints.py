@@ -25,6 +25,15 @@ def find_checkpoint(run: Path) -> Path:
     return path
 
 
+def kept_checkpoint(run: Path, step: int) -> Path:
+    return (run / LAST_CHECKPOINT).with_name(f"step-{step:08}.ckpt")
+
+
+def checkpoints_of(run: Path) -> list[Path]:
+    """Those that a run folder has kept, oldest first, and then its last."""
+    return [*sorted((run / LAST_CHECKPOINT.parent).glob("step-*.ckpt")), find_checkpoint(run)]
+
+
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         # torch.load does not look at the archive's checksums, and would accept damaged weights.

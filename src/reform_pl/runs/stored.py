@@ -34,6 +34,11 @@ class StoredRun:
         self.description["steps"] = checkpoint["global_step"]
         self.description |= {"candidates": candidates} if candidates else {}
 
+    @property
+    def data_checksum(self) -> str | None:
+        """None for a checkpoint from a plain Trainer."""
+        return self._record.get("data", {}).get("sha256")
+
     def output(self, asked: Path | None, default_name: str) -> Path:
         """Where to write: `asked`, which may be a folder, or else beside the run. Never over a file of the run."""
         path = asked or self.folder.path

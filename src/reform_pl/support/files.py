@@ -3,8 +3,9 @@
 import json
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -26,6 +27,19 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise UserError(f"Cannot create the folder {folder}: {error.strerror}. Choose another place.") from error
+
+
+def walk_folders(roots: Iterable[Path]) -> list[tuple[Path, list[str]]]:
+    """Every folder once, in order, with its files. Through links too: runs are often linked from several disks."""
+    seen, folders = set(), []
+    for folder, children, files in chain.from_iterable(os.walk(root, followlinks=True) for root in roots):
+        children.sort()
+        if (real := Path(folder).resolve()) in seen:
+            children.clear()
+            continue
+        seen.add(real)
+        folders.append((Path(folder), files))
+    return folders
 
 
 @contextmanager

@@ -45,7 +45,7 @@ def fit(
             labelled = partial(job.suite.labelled, like=data.train, data=settings.data)
             practice = Practice(job.schedule, stack.enter_context(closing(pool)), folder, data.train, labelled, signals)
 
-        keeper = Keeper(folder.checkpoint, job.saves_at, signals, record or {}, job.earlier.get("seconds", 0))
+        keeper = Keeper(folder.checkpoint, job.files_at, signals, record or {}, job.earlier.get("seconds", 0))
         evaluator = Evaluator(
             folder, data, rollouts, job.evaluates_at, signals, job.first_step, settings.eval.video, practice
         )

@@ -1,6 +1,7 @@
 """One start of a run: its settings, what earlier starts have left, and its data."""
 
 import logging
+from pathlib import Path
 from typing import Any
 
 from reform_pl.agents import Agent
@@ -13,7 +14,7 @@ from reform_pl.errors import UserError
 from reform_pl.formats.opening import matching_paths
 from reform_pl.online.practice import steps_practised
 from reform_pl.online.schedule import Schedule
-from reform_pl.runs.checkpoints import read_checkpoint
+from reform_pl.runs.checkpoints import kept_checkpoint, read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.suites import suite_for
 from reform_pl.training.hardware import Hardware
@@ -89,5 +90,12 @@ class Job:
         every = self.settings.eval.every
         return self.schedule.evaluates_at(step) or (every > 0 and step % every == 0)
 
+    def files_at(self, step: int) -> list[Path]:
+        """The checkpoints that are due. The last comes last, so that no run continues from beyond a missing copy."""
+        checkpoint = self.settings.checkpoint
+        if checkpoint.keep_every and step % checkpoint.keep_every == 0:
+            return [kept_checkpoint(self.folder.path, step), self.folder.checkpoint]
+        return [self.folder.checkpoint] if step % checkpoint.every == 0 or self.evaluates_at(step) else []
+
     def saves_at(self, step: int) -> bool:
-        return step % self.settings.checkpoint.every == 0 or self.evaluates_at(step)
+        return bool(self.files_at(step))

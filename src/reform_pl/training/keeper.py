@@ -21,14 +21,17 @@ class Keeper(Callback):
     def __init__(
         self,
         path: Path,
-        due: Callable[[int], bool],
+        files_at: Callable[[int], list[Path]],
         signals: StopSignals,
         record: dict[str, Any],
         earlier_seconds: float,
     ) -> None:
-        """`due` says at which steps to save; `record` is plain data that each checkpoint carries under "run"."""
+        """`files_at` says what to save at a step, and `path` is saved on being stopped.
+
+        `record` is plain data that each checkpoint carries under "run".
+        """
         self.path = path
-        self.due = due
+        self.files_at = files_at
         self.signals = signals
         self.record = record
         self._started = time.monotonic() - earlier_seconds
@@ -45,8 +48,8 @@ class Keeper(Callback):
         # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
         self.signals.deferred = True
         step, stop = trainer.global_step, self._agreed_stop(trainer, agent)
-        save = bool(stop) or self.due(step)
-        if not save and step % _CHECK_EVERY:
+        files = self.files_at(step) or ([self.path] if stop else [])
+        if not files and step % _CHECK_EVERY:
             return
         skipped = int(agent.skipped_in_a_row)
         if skipped >= min(PATIENCE, trainer.max_steps):
@@ -55,9 +58,9 @@ class Keeper(Callback):
                 f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
                 f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
             )
-        saved = save and (not skipped or step == trainer.max_steps)
-        if saved:
-            trainer.save_checkpoint(self.path, weights_only=False)
+        saved = files if not skipped or step == trainer.max_steps else []
+        for path in saved:
+            trainer.save_checkpoint(path, weights_only=False)
         if stop:
             raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
 

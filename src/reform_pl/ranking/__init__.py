@@ -1,0 +1,1 @@
+"""Ranking policies without a simulator, by playing them in models of the log."""
