@@ -17,7 +17,7 @@ out: reports/bench/${algo.name}-${model.name}.json
 hydra:
   help:
     header: |
-      Measure updates per second through Trainer.fit against the matrix floor, compile time, memory and acting.
+      Measure updates per second through Trainer.fit against the processor's limit, compile time, memory and acting.
 
         python -m reform_pl.bench algo=reform model=paper
         python -m reform_pl.bench -m algo=reform,fql,ifql,dsrl model=paper,small

@@ -16,6 +16,7 @@ from lightning import Callback, Trainer
 from torch.utils.flop_counter import FlopCounterMode
 
 from reform_pl.agents import Agent
+from reform_pl.benchmarking.limit import limit_rate, matrix_rate, now
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import BenchSettings
 from reform_pl.data.module import TransitionsDataModule
@@ -29,6 +30,7 @@ from reform_pl.training.monitoring import EventsLogger, Progress
 
 _WARM_UP = 5
 _LOG_EVERY = 200
+_SAMPLES = ("update", "rate", "limit", "bare", "memory")
 
 
 def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) -> Transitions:
@@ -58,26 +60,8 @@ def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
     return counter.get_total_flops()
 
 
-def _now(device: torch.device) -> float:
-    if device.type != "cpu":
-        torch.accelerator.synchronize(device)
-    return time.perf_counter()
-
-
-def matrix_rate(device: torch.device) -> float:
-    """FLOP/s of a float32 256 x 512 x 512 product."""
-    left, right, out = (torch.randn(rows, 512, device=device) for rows in (256, 512, 256))
-    seconds = []
-    for _ in range(7):
-        started = _now(device)
-        for _ in range(8):
-            torch.mm(left, right, out=out)
-        seconds.append((_now(device) - started) / 8)
-    return 2 * 256 * 512 * 512 / median(seconds)
-
-
 class _Stopwatch(Callback):
-    """Rounds of: a block of updates under the Trainer, the same without it, and the matrix rate. Machines drift, so
+    """Rounds of: a block of updates under the Trainer, the same without it, and the rates. Machines drift, so
     ratios are taken within a round."""
 
     def __init__(self, rounds: int, seconds: float, updates: int | None, threads: int) -> None:
@@ -86,12 +70,12 @@ class _Stopwatch(Callback):
         self.first_update: dict[str, float] = {}
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
-        self._since = _now(agent.device), 0
+        self._since = now(agent.device), 0
 
     def on_train_batch_end(self, trainer: Trainer, agent: Any, outputs: Any, batch: Any, *_: Any) -> None:
         step, device, (started, first) = trainer.global_step, agent.device, self._since
         if step == 1:
-            self.first_update["first_update_seconds"] = _now(device) - started
+            self.first_update["first_update_seconds"] = now(device) - started
             self.first_update["start_to_first_update_seconds"] = time.time() - psutil.Process().create_time()
             trainer.should_stop = self.rounds == 0
         if step > _WARM_UP:
@@ -101,18 +85,19 @@ class _Stopwatch(Callback):
                 else time.perf_counter() - started < self.seconds
             ):
                 return
-            self._finish_round(agent, batch, (_now(device) - started) / (step - first), trainer.optimizers[0])
+            self._finish_round(agent, batch, (now(device) - started) / (step - first), trainer.optimizers[0])
             trainer.should_stop = len(self.samples["update"]) == self.rounds
-        self._since = _now(device), step
+        self._since = now(device), step
 
     def _finish_round(self, agent: Agent, batch: Any, update_seconds: float, optimizer: Any) -> None:
         self.samples["update"].append(update_seconds)
         with torch_threads(self.threads):
             self.samples["rate"].append(matrix_rate(agent.device))
-        count, started = max(1, round(self.seconds / update_seconds / 2)), _now(agent.device)
+            self.samples["limit"].append(limit_rate(agent.device))
+        count, started = max(1, round(self.seconds / update_seconds / 2)), now(agent.device)
         for _ in range(count):
             agent.update(batch, optimizer, torch.Tensor.backward)
-        self.samples["bare"].append((_now(agent.device) - started) / count)
+        self.samples["bare"].append((now(agent.device) - started) / count)
         self.samples["memory"].append(psutil.Process().memory_info().rss)
 
 
@@ -131,7 +116,7 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
         hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY).fit(agent, datamodule=data)
     if not rounds:
         return watch.first_update
-    update, rate, bare, memory = (np.array(watch.samples[name]) for name in ("update", "rate", "bare", "memory"))
+    update, rate, limit, bare, memory = (np.array(watch.samples[name]) for name in _SAMPLES)
     return watch.first_update | {
         "update_ms": 1000 * median(update),
         "updates_per_second": 1 / median(update),
@@ -140,6 +125,9 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
         "floor_ms": 1000 * flops / median(rate),
         "floor_ratio": median(update * rate / flops),
         "floor_ratio_range": [min(update * rate / flops), max(update * rate / flops)],
+        "limit_gflop_per_second": median(limit) / 1e9,
+        "limit_ms": 1000 * flops / median(limit),
+        "limit_ratio": median(update * limit / flops),
         "trainer_overhead": median(update / bare) - 1,
         "memory_mb_by_round": (memory // 10**6).tolist(),
         "peak_memory_mb": peak_memory() // 10**6,

@@ -21,30 +21,34 @@ _FLAGS = ["-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trappin
 
 @cache
 def load_library() -> ctypes.CDLL | None:
-    if sys.platform != "linux" or os.environ.get("REFORM_PL_FUSED") == "0":
-        return None
-    try:
-        library = ctypes.CDLL(str(_built()))
-    except (OSError, subprocess.CalledProcessError, UserError) as error:
-        log.info("The fused CPU kernel is not available (%s); updates will be slower.", error)
-        return None
-    library.buffer_size.restype = ctypes.c_int64
-    library.forward.argtypes = [ctypes.c_void_p] * 7
-    library.backward.argtypes = [ctypes.c_void_p] * 9
+    library = None if os.environ.get("REFORM_PL_FUSED") == "0" else load_native(_SOURCE, CODE)
+    if library:
+        library.buffer_size.restype = ctypes.c_int64
+        library.forward.argtypes = [ctypes.c_void_p] * 7
+        library.backward.argtypes = [ctypes.c_void_p] * 9
     return library
 
 
-def _built() -> Path:
+def load_native(source: Path, code: bytes) -> ctypes.CDLL | None:
+    """`code` is the text of `source` and of what it includes."""
+    try:
+        return ctypes.CDLL(str(_built(source, code))) if sys.platform == "linux" else None
+    except (OSError, subprocess.CalledProcessError, UserError) as error:
+        log.info("%s cannot be built (%s); torch does its work, more slowly.", source.name, error)
+        return None
+
+
+def _built(source: Path, code: bytes) -> Path:
     command = [os.environ.get("CXX", "g++"), *_FLAGS]
     # The nodes of a cluster share a cache, but not always an instruction set.
     features = [
         line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))
     ][:1]
-    digest = hashlib.sha256(CODE + repr([command, features]).encode()).hexdigest()[:16]
-    path = cache_dir() / "kernels" / f"fused-{digest}.so"
+    digest = hashlib.sha256(code + repr([command, features]).encode()).hexdigest()[:16]
+    path = cache_dir() / "kernels" / f"{source.stem}-{digest}.so"
     if not path.exists():
         with locked(lock_beside(path)):
             if not path.exists():
-                subprocess.run([*command, _SOURCE, "-o", path.with_suffix(".tmp")], check=True, capture_output=True)
+                subprocess.run([*command, source, "-o", path.with_suffix(".tmp")], check=True, capture_output=True)
                 path.with_suffix(".tmp").replace(path)
     return path
