@@ -54,6 +54,7 @@ online:
   steps: 0 # In the environment, after the offline updates.
   updates_per_step: 1.0
   share: null # Of each batch, for new data. null is its share of all the data.
+  focus: 0.0 # Of that new data, for steps after which the reward rose.
   envs: 4
   eval_every: 10000
   timeout: 300

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -180,6 +181,34 @@ def test_the_buffer_gives_what_a_sampler_of_the_same_episodes_gives(chunk, frame
         buffer.add(episode)
         samplers = (buffer, Sampler(joined(episodes[:count]), CPU, chunk, 0.9))
         assert_identical(*(sampler.sample(100, torch.Generator().manual_seed(0)) for sampler in samplers))
+
+
+def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
+    def episode(*rewards):
+        steps = random_transitions(1, len(rewards))
+        return replace(
+            steps, rewards=np.float32(rewards), actions=steps.actions * 0 + next(numbers) + steps.state_index[:, None]
+        )
+
+    def shares(focus):
+        drawn = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0)).actions[:, 0].long()
+        return drawn.bincount(minlength=buffer.size) / len(drawn)
+
+    numbers = iter([0, 2])
+    buffer = Buffer(failure := episode(-1, -1), 10, CPU, 1, 0.5)
+    buffer.add(failure)
+    assert shares(1) == pytest.approx([0.5, 0.5], abs=0.01)
+    buffer.add(episode(-1, -1, -1, 0))
+    focused = np.array([0, 0, 1, 2, 4, 0]) / 7
+    assert shares(1) == pytest.approx(focused, abs=0.01)
+    assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
+
+
+def test_a_run_that_practised_under_the_earlier_recipe_keeps_it(arguments, tmp_path):
+    arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
+    succeeds(*arguments, "experiment=earlier/cpu-1", "online.steps=8")
+    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").err
+    assert "online.focus" not in result_of(tmp_path / "run")["settings"]
 
 
 def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():

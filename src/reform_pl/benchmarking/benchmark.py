@@ -21,8 +21,8 @@ FORMAT_VERSION = 1
 
 
 def benchmark(settings: BenchSettings) -> None:
-    if settings.chunks_by_data:
-        raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
+    for key, group in settings.automatic.items():
+        raise UserError(f"bench has no data to choose from. Give {group}.{key} a number.")
     hardware, options = Hardware(settings.device), agent_options(settings)
     simulator = suite_for(settings.env, None).simulator(DataSettings())
     if simulator is None or hardware.ranks > 1:
@@ -58,6 +58,6 @@ def benchmark(settings: BenchSettings) -> None:
 
 def _describe(found: dict[str, Any]) -> str:
     return (
-        f"{found['update_ms']:.1f} ms an update, {found['floor_ratio']:.2f} times the matrix floor of "
-        f"{found['floor_ms']:.1f} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
+        f"{found['update_ms']:.1f} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
+        f"{found['limit_ms']:.1f} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
     )

@@ -4,7 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.signal import lfilter
+from torch import Generator
 
+from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 
@@ -25,6 +28,7 @@ class Buffer(Sampler):
         )
         super().__init__(blank, device, chunk, discount)
         self.size = self._states_used = 0
+        self._progress, self._progress_up_to = 0.0, torch.full((capacity,), torch.inf, device=device)
 
     def add(self, episode: Transitions) -> None:
         rows, first_state = slice(self.size, self.size + len(episode)), self._states_used
@@ -34,4 +38,20 @@ class Buffer(Sampler):
             column[rows] = torch.as_tensor(values)
         if self.first_states is not None:
             self.first_states[rows] = first_state
+        progress_up_to = self._progress + progress(episode.rewards, self.discount).cumsum()
+        self._progress, self._progress_up_to[rows] = progress_up_to[-1], torch.as_tensor(progress_up_to).float()
         self.size, self._states_used = rows.stop, first_state + len(episode.states)
+
+    def sample_focused(self, size: int, focus: float, rng: Generator) -> Batch:
+        """A share `focus` of the steps is drawn in proportion to their `progress`, once any has made some."""
+        rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
+        if self._progress and (focused := round(focus * size)):
+            places = self._progress * torch.rand(focused, generator=rng, device=rng.device)
+            rows[:focused] = torch.searchsorted(self._progress_up_to, places, right=True).clamp_max(self.size - 1)
+        return self.gather(rows, shift_with=rng if self.has_images else None)
+
+
+def progress(rewards: np.ndarray, discount: float) -> np.ndarray:
+    """[steps] of an episode: the discounted sum of the reward's later rises and falls, or 0 if that is less."""
+    rises = np.diff(rewards.astype(np.float64), append=rewards[-1])
+    return lfilter([1], [1, -discount], rises[::-1])[::-1].clip(min=0)

@@ -85,7 +85,8 @@ class Practice(Callback):
         """In place: Lightning has read this batch ahead, before the last round was played."""
         share = self.schedule.online.share or self.env_steps / (self.env_steps + len(self.offline))
         rows = max(1, round(share * len(batch.actions)))
-        for column, new in zip(batch, self.buffer.sample(rows, self._batches.at(update), augment=True), strict=True):
+        practised = self.buffer.sample_focused(rows, self.schedule.online.focus, self._batches.at(update))
+        for column, new in zip(batch, practised, strict=True):
             column[:rows] = new
 
     def _add_round(self, agent: Agent) -> None:
