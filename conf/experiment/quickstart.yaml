@@ -5,7 +5,7 @@ defaults:
   - override /model: small
   - override /device: cpu
 
-steps: 14000
+steps: 18000
 model:
   generator_dims: [64, 64]
   generator_steps: 3
