@@ -55,6 +55,7 @@ online:
   updates_per_step: 1.0
   share: null # Of each batch, for new data. null is its share of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
+  bonus: 0.0 # Added to the reward of each new step that succeeds.
   envs: 4
   eval_every: 10000
   timeout: 300

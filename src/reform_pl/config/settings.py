@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from reform_pl.errors import UserError
-from reform_pl.support.validation import Checked, Count, Positive, Share, Size, Sizes
+from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
 
 # The command line reads out=2026 as a number.
 UserPath = Annotated[
@@ -115,6 +115,7 @@ class OnlineSettings(Checked):
     updates_per_step: Positive = 1.0
     share: Annotated[Share, Field(gt=0)] | None = None
     focus: Share = 0.0
+    bonus: NonNegative = 0.0
     envs: Size = 4
     eval_every: Count = 10_000
     timeout: Positive = 300.0
@@ -122,7 +123,7 @@ class OnlineSettings(Checked):
     @property
     def method(self) -> dict[str, Any]:
         """What cannot change once a run has begun to practise."""
-        keys = ["updates_per_step", "share", "envs"] + (["focus"] if self.focus else [])
+        keys = ["updates_per_step", "share", "envs"] + [key for key in ("focus", "bonus") if getattr(self, key)]
         return {f"online.{key}": getattr(self, key) for key in keys}
 
 

@@ -1,6 +1,7 @@
 """Rounds of episodes between the updates, and their share of each batch."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,7 @@ class Practice(Callback):
                 "Restore its files, or start from these weights with init= and another run_dir."
             )
         while earlier:
-            self.buffer.add(self.labelled(earlier.pop(0)))
+            self._add(earlier.pop(0))
 
     def on_train_batch_start(self, trainer: Trainer, agent: Any, batch: Batch, *_: Any) -> None:
         update = trainer.global_step
@@ -100,13 +101,20 @@ class Practice(Callback):
                 episode.save(self._path(self.rounds, slot))
                 episodes[slot] = episode
         for slot in sorted(episodes):
-            self.buffer.add(self.labelled(episodes[slot]))
+            self._add(episodes[slot])
         self.rounds, self.env_steps = self.rounds + 1, self.buffer.size
 
         scalars = {"env_steps": self.env_steps, "return": np.mean([e.rewards.sum() for e in episodes.values()])}
         if successes := [e.success.any() for e in episodes.values() if e.success is not None]:
             scalars["success"] = np.mean(successes)
         agent.log_scalars({f"practice/{name}": value for name, value in scalars.items()})
+
+    def _add(self, episode: Played) -> None:
+        steps = self.labelled(episode)
+        if episode.success is not None:
+            bonus = np.float32(self.schedule.online.bonus) * episode.success[: len(steps)]
+            steps = replace(steps, rewards=steps.rewards + bonus)
+        self.buffer.add(steps)
 
     def _stored(self, number: int) -> dict[int, Played]:
         paths = {slot: self._path(number, slot) for slot in range(self.pool.size)}
