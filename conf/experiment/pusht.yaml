@@ -19,5 +19,12 @@ model:
   differences: [[0, 2], [1, 3]] # From the block to the disc.
   frame: [2, 3, 4] # The block's pose.
   points: [[0, 1]] # The disc.
+online:
+  updates_per_step: 0.1
+  share: 0.5
+  focus: 0.95
+  bonus: 30 # A near miss earns almost what a success does, and would be learned as one.
+  envs: 16
+  eval_every: 50000
 eval:
   episodes: 200

@@ -204,6 +204,15 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
     assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
 
 
+def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch):
+    added, add = [], Buffer.add
+    monkeypatch.setattr(Buffer, "add", lambda buffer, episode: added.append(episode) or add(buffer, episode))
+    succeeds(*arguments, "online.steps=200", "online.updates_per_step=0.05", "online.bonus=7")
+    stored = load_transitions(tmp_path / "run" / "experience")
+    assert (stored.masks == 0).any()
+    np.testing.assert_array_equal(joined(added).rewards, stored.rewards + 7 * (stored.masks == 0))
+
+
 def test_a_run_that_practised_under_the_earlier_recipe_keeps_it(arguments, tmp_path):
     arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
     succeeds(*arguments, "experiment=earlier/cpu-1", "online.steps=8")

@@ -50,6 +50,11 @@ class Check:
     estimated_return: float
     disagreement: float  # All but one in a thousand of the replayed steps have less.
 
+    @property
+    def most_disagreement(self) -> float:
+        """Beyond it a step has left the support. Near-perfect models get room too: a tenth of a step does no harm."""
+        return max(2 * self.disagreement, 0.1)
+
     def describe(self) -> str:
         return (
             f"On {self.episodes} held-out episodes the models' error is {self.step_error:.2f} for a step and "

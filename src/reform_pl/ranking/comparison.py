@@ -29,8 +29,6 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _LONGEST_HORIZON = 200  # The models' errors add up.
 _HELD_OUT_SHARE = 0.1
-# An episode has left the support where the models disagree this many times as much as they do on held-out data.
-_DISAGREEMENT_MARGIN = 2.0
 
 
 def compare(settings: CompareSettings) -> None:
@@ -57,7 +55,7 @@ def compare(settings: CompareSettings) -> None:
     longest = int(np.diff(training.episode_starts, append=len(training)).max())
     horizon = settings.horizon or (first.simulator and first.simulator.horizon) or min(longest, _LONGEST_HORIZON)
     starts = _starts(training, settings.episodes, settings.seed)
-    arena = Arena(models, starts, horizon, _DISAGREEMENT_MARGIN * checked.disagreement, settings.seed)
+    arena = Arena(models, starts, horizon, checked.most_disagreement, settings.seed)
     played, flagged = {}, {}
     with on_kernel(), progress_bar("Playing", len(runs), "policy", leave=False) as bar:
         for name, run in runs.items():
