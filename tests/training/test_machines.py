@@ -123,3 +123,9 @@ def test_triton_loads_before_any_simulator(tmp_path):
     code = "from reform_pl.envs.ogbench import OGBenchTask; OGBenchTask.parse('scene-play-v0')"
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "False\n"
+
+
+@pytest.mark.parametrize("has_it", [False, True])
+def test_bf16_says_where_it_will_not_help(arguments, has_it, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx2": True, "avx512_bf16": has_it})
+    assert ("will not help" in succeeds("train", *arguments, "device.precision=bf16", "dry_run=true").err) != has_it

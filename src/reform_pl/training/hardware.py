@@ -31,6 +31,8 @@ class Hardware:
     def __init__(self, settings: DeviceSettings) -> None:
         self.settings = settings
         self.accelerator = _accelerator(settings)
+        if (self.accelerator, settings.precision) == ("cpu", "bf16") and not _has_bf16():
+            log.warning("This processor has no bf16 instructions, so device.precision=bf16 will not help, and is slow.")
         self.gpus = torch.cuda.device_count() if self.accelerator == "cuda" else 0
         self.ranks = settings.ranks or self.gpus or 2
         if self.gpus and self.ranks > self.gpus:
@@ -99,6 +101,10 @@ def _accelerator(settings: DeviceSettings) -> str:
         f"device={asked} was asked for, but torch {torch.__version__} finds no such GPU here. "
         "Use device=cpu, or install a build of torch and a driver for your GPU."
     )
+
+
+def _has_bf16() -> bool:
+    return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
 def _worker_number() -> int:
