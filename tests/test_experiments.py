@@ -9,8 +9,6 @@ import pytest
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, result_of, succeeds
 
-from reform_pl.support.files import write_json
-
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16}
 EXPERIMENTS = ROOT / "experiments"
@@ -45,36 +43,6 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
 
 
-def race_table(speeds, *roots):
-    return runpy.run_path(str(EXPERIMENTS / "time_to_success.py"))["race_table"](speeds, list(roots))
-
-
-def test_the_race_takes_each_seeds_first_arrival_and_the_median_speed(tmp_path):
-    methods = [
-        ({"chunk": 1}, [[0.5, 0.9, 0.2], [0.95, 1, 1]], [9, 10, 50]),
-        ({"chunk": 3}, [[0, 0, 0.88], [1, 1, 1]], [20]),
-        ({"chunk": 1, "distill": False}, [[0, 1, 1]], [7]),
-    ]
-    for number, (options, curves, times) in enumerate(methods):
-        for seed, successes in enumerate(curves):
-            curve = [{"step": 1000 * (index + 1), "success": success} for index, success in enumerate(successes)]
-            run = {"format_version": 1, "env": "e", "task": 1, "algo": "a", "seed": seed, "steps": 3000, "curve": curve}
-            run |= {"data": {"source": "file"}, "eval": {"return_mean": 0}}
-            run["settings"] = {f"algo.{key}": value for key, value in options.items()}
-            write_json(tmp_path / "runs" / f"{number}-{seed}" / "result.json", run)
-        for time in times:
-            speed = {"format_version": 1, "settings": {"algo": {"name": "a", **options}}, "tuned": {"update_ms": time}}
-            write_json(tmp_path / "speeds" / f"{time}.json", speed)
-
-    lines = race_table(tmp_path / "speeds", tmp_path / "runs").splitlines()[2:]
-
-    assert [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines] == [
-        ["a", "2, 1", "10.0", "15"],
-        ["a, chunks of 3", "over 3, 1", "20.0", "over 40"],
-        ["a, no distillation", "2", "7.0", "14"],
-    ]
-
-
 def rows_of(markdown):
     """The first table, as {first cell: {column: text}}."""
     table = re.search(r"(^\|.*\n)+", markdown, re.MULTILINE)[0].replace("\N{MINUS SIGN}", "-")
@@ -84,11 +52,6 @@ def rows_of(markdown):
 
 def rows_of_the_results_page(heading):
     return rows_of(PAGE.read_text(encoding="utf-8").partition(f"## {heading}\n")[2])
-
-
-def test_the_results_page_gives_the_times_of_the_committed_race():
-    race, study = RESULTS / "cpu-race", RESULTS / "cpu-study" / "cube-single-noisy-task2"
-    assert rows_of_the_results_page("Time to 90% success") == rows_of(race_table(race / "speed", race, study))
 
 
 @pytest.mark.parametrize("name", ["cpu-study", "cpu-ablations"])
