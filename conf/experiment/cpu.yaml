@@ -7,11 +7,8 @@ defaults:
 steps: 26000
 algo:
   chunk: auto
-model:
-  observation_noise: auto
 online:
   updates_per_step: 0.25
-  share: 0.75
-  focus: 0.7
+  share: 0.5
 eval:
   episodes: 50

@@ -28,7 +28,7 @@ from support import (
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
 from reform_pl.agents.terms import quantile
-from reform_pl.data.automatic import action_correlation
+from reform_pl.data.chunks import action_correlation
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.scaling import logged_returns
 from reform_pl.flows.flow import Flow
@@ -193,15 +193,3 @@ def test_the_cpu_recipe_extends_exactly_and_is_judged_and_exported(algo, tmp_pat
     assert_identical(*(checkpoint_of(tmp_path / folder)["state_dict"] for folder in ("whole", "parts")))
     succeeds("evaluate", f"run={tmp_path}/whole", "audit=true")
     succeeds("export", f"run={tmp_path}/whole", "format=pt2")
-
-
-def test_a_short_log_gets_noise_and_a_run_that_began_without_keeps_that(tmp_path):
-    for steps, noise in [(20_000, 0.04), (100_000, 0)]:
-        agent = BC.from_data(random_transitions(1, steps), hidden_dims=(4,), observation_noise="auto")
-        assert agent.options.observation_noise == noise
-
-    arguments = ["train", *QUICK, "env=custom", f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log())}"]
-    succeeds(*arguments, f"run_dir={tmp_path}/old", "steps=2")
-    for run, noise in [("old", None), ("new", 0.05)]:
-        succeeds(*arguments, f"run_dir={tmp_path / run}", "model.observation_noise=auto")
-        assert result_of(tmp_path / run)["settings"].get("model.observation_noise") == noise

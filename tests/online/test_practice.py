@@ -213,13 +213,6 @@ def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch
     np.testing.assert_array_equal(joined(added).rewards, stored.rewards + 7 * (stored.masks == 0))
 
 
-def test_a_run_that_practised_under_the_earlier_recipe_keeps_it(arguments, tmp_path):
-    arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
-    succeeds(*arguments, "experiment=earlier/cpu-1", "online.steps=8")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").err
-    assert "online.focus" not in result_of(tmp_path / "run")["settings"]
-
-
 def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():
     data = random_transitions(observation_dim=2)
     data = type(data)(**vars(data) | {"frame_stack": 3})

@@ -13,8 +13,8 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.compiling import Compiled
 from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, Group
-from reform_pl.data.automatic import choose_chunk, choose_noise
 from reform_pl.data.batch import Batch
+from reform_pl.data.chunks import choose_chunk
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
@@ -141,8 +141,6 @@ class Agent(LightningModule, ABC):
             data.require_rewards(cls.__name__)
         if options.get("chunk") == "auto":
             options["chunk"] = choose_chunk(data)
-        if options.get("observation_noise") == "auto":
-            options["observation_noise"] = choose_noise(data)
         if data.cameras:
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         agent = cls(data.observation_shape, data.action_dim, **options)

@@ -21,8 +21,8 @@ FORMAT_VERSION = 1
 
 
 def benchmark(settings: BenchSettings) -> None:
-    for key, group in settings.automatic.items():
-        raise UserError(f"bench has no data to choose from. Give {group}.{key} a number.")
+    if settings.chunks_by_data:
+        raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
     hardware, options = Hardware(settings.device), agent_options(settings)
     simulator = suite_for(settings.env, None).simulator(DataSettings())
     if simulator is None or hardware.ranks > 1:

@@ -5,7 +5,7 @@ from typing import Any
 from hydra.utils import get_class
 
 from reform_pl.agents import Agent
-from reform_pl.config.settings import STAND_INS, AgentSettings
+from reform_pl.config.settings import AgentSettings
 from reform_pl.errors import UserError
 
 
@@ -22,9 +22,9 @@ def agent_class(settings: AgentSettings) -> type[Agent]:
 def agent_options(settings: AgentSettings) -> dict[str, Any]:
     """Every option of the agent, checked, with defaults filled in. Where both have a key, `algo` wins over `model`.
 
-    An "auto" stays so, for `Agent.from_data` to settle.
+    A chunk of "auto" stays so, for `Agent.from_data` to settle.
     """
-    checked = settings.settled(STAND_INS)
-    shared = Agent.Options.parse(checked.model.options | {"seed": settings.seed}, prefix="model.")
-    own = agent_class(settings).Options.parse(shared.model_dump() | checked.algo.options, prefix="algo.")
-    return own.model_dump(mode="json") | dict.fromkeys(settings.automatic, "auto")
+    shared = Agent.Options.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
+    given = shared.model_dump() | settings.algo.options | ({"chunk": 1} if settings.chunks_by_data else {})
+    own = agent_class(settings).Options.parse(given, prefix="algo.").model_dump(mode="json")
+    return own | {"chunk": "auto"} if settings.chunks_by_data else own

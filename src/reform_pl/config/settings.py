@@ -1,6 +1,5 @@
 """The commands' settings, as checked types. conf/ holds the defaults and docs/configuration.md the meanings."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -17,8 +16,6 @@ UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
 PathList = Annotated[
     list[UserPath], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
 ]
-# The options that may be "auto", and what stands for each until there is data.
-STAND_INS = {"chunk": 1, "observation_noise": 0.0}
 
 
 class EnvSettings(Checked):
@@ -143,17 +140,11 @@ class AgentSettings(Checked):
     seed: Count
 
     @property
-    def automatic(self) -> dict[str, str]:
-        """The group of each option that is left to the data."""
-        groups = {"model": self.model.options, "algo": self.algo.options}
-        return {key: group for group, given in groups.items() for key in STAND_INS if given.get(key) == "auto"}
+    def chunks_by_data(self) -> bool:
+        return self.algo.options.get("chunk") == "auto"
 
-    def settled(self, options: Mapping[str, Any]) -> Self:
-        """With the values of `options` in place of "auto"."""
-        groups: dict[str, NamedOptions] = {"model": self.model, "algo": self.algo}
-        for key, group in self.automatic.items():
-            groups[group] = groups[group].model_copy(update={key: options[key]})
-        return self.model_copy(update=groups)
+    def with_chunk(self, chunk: int) -> Self:
+        return self.model_copy(update={"algo": self.algo.model_copy(update={"chunk": chunk})})
 
 
 class TrainSettings(AgentSettings):

@@ -46,8 +46,8 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
 
 
 def conflicts(stored: TrainSettings, given: TrainSettings, *, practised: bool = False) -> list[str]:
-    if given.automatic:  # The data is the same, or is refused.
-        given = given.settled(agent_options(stored))
+    if given.chunks_by_data:  # The data is the same, or is refused.
+        given = given.with_chunk(agent_options(stored)["chunk"])
     old, new = identity(stored), identity(given)
     if practised:
         old, new = (keys | {"steps": one.steps} | one.online.method for keys, one in ((old, stored), (new, given)))

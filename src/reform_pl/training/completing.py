@@ -3,8 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from reform_pl.config.build import agent_class, agent_options
-from reform_pl.config.settings import STAND_INS
+from reform_pl.config.build import agent_class
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.runs.identity import learning_settings
@@ -65,7 +64,7 @@ def _spaces(job: Job, simulator: Simulator | None) -> Spaces | None:
 def _forecast(job: Job, observation_shape: tuple[int, ...], action_dim: int) -> None:
     settings, updates = job.settings, job.schedule.last - job.first_step
     if updates and job.hardware.accelerator == "cpu" and max(job.options["hidden_dims"]) >= PAPER_WIDTH:
-        options = agent_options(settings.settled(STAND_INS)) | job.kept
+        options: dict[str, Any] = job.options | job.kept | ({"chunk": 1} if settings.chunks_by_data else {})
         stand_in = agent_class(settings)(observation_shape, action_dim, **options)
         forecast_cpu_time(stand_in, settings.model.batch_size, updates)
 

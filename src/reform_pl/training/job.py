@@ -31,7 +31,7 @@ class Job:
         self.schedule = Schedule(settings.steps, settings.online)
         self.folder = RunFolder(settings.run_dir)
         self.options = agent_options(settings)
-        self.automatic = sorted(f"{group}.{key}" for key, group in settings.automatic.items())
+        self.automatic = ["algo.chunk"] if settings.chunks_by_data else []
         self.hardware = Hardware(settings.device)
         self.batch_size = self.hardware.share_of(settings.model.batch_size)
         self.suite = suite_for(settings.env, settings.task)
@@ -74,13 +74,14 @@ class Job:
         return TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=self.settings.seed), record
 
     def build_agent(self, data: Transitions) -> Agent:
-        """This also settles each "auto", in the agent and in the settings."""
-        settings = self.settings
-        if self.first_step:
-            settings = settings.settled(agent_options(self.folder.read_settings()))
+        """This also settles `algo.chunk=auto`, in the agent and in the settings."""
+        settings, options = self.settings, self.options | self.kept
+        if settings.chunks_by_data and self.first_step:
+            options["chunk"] = agent_options(self.folder.read_settings())["chunk"]
         speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
-        agent = agent_class(settings).from_data(data, **speed, **agent_options(settings) | self.kept)
-        self.settings = settings.settled(agent.options.model_dump())
+        agent = agent_class(settings).from_data(data, **speed, **options)
+        if settings.chunks_by_data:
+            self.settings = settings.with_chunk(agent.options.chunk)
         if settings.init and not self.first_step:
             start_from(settings.init, agent)
         return agent

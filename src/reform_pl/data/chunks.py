@@ -1,4 +1,4 @@
-"""The options that are judged from the data."""
+"""How many actions to choose at once, judged from the data."""
 
 import logging
 
@@ -13,9 +13,6 @@ log = logging.getLogger(__name__)
 _SMOOTH = 0.75
 _LENGTH = 5
 _MOST_PAIRS = 200_000
-# A flow learns a short log by heart, and is then lost a little way from its states.
-_SHORT_LOG = 100_000
-_MOST_NOISE = 0.05
 
 
 def action_correlation(data: Transitions) -> float:
@@ -34,10 +31,3 @@ def choose_chunk(data: Transitions) -> int:
     chunk = _LENGTH if correlation >= _SMOOTH and len(data) >= 2 * _LENGTH * data.episodes else 1
     log.info("Consecutive actions correlate at %.2f, so algo.chunk=%d.", correlation, chunk)
     return chunk
-
-
-def choose_noise(data: Transitions) -> float:
-    noise = 0.0 if data.has_images else round(_MOST_NOISE * max(0, 1 - len(data) / _SHORT_LOG), 3)
-    if noise:
-        log.info("The log has only %s steps, so model.observation_noise=%g.", f"{len(data):,}", noise)
-    return noise
