@@ -69,13 +69,8 @@ class FlatAdam(torch.optim.Adam):
         if not state:
             state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
         state["step"] += 1 - self.found_inf
+        tensors = [flat], [flat.grad], [state["exp_avg"]], [state["exp_avg_sq"]], (), [state["step"]]
+        constants = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}
         torch._fused_adam_(
-            *([tensor] for tensor in (flat, flat.grad, state["exp_avg"], state["exp_avg_sq"])),
-            [],
-            [state["step"]],
-            **{key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")},
-            beta1=beta1,
-            beta2=beta2,
-            grad_scale=divisor,
-            found_inf=self.found_inf,
+            *tensors, **constants, beta1=beta1, beta2=beta2, grad_scale=divisor, found_inf=self.found_inf
         )

@@ -34,7 +34,8 @@ _HELD_OUT_SHARE = 0.1
 def compare(settings: CompareSettings) -> None:
     runs = entrants(settings.runs, settings.plugin)
     make_folder(settings.out)
-    first, report = next(iter(runs.values())), {"format_version": FORMAT_VERSION, "seed": settings.seed}
+    report: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": settings.seed}
+    first = next(iter(runs.values()))
     training, held_out = first.load_data(settings.data.path)
     if reason := unfit_log(training, held_out):
         _decline(settings, report, reason)

@@ -77,7 +77,7 @@ class Models(nn.Module):
         following = self.features.changed(observations.expand_as(change), self.change_scale * change)
         return Prediction(
             self.features.wrapped(following, self.observation_range.mean(0)).clamp(*self.observation_range),
-            torch.lerp(*self.reward_range, reward.clamp(0, 1)),
+            self.reward_range[0].lerp(self.reward_range[1], reward.clamp(0, 1)),
             1 - ending.sigmoid() * self.can_end,
             change.var(0).mean(-1).sqrt(),
         )
