@@ -140,3 +140,11 @@ def test_the_page_on_improving_gives_what_practice_and_steering_scored():
     curve = result_of(RESULTS / "online" / "seed100")["curve"]
     assert shown == [(f"{p.get('env_steps', 0) // 1000}", f"{100 * p['success']:.0f}") for p in curve]
     assert f"from {successes('steer/base')}% to {successes('steer/steered')}%" in page
+
+
+def test_the_page_on_choosing_gives_the_committed_study():
+    study = runpy.run_path(str(EXPERIMENTS / "ranking_study.py"))
+    page = (ROOT / "docs" / "choosing.md").read_text(encoding="utf-8")
+    shown = rows_of(page.partition("## How well it ranks")[2])
+    assert shown == rows_of(study["table"](study["read_study"](RESULTS / "ranking")))
+    assert len(shown) == 4
