@@ -21,7 +21,7 @@ from reform_pl.errors import UserError, check_format_version
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Gaussian, Source
 from reform_pl.networks.features import Features
-from reform_pl.networks.fused.library import load_library
+from reform_pl.networks.fused.ops import kernel_takes
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.parts import Parts
 from reform_pl.networks.units import Units
@@ -244,8 +244,8 @@ class Agent(LightningModule, ABC):
 
     def runs_on_kernel(self) -> bool:
         """Whether the fused CPU kernel will do this agent's matrix products."""
-        fusable = self._compile and self.device.type == "cpu" and self.trainer.precision == "32-true"
-        return fusable and any(isinstance(part, MLP) for part in self.modules()) and load_library() is not None
+        fusable = self._compile and self.device.type == "cpu" and any(isinstance(m, MLP) for m in self.modules())
+        return fusable and kernel_takes(bf16=self.trainer.precision != "32-true")
 
     def on_train_start(self) -> None:
         self._objective: Callable[..., Any] = self.objective

@@ -91,7 +91,7 @@ class MLP(nn.Module):
         if self.encoder is None:
             return observations
         with torch.no_grad() if frozen else nullcontext():
-            return self.encoder(observations)
+            return self.encoder(observations).type_as(self.layers[0].bias)
 
     def _tensors(self, frozen: bool) -> list[Tensor]:
         return [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]

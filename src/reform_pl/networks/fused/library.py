@@ -15,7 +15,7 @@ from reform_pl.support.files import cache_dir, lock_beside, locked
 log = logging.getLogger(__name__)
 
 _SOURCE = Path(__file__).with_name("kernel.cpp")
-CODE = _SOURCE.read_bytes() + _SOURCE.with_name("product.h").read_bytes()
+CODE = b"".join(path.read_bytes() for path in [_SOURCE, *sorted(_SOURCE.parent.glob("*.h"))])
 _FLAGS = ["-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC"]
 
 
@@ -25,7 +25,8 @@ def load_library() -> ctypes.CDLL | None:
     if library:
         library.buffer_size.restype = ctypes.c_int64
         library.forward.argtypes = [ctypes.c_void_p] * 7
-        library.backward.argtypes = [ctypes.c_void_p] * 9
+        library.backward.argtypes = [ctypes.c_void_p] * 8
+        library.takes_bf16.restype = ctypes.c_bool
     return library
 
 
@@ -39,7 +40,7 @@ def load_native(source: Path, code: bytes) -> ctypes.CDLL | None:
 
 
 def _built(source: Path, code: bytes) -> Path:
-    command = [os.environ.get("CXX", "g++"), *_FLAGS]
+    command = [os.environ.get("CXX", "g++"), *_FLAGS, *os.environ.get("REFORM_PL_KERNEL_FLAGS", "").split()]
     # The nodes of a cluster share a cache, but not always an instruction set.
     features = [
         line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))

@@ -19,7 +19,9 @@ from reform_pl.support.threads import kernel_threads
 _NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).hexdigest()[:8]
 _OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
 _OPS = getattr(torch.ops, _NAMESPACE)
-_SHARED = "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius, bool to_end"
+_SHARED = (
+    "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius, bool to_end, bool bf16"
+)
 
 # Carries a gradient at a function's outputs back to its inputs.
 Pull = Callable[[Tensor], Tensor]
@@ -38,10 +40,8 @@ ONE_PASS = Euler(0)
 
 class _Problem(ctypes.Structure):
     _fields_ = (
-        *(
-            (name, ctypes.c_int64)
-            for name in ("threads", "members", "rows", "features", "layers", "normed", "steps", "to_end", "keep")
-        ),
+        *((name, ctypes.c_int64) for name in ("threads", "members", "rows", "features", "layers", "normed")),
+        *((name, ctypes.c_int64) for name in ("steps", "to_end", "bf16", "keep")),
         ("width", ctypes.POINTER(ctypes.c_int64)),
         ("radius", ctypes.c_double),
     )
@@ -60,12 +60,13 @@ class _Call:
         steps: int,
         radius: float,
         to_end: bool,
+        bf16: bool,
         keep: bool,
     ) -> None:
         self.library = cast(ctypes.CDLL, load_library())
         layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
         self.problem = ctypes.pointer(
-            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, to_end, keep, width, radius)
+            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, to_end, bf16, keep, width, radius)
         )
         self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
         self.leading = (members, shape[0])
@@ -111,7 +112,7 @@ def _backward(*arguments: Any) -> list[Tensor]:
     call.library.backward(
         call.problem,
         _addresses(parameters),
-        *[tensor.data_ptr() for tensor in (features, tape, scratch, errors, at_inputs)],
+        *[tensor.data_ptr() for tensor in (tape, scratch, errors, at_inputs)],
         at_features.data_ptr() if to_features else None,
         _addresses(gradients) if gradients else None,
     )
@@ -161,12 +162,14 @@ torch.library.register_fake(f"{_NAMESPACE}::backward", _backward_results, lib=_O
 _NETWORK = _OPS.network.default
 
 
-def _is_built() -> bool:
-    return load_library() is not None
+def kernel_takes(bf16: bool) -> bool:
+    """Whether the kernel is built, and for this precision."""
+    library = load_library()
+    return library is not None and (not bf16 or library.takes_bf16())
 
 
 # What torch.compiler.assume_constant_result does, without importing the compiler for those who only load a policy.
-_is_built._dynamo_marked_constant = True  # type: ignore[attr-defined]
+kernel_takes._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 _asked_for = ContextVar("asked_for", default=False)
@@ -182,14 +185,17 @@ def on_kernel() -> Iterator[None]:
         _asked_for.reset(token)
 
 
+def _in_bf16() -> bool:
+    return torch.is_autocast_enabled("cpu")
+
+
 def can_fuse(features: Tensor) -> bool:
     return (
         (torch.compiler.is_compiling() or _asked_for.get())
         and not torch.compiler.is_exporting()
         and features.device.type == "cpu"
         and features.dtype == torch.float32
-        and not torch.is_autocast_enabled("cpu")
-        and _is_built()
+        and kernel_takes(_in_bf16())
     )
 
 
@@ -198,7 +204,7 @@ def fused_network(
 ) -> tuple[Tensor, Tensor]:
     """features [batch, f] and inputs [batch, n] -> outputs [*ensemble, batch, m] and reflections [members, batch]."""
     _check_shapes(features, inputs, parameters, widths, euler)
-    outputs, reflections = _NETWORK(features, inputs.float(), parameters, widths, *euler)
+    outputs, reflections = _NETWORK(features, inputs.float(), parameters, widths, *euler, _in_bf16())
     return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections
 
 
@@ -207,7 +213,7 @@ def fused_pullback(
 ) -> tuple[Tensor, Pull]:
     """For a gradient that is part of a loss. torch.func cannot see into the kernel."""
     _check_shapes(features, inputs, parameters, widths, euler)
-    arguments = (features.detach().contiguous(), inputs.detach().contiguous(), parameters, widths, *euler)
+    arguments = (features.detach().contiguous(), inputs.detach().contiguous(), parameters, widths, *euler, _in_bf16())
     outputs, _, tape = _OPS.forward(*arguments, True)
 
     def pull(gradient: Tensor) -> Tensor:

@@ -1,151 +1,165 @@
 // Single-threaded matrix products for kernel.cpp.
 //
-// A BLAS call repacks both of its operands. Here a weight is packed once and serves every Euler step, and the thin
-// first and last layers cost what their size suggests.
+// A BLAS call repacks both of its operands. Here the activations are panels already, and each weight is read where torch
+// keeps it and multiplies a whole panel, so the thin first and last layers cost what their size suggests.
 
 #pragma once
 
-#include <algorithm>
-#include <cstdint>
-#include <cstring>
 #include <vector>
 
-using Index = int64_t;
+#include "lanes.h"
 
-struct Matrix {
-  float* data;
-  Index stride;
-  float* operator[](Index row) const { return data + row * stride; }
-  Matrix from(Index row, Index column = 0) const { return {data + row * stride + column, stride}; }
+// The sums of a tile fill 24 of AVX-512's 32 registers, or 12 of the others' 16.
+constexpr Index TILE_UNITS = 6, TILE_PANELS = LANES == 16 ? 4 : 2;
+
+// Three ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on.
+struct AlongRows {
+  Matrix matrix;
+  const float* at(Index unit, Index k) const { return matrix[unit] + k; }
+  Index hop() const { return matrix.stride; }
+};
+struct AlongColumns {
+  Matrix matrix;
+  const float* at(Index unit, Index k) const { return matrix[k] + unit; }
+  Index hop() const { return 1; }
+};
+struct AlongLanes {
+  Panels panels;
+  const float* at(Index unit, size_t k) const { return reinterpret_cast<float*>(panels[k / LANES] + unit) + k % LANES; }
+  Index hop() const { return LANES; }
 };
 
-#if defined(__AVX512F__)
-constexpr Index LANES = 16;
-#elif defined(__AVX__)
-constexpr Index LANES = 8;
-#else
-constexpr Index LANES = 4;
-#endif
-using Lanes = float __attribute__((vector_size(4 * LANES)));
-
-// A tile of the result that fits in twelve vector registers.
-constexpr Index TILE_ROWS = 6, TILE_COLUMNS = 2 * LANES;
-
-struct alignas(4 * LANES) Strip {
-  float at[TILE_COLUMNS];
+// out[panel][unit] = base[panel][unit] + the sum over k of *factor.at(unit, k) in[panel][k]. `base` may be {}, or `out`.
+struct Product {
+  Panels out, in;
+  Index panels, units, depth;
+  Panels base;
 };
 
-// A right-hand operand [depth, columns], as panels of TILE_COLUMNS columns that are each contiguous.
-struct Packed {
-  Index depth = 0, columns = 0;
-  std::vector<Strip> strips;
-
-  Strip* panel(Index column) { return strips.data() + column / TILE_COLUMNS * depth; }
-
-  void resize(Index new_depth, Index new_columns) {
-    depth = new_depth, columns = new_columns;
-    const size_t size = (columns + TILE_COLUMNS - 1) / TILE_COLUMNS * depth;
-    if (size > strips.size()) strips.resize(size);
-    if (columns % TILE_COLUMNS) std::fill_n(panel(columns), depth, Strip{});
-  }
-
-  void pack(Matrix source, Index new_depth, Index new_columns) {
-    resize(new_depth, new_columns);
-    for (Index first = 0; first < depth; first += 16)
-      for (Index column = 0; column < columns; column += TILE_COLUMNS) {
-        Strip* out = panel(column);
-        for (Index k = first; k < std::min(first + 16, depth); ++k) {
-          if (column + TILE_COLUMNS <= columns) std::memcpy(out[k].at, source[k] + column, sizeof(Strip));
-          else std::copy_n(source[k] + column, columns - column, out[k].at);
-        }
-      }
-  }
-
-  // `source` is [columns, depth].
-  void pack_transposed(Matrix source, Index new_depth, Index new_columns) {
-    resize(new_depth, new_columns);
-    const Index whole_depth = depth / 4 * 4;
-    for (Index column = 0; column < columns; column += 4) {
-      Strip* out = panel(column);
-      const Index j = column % TILE_COLUMNS, count = std::min<Index>(4, columns - column);
-      Index k = 0;
-      for (; count == 4 && k < whole_depth; k += 4) transpose_4x4(source.from(column, k), {out[k].at + j, TILE_COLUMNS});
-      for (; k < depth; ++k)
-        for (Index i = 0; i < count; ++i) out[k].at[j + i] = source[column + i][k];
+template <bool paired, Index UNITS, Index PANELS, class Factors>
+inline void tile(const Product& product, Factors factor, Index panel, Index unit) {
+  const Panels out = product.out.from(panel, unit), base = product.base.from(panel, unit), in = product.in.from(panel);
+  Lanes sums[UNITS][PANELS];
+#pragma GCC unroll 24
+  for (Index i = 0; i < UNITS * PANELS; ++i)
+    sums[i / PANELS][i % PANELS] = base.data ? base[i % PANELS][i / PANELS] : Lanes{};
+  for (Index k = 0; k < product.depth; ++k)
+#pragma GCC unroll 24
+    for (Index i = 0; i < UNITS * PANELS; ++i) {
+      Lanes& sum = sums[i / PANELS][i % PANELS];
+      const Lanes a = same(factor.at(unit, k)[i / PANELS * factor.hop()]), b = in[i % PANELS][k];
+      if constexpr (paired) sum = add_pairs(sum, a, b);
+      else sum += a * b;
     }
-  }
+#pragma GCC unroll 24
+  for (Index i = 0; i < UNITS * PANELS; ++i) out[i % PANELS][i / PANELS] = sums[i / PANELS][i % PANELS];
+}
 
-  static void transpose_4x4(Matrix in, Matrix out) {
-    using Four = float __attribute__((vector_size(16), aligned(4), may_alias));
-    const auto row = [&](Index i) { return *reinterpret_cast<const Four*>(in[i]); };
-    const Four a = row(0), b = row(1), c = row(2), d = row(3);
-    const Four ab_low{a[0], b[0], a[1], b[1]}, ab_high{a[2], b[2], a[3], b[3]};
-    const Four cd_low{c[0], d[0], c[1], d[1]}, cd_high{c[2], d[2], c[3], d[3]};
-    *reinterpret_cast<Four*>(out[0]) = Four{ab_low[0], ab_low[1], cd_low[0], cd_low[1]};
-    *reinterpret_cast<Four*>(out[1]) = Four{ab_low[2], ab_low[3], cd_low[2], cd_low[3]};
-    *reinterpret_cast<Four*>(out[2]) = Four{ab_high[0], ab_high[1], cd_high[0], cd_high[1]};
-    *reinterpret_cast<Four*>(out[3]) = Four{ab_high[2], ab_high[3], cd_high[2], cd_high[3]};
-  }
-};
+template <bool paired, Index UNITS, Index PANELS = TILE_PANELS, class Factors>
+inline void tiles(const Product& product, Factors factor, Index panel, Index unit) {
+  for (; panel + PANELS <= product.panels; panel += PANELS) tile<paired, UNITS, PANELS>(product, factor, panel, unit);
+  if constexpr (PANELS > 1) tiles<paired, UNITS, PANELS - 1>(product, factor, panel, unit);
+}
 
-// out [rows, columns] (+)= a [rows, depth] panel, where a's entries along the depth lie `hop` apart.
-template <Index hop>
-inline void tile(Matrix out, Matrix a, const Strip* panel, Index rows, Index columns, Index depth, bool accumulate) {
-  using Loose = float __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
-  Lanes sums[TILE_ROWS][2] = {};
-  const float* lines[TILE_ROWS];
-  for (Index i = 0; i < TILE_ROWS; ++i) lines[i] = a[std::min(i, rows - 1)];
-#pragma GCC unroll 4
-  for (Index k = 0; k < depth; ++k) {
-    const Loose* strip = reinterpret_cast<const Loose*>(panel[k].at);
-    const Lanes left = strip[0], right = strip[1];
-#pragma GCC unroll 6
-    for (Index i = 0; i < TILE_ROWS; ++i) {
-      sums[i][0] += lines[i][k * hop] * left;
-      sums[i][1] += lines[i][k * hop] * right;
+template <bool paired = false, class Factors>
+__attribute__((noinline, flatten)) void multiply(const Product product, Factors factor) {
+  Index unit = 0;
+  for (; unit + TILE_UNITS <= product.units; unit += TILE_UNITS) tiles<paired, TILE_UNITS>(product, factor, 0, unit);
+  for (; unit + 2 <= product.units; unit += 2) tiles<paired, 2>(product, factor, 0, unit);
+  if (unit < product.units) tiles<paired, 1>(product, factor, 0, unit);
+}
+
+// Unless panels are a little longer than a power of two, they compete for the same sets of the cache.
+constexpr Index stride_for(Index units) { return units < 32 ? units : units + 4; }
+
+// This thread's working space, of which there is one for each `use`.
+template <int use>
+Panels spare(Index panels, Index units) {
+  static thread_local std::vector<Lanes> space;
+  space.resize(std::max<size_t>(space.size(), panels * stride_for(units)));
+  return {space.data(), stride_for(units)};
+}
+
+// `multiply` for a panel that has only its first few lanes in use, as when a robot asks for one action.
+inline void multiply_few(const Product& product, Matrix weights, Index rows) {
+  const Index whole = product.depth / LANES * LANES;
+  const Panels space = spare<0>(rows, panels_for(whole));
+  const Matrix x{reinterpret_cast<float*>(space.data), space.stride * LANES};
+  write_rows(x, product.in, rows, whole);
+  Bits lane;
+  for (int i = 0; i < LANES; ++i) lane[i] = i;
+  for (Index unit = 0; unit < product.units; ++unit) {
+    const float* weight = weights[unit];
+    Lanes result = product.base.data ? product.base[0][unit] : Lanes{};
+    for (int row = 0; whole && row < rows; ++row) {
+      Lanes sum{};
+      for (Index k = 0; k < whole; k += LANES) sum += load(weight + k) * load(x[row] + k);
+      result += lane == row ? same(total(sum)) : Lanes{};
     }
-  }
-#pragma GCC unroll 6
-  for (Index i = 0; i < TILE_ROWS; ++i) {
-    if (i >= rows) continue;
-    if (columns == TILE_COLUMNS) {
-      Loose* target = reinterpret_cast<Loose*>(out[i]);
-      target[0] = accumulate ? target[0] + sums[i][0] : sums[i][0];
-      target[1] = accumulate ? target[1] + sums[i][1] : sums[i][1];
-      continue;
-    }
-    Strip edge;
-    reinterpret_cast<Loose*>(edge.at)[0] = sums[i][0];
-    reinterpret_cast<Loose*>(edge.at)[1] = sums[i][1];
-    for (Index j = 0; j < columns; ++j) out[i][j] = accumulate ? out[i][j] + edge.at[j] : edge.at[j];
+    for (Index k = whole; k < product.depth; ++k) result += weight[k] * product.in[0][k];
+    product.out[0][unit] = result;
   }
 }
 
-// out [rows, b.columns] = a [rows, b.depth] b
-inline void multiply(Matrix out, Matrix a, Packed& b, Index rows) {
-  for (Index column = 0; column < b.columns; column += TILE_COLUMNS)
-    for (Index row = 0; row < rows; row += TILE_ROWS)
-      tile<1>(out.from(row, column), a.from(row), b.panel(column), std::min(TILE_ROWS, rows - row),
-              std::min(TILE_COLUMNS, b.columns - column), b.depth, false);
+// In bf16, place k of the depth is paired with k + LANES. This is the first of pair number `index`.
+constexpr Index first_of_pair(Index index) { return index + index / LANES * LANES; }
+
+// One row of the weights [units, depth / 2] that `multiply_pairs` takes as AlongRows.
+inline void pair_along_row(float* out, const float* row, Index depth) {
+  for (Index k = 0; k < depth; k += 2 * LANES)
+    *reinterpret_cast<Lanes*>(out + k / 2) = pair(load(row + k), load(row + k + LANES));
 }
 
-// out [rows, columns] = transpose(a [depth, rows]) b [depth, columns]
-inline void multiply_transposed(Matrix out, Matrix a, Matrix b, Index rows, Index columns, Index depth) {
-  constexpr Index block = 128;
-  static thread_local Packed packed_b;
-  for (Index first = 0; first < depth; first += block) {
-    const Index count = std::min(block, depth - first);
-    packed_b.pack(b.from(first), count, columns);
-    for (Index row = 0; row < rows; row += TILE_ROWS) {
-      const Index height = std::min(TILE_ROWS, rows - row);
-      float lines[block][TILE_ROWS];
-      for (Index k = 0; k < count; ++k) {
-        if (height == TILE_ROWS) std::memcpy(lines[k], a[first + k] + row, sizeof lines[k]);
-        else std::copy_n(a[first + k] + row, height, lines[k]);
-      }
-      for (Index column = 0; column < columns; column += TILE_COLUMNS)
-        tile<TILE_ROWS>(out.from(row, column), {lines[0], 1}, packed_b.panel(column), height,
-                        std::min(TILE_COLUMNS, columns - column), count, first > 0);
+// One row of the weights [depth / 2, units] that it takes as AlongColumns.
+inline void pair_two_rows(float* out, Matrix weights, Index index, Index units) {
+  const float *a = weights[first_of_pair(index)], *b = a + LANES * weights.stride;
+  for (Index j = 0; j < units; j += LANES) *reinterpret_cast<Lanes*>(out + j) = pair(load(a + j), load(b + j));
+}
+
+template <class Factors>
+void multiply_pairs(Product product, Factors pairs) {
+  const Panels in = product.in;
+  product.depth /= 2, product.in = spare<0>(product.panels, product.depth);
+  for (Index panel = 0; panel < product.panels; ++panel)
+    for (Index k = 0; k < product.depth; ++k)
+      product.in[panel][k] = pair(in[panel][first_of_pair(k)], in[panel][first_of_pair(k) + LANES]);
+  multiply<true>(product, pairs);
+}
+
+// Panels 2i and 2i + 1 become panel i.
+template <int use>
+Panels pair_panels(Panels in, Index panels, Index units) {
+  const Panels out = spare<use>((panels + 1) / 2, units);
+  for (Index panel = 0; panel < panels; panel += 2)
+    for (Index j = 0; j < units; ++j) out[panel / 2][j] = pair(in[panel][j], panel + 1 < panels ? in[panel + 1][j] : Lanes{});
+  return out;
+}
+
+// out [units, columns] = the sum over all rows of errors [rows, units] times inputs [rows, columns].
+// Here the lanes run along the columns, so the inputs are transposed, a block that fits the first cache at a time.
+template <bool paired>
+void multiply_over_rows(Matrix out, Panels errors, Panels inputs, Index panels, Index units, Index columns) {
+  constexpr Index depth = 128, block = depth / LANES * (paired ? 2 : 1);
+  const Index strips = panels_for(columns);
+  const Panels sums = spare<0>(strips, units), turned = spare<1>(strips, depth);
+  for (Index first = 0; first < panels; first += block) {
+    Index count = std::min(block, panels - first);
+    Panels error = errors.from(first), input = inputs.from(first);
+    if constexpr (paired) {
+      error = pair_panels<2>(error, count, units), input = pair_panels<3>(input, count, columns);
+      count = (count + 1) / 2;
     }
+    for (Index panel = 0; panel < count; ++panel)
+      for (Index j = 0; j < columns; j += LANES) {
+        Lanes edge[LANES];
+        const bool whole = j + LANES <= columns;
+        if (!whole) std::fill(std::copy(input[panel] + j, input[panel] + columns, edge), edge + LANES, Lanes{});
+        transpose(turned[j / LANES] + panel * LANES, whole ? input[panel] + j : edge);
+      }
+    multiply<paired>({sums, turned, strips, units, count * LANES, first ? sums : Panels{}}, AlongLanes{error});
+  }
+  for (Index unit = 0; unit < units; ++unit) {
+    for (Index j = 0; j < columns / LANES; ++j) std::memcpy(out[unit] + j * LANES, sums[j] + unit, sizeof(Lanes));
+    for (Index j = columns / LANES * LANES; j < columns; ++j) out[unit][j] = sums[j / LANES][unit][j % LANES];
   }
 }

@@ -1,0 +1,112 @@
+// Vectors of rows. Each lane of a register belongs to another row of the batch, so that code which reads as if it were
+// for one row serves LANES of them, however narrow a layer is.
+
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+#include <utility>
+
+#if defined(__AVX512BF16__)
+#include <immintrin.h>
+#endif
+
+using Index = int64_t;
+
+#if defined(__AVX512F__)
+constexpr Index LANES = 16;
+#elif defined(__AVX__)
+constexpr Index LANES = 8;
+#else
+constexpr Index LANES = 4;
+#endif
+using Lanes = float __attribute__((vector_size(4 * LANES)));
+using Bits = int32_t __attribute__((vector_size(4 * LANES)));
+
+constexpr Index panels_for(Index rows) { return (rows + LANES - 1) / LANES; }
+
+// Row-major, as torch has it.
+struct Matrix {
+  float* data;
+  Index stride;
+  float* operator[](Index row) const { return data + row * stride; }
+  Matrix from(Index row, Index column = 0) const { return {data + row * stride + column, stride}; }
+};
+
+// A matrix [rows, units] as [panels][units], where a panel is LANES consecutive rows.
+struct Panels {
+  Lanes* data;
+  Index stride;
+  Lanes* operator[](Index panel) const { return data + panel * stride; }
+  Panels from(Index panel, Index unit = 0) const { return {data ? data + panel * stride + unit : nullptr, stride}; }
+};
+
+inline Lanes same(float value) { return value - Lanes{}; }
+
+inline Lanes load(const float* source) {
+  Lanes lanes;
+  std::memcpy(&lanes, source, sizeof lanes);
+  return lanes;
+}
+
+inline float total(Lanes lanes) {
+  float sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (Index lane = 0; lane < LANES; ++lane) sum += lanes[lane];
+  return sum;
+}
+
+// Lanes beyond the last row get zeros, which add nothing to any gradient.
+inline void read_rows(Panels out, Matrix in, Index rows, Index units) {
+  if (rows % LANES) std::fill_n(out[rows / LANES], units, Lanes{});
+  for (Index row = 0; row < rows; ++row)
+    for (Index j = 0; j < units; ++j) reinterpret_cast<float*>(out[row / LANES] + j)[row % LANES] = in[row][j];
+}
+
+inline void write_rows(Matrix out, Panels in, Index rows, Index units) {
+  for (Index row = 0; row < rows; ++row)
+    for (Index j = 0; j < units; ++j) out[row][j] = in[row / LANES][j][row % LANES];
+}
+
+template <Index first, Index... lane>
+inline Lanes interleave(Lanes a, Lanes b, std::integer_sequence<Index, lane...>) {
+  return Lanes{(lane % 2 ? b : a)[first + lane / 2]...};
+}
+
+// Of a square, in registers: each round of interleaving moves one bit of the lane into the index.
+inline void transpose(Lanes* out, const Lanes* in) {
+  constexpr auto lanes = std::make_integer_sequence<Index, LANES>{};
+  Lanes square[LANES], next[LANES];
+#pragma GCC unroll 16
+  for (Index i = 0; i < LANES; ++i) square[i] = in[i];
+#pragma GCC unroll 4
+  for (Index round = 0; round < __builtin_ctz(LANES); ++round) {
+#pragma GCC unroll 8
+    for (Index i = 0; i < LANES / 2; ++i) {
+      next[2 * i] = interleave<0>(square[i], square[i + LANES / 2], lanes);
+      next[2 * i + 1] = interleave<LANES / 2>(square[i], square[i + LANES / 2], lanes);
+    }
+#pragma GCC unroll 16
+    for (Index i = 0; i < LANES; ++i) square[i] = next[i];
+  }
+#pragma GCC unroll 16
+  for (Index i = 0; i < LANES; ++i) out[i] = square[i];
+}
+
+// In bf16 a lane holds a pair of numbers, and a multiply-add sums both of their products in float32.
+#if defined(__AVX512BF16__)
+constexpr bool HAS_PAIRS = true;
+
+inline Lanes pair(Lanes a, Lanes b) {
+  constexpr int next = 0x10001, first = 16 << 16;
+  const Bits order = Bits{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} * next + first;
+  return (Lanes)_mm512_permutexvar_epi16((__m512i)order, (__m512i)_mm512_cvtne2ps_pbh(b, a));
+}
+
+inline Lanes add_pairs(Lanes sum, Lanes a, Lanes b) { return _mm512_dpbf16_ps(sum, (__m512bh)a, (__m512bh)b); }
+#else
+constexpr bool HAS_PAIRS = false;
+Lanes pair(Lanes a, Lanes b);
+Lanes add_pairs(Lanes sum, Lanes a, Lanes b);
+#endif
