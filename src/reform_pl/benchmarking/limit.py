@@ -8,7 +8,7 @@ from statistics import median
 
 import torch
 
-from reform_pl.networks.fused.library import CODE, load_native
+from reform_pl.networks.fused.library import load_native
 
 _SOURCE = Path(__file__).with_name("limit.cpp")
 _ROUNDS = 5_000_000
@@ -48,7 +48,7 @@ def limit_rate(device: torch.device) -> float:
 
 @cache
 def _library() -> ctypes.CDLL | None:
-    if library := load_native(_SOURCE, _SOURCE.read_bytes() + CODE):
+    if library := load_native(_SOURCE):
         library.multiply_add.restype = ctypes.c_double
         library.multiply_add.argtypes = [ctypes.c_int64, ctypes.c_int64, ctypes.c_float, ctypes.c_void_p]
     return library

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from reform_pl.networks.fused.stages import can_fuse_stages, fused_stages
 from reform_pl.networks.layers import Dense, gelu
 from reform_pl.networks.parts import unpack
 
@@ -54,5 +55,8 @@ class ImpalaEncoder(nn.Module):
         return torch.cat([self._encode(images), vectors], dim=-1)
 
     def _encode(self, images: Tensor) -> Tensor:
-        x = self.stages(images.permute(0, 3, 1, 2) / 255)
-        return gelu(self.projection(x.relu().permute(0, 2, 3, 1).flatten(1)))
+        if can_fuse_stages(images):
+            x = fused_stages(images, [layer for layer in self.stages.modules() if isinstance(layer, nn.Conv2d)])
+        else:
+            x = self.stages(images.permute(0, 3, 1, 2) / 255).permute(0, 2, 3, 1)
+        return gelu(self.projection(x.relu().flatten(1)))

@@ -231,15 +231,6 @@ void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& error
   }
 }
 
-// sums [units] over all rows of `a`, or of its products with `b`.
-void sum_rows(float* sums, Panels a, Panels b, Index panels, Index units) {
-  Lanes* partial = spare<0>(1, units)[0];
-  std::fill_n(partial, units, Lanes{});
-  for (Index i = 0; i < panels; ++i)
-    for (Index j = 0; j < units; ++j) partial[j] += b.data ? a[i][j] * b[i][j] : a[i][j];
-  for (Index j = 0; j < units; ++j) sums[j] = total(partial[j]);
-}
-
 // A weight's gradient is one product over all rows of all steps. It is shared out by columns, as threads come free.
 void share_weight_gradient(Matrix out, Panels errors, Panels inputs, Index panels, Index units, Index columns, bool paired) {
   constexpr Index width = 64;

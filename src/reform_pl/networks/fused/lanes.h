@@ -57,18 +57,6 @@ inline float total(Lanes lanes) {
   return sum;
 }
 
-// Lanes beyond the last row get zeros, which add nothing to any gradient.
-inline void read_rows(Panels out, Matrix in, Index rows, Index units) {
-  if (rows % LANES) std::fill_n(out[rows / LANES], units, Lanes{});
-  for (Index row = 0; row < rows; ++row)
-    for (Index j = 0; j < units; ++j) reinterpret_cast<float*>(out[row / LANES] + j)[row % LANES] = in[row][j];
-}
-
-inline void write_rows(Matrix out, Panels in, Index rows, Index units) {
-  for (Index row = 0; row < rows; ++row)
-    for (Index j = 0; j < units; ++j) out[row][j] = in[row / LANES][j][row % LANES];
-}
-
 template <Index first, Index... lane>
 inline Lanes interleave(Lanes a, Lanes b, std::integer_sequence<Index, lane...>) {
   return Lanes{(lane % 2 ? b : a)[first + lane / 2]...};
@@ -92,6 +80,27 @@ inline void transpose(Lanes* out, const Lanes* in) {
   }
 #pragma GCC unroll 16
   for (Index i = 0; i < LANES; ++i) out[i] = square[i];
+}
+
+// Lanes beyond the last row get zeros, which add nothing to any gradient.
+inline void read_rows(Panels out, Matrix in, Index rows, Index units) {
+  for (Index first = 0; first < rows; first += LANES) {
+    const Index count = std::min(LANES, rows - first);
+    Lanes* panel = out[first / LANES];
+    Index j = 0;
+    for (; j + LANES <= units; j += LANES) {
+      for (Index i = 0; i < LANES; ++i) panel[j + i] = i < count ? load(in[first + i] + j) : Lanes{};
+      transpose(panel + j, panel + j);
+    }
+    std::fill(panel + j, panel + units, Lanes{});
+    for (Index i = 0; i < count; ++i)
+      for (Index k = j; k < units; ++k) reinterpret_cast<float*>(panel + k)[i] = in[first + i][k];
+  }
+}
+
+inline void write_rows(Matrix out, Panels in, Index rows, Index units) {
+  for (Index row = 0; row < rows; ++row)
+    for (Index j = 0; j < units; ++j) out[row][j] = in[row / LANES][j][row % LANES];
 }
 
 // In bf16 a lane holds a pair of numbers, and a multiply-add sums both of their products in float32.

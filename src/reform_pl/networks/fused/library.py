@@ -1,4 +1,4 @@
-"""Building kernel.cpp for this processor, once, and loading it."""
+"""Building C++ for this processor, once, and loading it."""
 
 import ctypes
 import hashlib
@@ -14,14 +14,13 @@ from reform_pl.support.files import cache_dir, lock_beside, locked
 
 log = logging.getLogger(__name__)
 
-_SOURCE = Path(__file__).with_name("kernel.cpp")
-CODE = b"".join(path.read_bytes() for path in [_SOURCE, *sorted(_SOURCE.parent.glob("*.h"))])
+KERNEL = Path(__file__).with_name("kernel.cpp")
 _FLAGS = ["-std=c++17", "-O3", "-march=native", "-fno-math-errno", "-fno-trapping-math", "-fopenmp", "-shared", "-fPIC"]
 
 
 @cache
 def load_library() -> ctypes.CDLL | None:
-    library = None if os.environ.get("REFORM_PL_FUSED") == "0" else load_native(_SOURCE, CODE)
+    library = None if os.environ.get("REFORM_PL_FUSED") == "0" else load_native(KERNEL)
     if library:
         library.buffer_size.restype = ctypes.c_int64
         library.forward.argtypes = [ctypes.c_void_p] * 7
@@ -30,22 +29,26 @@ def load_library() -> ctypes.CDLL | None:
     return library
 
 
-def load_native(source: Path, code: bytes) -> ctypes.CDLL | None:
-    """`code` is the text of `source` and of what it includes."""
+def code_of(source: Path) -> bytes:
+    """With the headers that it may include."""
+    return b"".join(path.read_bytes() for path in [source, *sorted(KERNEL.parent.glob("*.h"))])
+
+
+def load_native(source: Path) -> ctypes.CDLL | None:
     try:
-        return ctypes.CDLL(str(_built(source, code))) if sys.platform == "linux" else None
+        return ctypes.CDLL(str(_built(source))) if sys.platform == "linux" else None
     except (OSError, subprocess.CalledProcessError, UserError) as error:
         log.info("%s cannot be built (%s); torch does its work, more slowly.", source.name, error)
         return None
 
 
-def _built(source: Path, code: bytes) -> Path:
+def _built(source: Path) -> Path:
     command = [os.environ.get("CXX", "g++"), *_FLAGS, *os.environ.get("REFORM_PL_KERNEL_FLAGS", "").split()]
     # The nodes of a cluster share a cache, but not always an instruction set.
     features = [
         line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith(("flags", "Features"))
     ][:1]
-    digest = hashlib.sha256(code + repr([command, features]).encode()).hexdigest()[:16]
+    digest = hashlib.sha256(code_of(source) + repr([command, features]).encode()).hexdigest()[:16]
     path = cache_dir() / "kernels" / f"{source.stem}-{digest}.so"
     if not path.exists():
         with locked(lock_beside(path)):

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from reform_pl.networks.fused.library import CODE, load_library
+from reform_pl.networks.fused.library import KERNEL, code_of, load_library
 from reform_pl.support.threads import kernel_threads
 
 # torch caches compiled graphs by operator name, so the name changes whenever the code behind it does.
-_NAMESPACE = "reform_pl_" + hashlib.sha256(CODE + Path(__file__).read_bytes()).hexdigest()[:8]
+_NAMESPACE = "reform_pl_" + hashlib.sha256(code_of(KERNEL) + Path(__file__).read_bytes()).hexdigest()[:8]
 _OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
 _OPS = getattr(torch.ops, _NAMESPACE)
 _SHARED = (
@@ -162,14 +162,17 @@ torch.library.register_fake(f"{_NAMESPACE}::backward", _backward_results, lib=_O
 _NETWORK = _OPS.network.default
 
 
+def constant_in_graphs(function: Callable[..., bool]) -> Callable[..., bool]:
+    """torch.compiler.assume_constant_result, without importing the compiler for those who only load a policy."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant_in_graphs
 def kernel_takes(bf16: bool) -> bool:
     """Whether the kernel is built, and for this precision."""
     library = load_library()
     return library is not None and (not bf16 or library.takes_bf16())
-
-
-# What torch.compiler.assume_constant_result does, without importing the compiler for those who only load a policy.
-kernel_takes._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 _asked_for = ContextVar("asked_for", default=False)

@@ -163,3 +163,12 @@ void multiply_over_rows(Matrix out, Panels errors, Panels inputs, Index panels, 
     for (Index j = columns / LANES * LANES; j < columns; ++j) out[unit][j] = sums[j / LANES][unit][j % LANES];
   }
 }
+
+// sums [units] over all rows of `a`, or of its products with `b`.
+inline void sum_rows(float* sums, Panels a, Panels b, Index panels, Index units) {
+  Lanes* partial = spare<0>(1, units)[0];
+  std::fill_n(partial, units, Lanes{});
+  for (Index i = 0; i < panels; ++i)
+    for (Index j = 0; j < units; ++j) partial[j] += b.data ? a[i][j] * b[i][j] : a[i][j];
+  for (Index j = 0; j < units; ++j) sums[j] = total(partial[j]);
+}
