@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,7 @@ from lightning import Callback
 from support import plain_trainer
 
 from reform_pl import agents
+from reform_pl.networks.fused.ops import on_kernel
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
@@ -78,17 +80,18 @@ def test_there_are_reference_files():
     assert FILES, f"no reference files in {FOLDER}"
 
 
-@pytest.mark.parametrize("compile", [False, True], ids=["eager", "compiled"])
+@pytest.mark.parametrize("way", ["eager", "on_the_kernel", "compiled"])
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_losses_gradients_and_final_weights(path, compile, caplog):
+def test_losses_gradients_and_final_weights(path, way, caplog):
     reference = json.loads(path.read_text())
     steps = reference["steps"]
-    agent = build(reference, compile)
+    agent = build(reference, compile=way == "compiled")
     agent.draw = lambda size, rng: tensors(steps[agent.global_step]["draws"])
     recorder = Recorder()
 
     batches = (agents.Batch(**tensors(step["batch"])) for step in steps)
-    plain_trainer(len(steps), callbacks=[recorder]).fit(agent, batches)
+    with on_kernel() if way == "on_the_kernel" else nullcontext():
+        plain_trainer(len(steps), callbacks=[recorder]).fit(agent, batches)
 
     assert "Compiling failed" not in caplog.text
     for step, scalars in zip(steps, recorder.scalars, strict=True):

@@ -1,5 +1,10 @@
 """The C++ kernel against the plain torch definitions."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -8,8 +13,9 @@ from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.networks.encoder import ImpalaEncoder
 from reform_pl.networks.fused import library
-from reform_pl.networks.fused.ops import Euler, on_kernel
+from reform_pl.networks.fused.ops import Euler, kernel_takes, on_kernel
 from reform_pl.networks.fused.stages import can_fuse_stages
+from reform_pl.networks.layers import gelu
 from reform_pl.networks.mlp import MLP
 from reform_pl.support.threads import kernel_threads
 
@@ -129,6 +135,38 @@ def test_the_number_of_threads_changes_no_bit(rows, monkeypatch):
 
     for threads in (2, 3, 5):
         torch.testing.assert_close(results(threads), results(1), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("rows", [(2, 75)], indirect=True)
+def test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows):
+    if not kernel_takes(bf16=True):
+        pytest.skip("the kernel takes bf16 only with AVX-512 and no AMX")
+    network, x = MLP((5,), 0, (64, 32), 2, ensemble=(2,)), torch.randn(rows, 5)
+    first, middle, last = network.layers
+    with on_kernel(), torch.autocast("cpu"):
+        found = network(x)
+    gradients = torch.autograd.grad(found.sum(), [first.weight, middle.weight])
+
+    def rounded(tensor):
+        return tensor.detach().bfloat16().float()
+
+    hidden = gelu(first(x))
+    before = (rounded(hidden) @ rounded(middle.weight).mT).requires_grad_()
+    expected = last(gelu(before))
+    errors = rounded(*torch.autograd.grad(expected.sum(), before))
+    wanted = *torch.autograd.grad(hidden, first.weight, errors @ rounded(middle.weight)), errors.mT @ rounded(hidden)
+    # A number on the edge may round the other way, so the largest error would not tell bf16 from float32.
+    for ours, theirs in zip((found, *gradients), (expected, *wanted), strict=True):
+        assert (ours - theirs).abs().median() < 1e-5 * theirs.abs().mean()
+
+
+def test_the_kernel_and_the_references_pass_with_avx2_alone():
+    if torch.backends.cpu.get_cpu_capability() != "AVX512" or "REFORM_PL_KERNEL_FLAGS" in os.environ:
+        pytest.skip("the other tests already run without AVX-512")
+    files = [__file__, Path(__file__).parents[1] / "test_reference.py"]
+    command = [sys.executable, "-m", "pytest", "-q", "-x", *files, "-k", "(fused and 137) or on_the_kernel"]
+    done = subprocess.run(command, env=os.environ | {"REFORM_PL_KERNEL_FLAGS": "-mno-avx512f"}, capture_output=True)
+    assert done.returncode == 0, done.stdout.decode()
 
 
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):

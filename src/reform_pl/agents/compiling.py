@@ -30,7 +30,7 @@ def _keep_freed_memory() -> None:
     """glibc returns large blocks to the system when they are freed, and each update would fault them in again."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, most_mappings = -1, -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 1 << 29)
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
         ctypes.CDLL(None).mallopt(most_mappings, 0)
 
 

@@ -12,6 +12,8 @@
 #include <immintrin.h>
 #endif
 
+namespace {
+
 using Index = int64_t;
 
 #if defined(__AVX512F__)
@@ -62,12 +64,13 @@ inline Lanes interleave(Lanes a, Lanes b, std::integer_sequence<Index, lane...>)
   return Lanes{(lane % 2 ? b : a)[first + lane / 2]...};
 }
 
-// Of a square, in registers: each round of interleaving moves one bit of the lane into the index.
-inline void transpose(Lanes* out, const Lanes* in) {
+// Of a square whose rows from `count` on are zero.
+// Each round of interleaving moves one bit of the lane into the index.
+inline void transpose(Lanes* out, const Lanes* in, Index count = LANES) {
   constexpr auto lanes = std::make_integer_sequence<Index, LANES>{};
   Lanes square[LANES], next[LANES];
 #pragma GCC unroll 16
-  for (Index i = 0; i < LANES; ++i) square[i] = in[i];
+  for (Index i = 0; i < LANES; ++i) square[i] = i < count ? in[i] : Lanes{};
 #pragma GCC unroll 4
   for (Index round = 0; round < __builtin_ctz(LANES); ++round) {
 #pragma GCC unroll 8
@@ -116,6 +119,8 @@ inline Lanes pair(Lanes a, Lanes b) {
 inline Lanes add_pairs(Lanes sum, Lanes a, Lanes b) { return _mm512_dpbf16_ps(sum, (__m512bh)a, (__m512bh)b); }
 #else
 constexpr bool HAS_PAIRS = false;
-Lanes pair(Lanes a, Lanes b);
-Lanes add_pairs(Lanes sum, Lanes a, Lanes b);
+inline Lanes pair(Lanes, Lanes) { __builtin_trap(); }
+inline Lanes add_pairs(Lanes, Lanes, Lanes) { __builtin_trap(); }
 #endif
+
+}  // namespace

@@ -6,6 +6,8 @@
 
 #include "lanes.h"
 
+namespace {
+
 inline Lanes dot(const Lanes* a, const Lanes* b, Index n) {
   Lanes even{}, odd{};
   for (Index j = 0; j + 1 < n; j += 2) even += a[j] * b[j], odd += a[j + 1] * b[j + 1];
@@ -93,3 +95,5 @@ struct Step {
     }
   }
 };
+
+}  // namespace

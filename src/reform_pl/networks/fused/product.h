@@ -9,23 +9,29 @@
 
 #include "lanes.h"
 
+namespace {
+
 // The sums of a tile fill 24 of AVX-512's 32 registers, or 12 of the others' 16.
 constexpr Index TILE_UNITS = 6, TILE_PANELS = LANES == 16 ? 4 : 2;
 
-// Three ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on.
+// Three ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on,
+// and those of RUN places in a row lie side by side.
 struct AlongRows {
+  static constexpr Index RUN = 1;
   Matrix matrix;
   const float* at(Index unit, Index k) const { return matrix[unit] + k; }
   Index hop() const { return matrix.stride; }
 };
 struct AlongColumns {
+  static constexpr Index RUN = 1;
   Matrix matrix;
   const float* at(Index unit, Index k) const { return matrix[k] + unit; }
   Index hop() const { return 1; }
 };
 struct AlongLanes {
+  static constexpr Index RUN = LANES;
   Panels panels;
-  const float* at(Index unit, size_t k) const { return reinterpret_cast<float*>(panels[k / LANES] + unit) + k % LANES; }
+  const float* at(Index unit, size_t k) const { return reinterpret_cast<float*>(panels[k / LANES] + unit); }
   Index hop() const { return LANES; }
 };
 
@@ -43,14 +49,18 @@ inline void tile(const Product& product, Factors factor, Index panel, Index unit
 #pragma GCC unroll 24
   for (Index i = 0; i < UNITS * PANELS; ++i)
     sums[i / PANELS][i % PANELS] = base.data ? base[i % PANELS][i / PANELS] : Lanes{};
-  for (Index k = 0; k < product.depth; ++k)
+  for (Index first = 0; first < product.depth; first += Factors::RUN) {
+    const float* run = factor.at(unit, first);
+#pragma GCC unroll 1
+    for (Index k = 0; k < Factors::RUN; ++k)
 #pragma GCC unroll 24
-    for (Index i = 0; i < UNITS * PANELS; ++i) {
-      Lanes& sum = sums[i / PANELS][i % PANELS];
-      const Lanes a = same(factor.at(unit, k)[i / PANELS * factor.hop()]), b = in[i % PANELS][k];
-      if constexpr (paired) sum = add_pairs(sum, a, b);
-      else sum += a * b;
-    }
+      for (Index i = 0; i < UNITS * PANELS; ++i) {
+        Lanes& sum = sums[i / PANELS][i % PANELS];
+        const Lanes a = same(run[i / PANELS * factor.hop() + k]), b = in[i % PANELS][first + k];
+        if constexpr (paired) sum = add_pairs(sum, a, b);
+        else sum += a * b;
+      }
+  }
 #pragma GCC unroll 24
   for (Index i = 0; i < UNITS * PANELS; ++i) out[i % PANELS][i / PANELS] = sums[i / PANELS][i % PANELS];
 }
@@ -65,7 +75,8 @@ template <bool paired = false, class Factors>
 __attribute__((noinline, flatten)) void multiply(const Product product, Factors factor) {
   Index unit = 0;
   for (; unit + TILE_UNITS <= product.units; unit += TILE_UNITS) tiles<paired, TILE_UNITS>(product, factor, 0, unit);
-  for (; unit + 2 <= product.units; unit += 2) tiles<paired, 2>(product, factor, 0, unit);
+  if (unit + 4 <= product.units) tiles<paired, 4>(product, factor, 0, unit), unit += 4;
+  if (unit + 2 <= product.units) tiles<paired, 2>(product, factor, 0, unit), unit += 2;
   if (unit < product.units) tiles<paired, 1>(product, factor, 0, unit);
 }
 
@@ -150,12 +161,7 @@ void multiply_over_rows(Matrix out, Panels errors, Panels inputs, Index panels, 
       count = (count + 1) / 2;
     }
     for (Index panel = 0; panel < count; ++panel)
-      for (Index j = 0; j < columns; j += LANES) {
-        Lanes edge[LANES];
-        const bool whole = j + LANES <= columns;
-        if (!whole) std::fill(std::copy(input[panel] + j, input[panel] + columns, edge), edge + LANES, Lanes{});
-        transpose(turned[j / LANES] + panel * LANES, whole ? input[panel] + j : edge);
-      }
+      for (Index j = 0; j < columns; j += LANES) transpose(turned[j / LANES] + panel * LANES, input[panel] + j, columns - j);
     multiply<paired>({sums, turned, strips, units, count * LANES, first ? sums : Panels{}}, AlongLanes{error});
   }
   for (Index unit = 0; unit < units; ++unit) {
@@ -172,3 +178,5 @@ inline void sum_rows(float* sums, Panels a, Panels b, Index panels, Index units)
     for (Index j = 0; j < units; ++j) partial[j] += b.data ? a[i][j] * b[i][j] : a[i][j];
   for (Index j = 0; j < units; ++j) sums[j] = total(partial[j]);
 }
+
+}  // namespace

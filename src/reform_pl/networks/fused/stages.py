@@ -68,6 +68,7 @@ def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) 
     ctx.sizes = list(images.shape[:3]), channels
     ctx.save_for_backward(parameters, output[1])
     ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
 
 
 def _gradients(ctx: Any, errors: Tensor, _: Tensor) -> tuple[None, Tensor, None]:
