@@ -4,7 +4,7 @@ defaults:
   - override /algo: ifql
   - override /model: cpu
 
-steps: 26000
+steps: auto
 algo:
   chunk: auto
 online:

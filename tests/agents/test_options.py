@@ -28,7 +28,7 @@ from support import (
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
 from reform_pl.agents.terms import quantile
-from reform_pl.data.chunks import action_correlation
+from reform_pl.data.automatic import action_correlation, choose_steps
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.scaling import logged_returns
 from reform_pl.flows.flow import Flow
@@ -181,6 +181,20 @@ def test_the_chunk_is_chosen_printed_stored_and_kept(memory, chunk, tmp_path):
     assert (
         result_of(tmp_path)["settings"]["algo.chunk"] == checkpoint_of(tmp_path)["hyper_parameters"]["chunk"] == chunk
     )
+
+
+def test_a_short_log_gets_fewer_updates():
+    assert [choose_steps(size) for size in (100, 20_000, 50_000, 200_000)] == [6000, 6000, 15_000, 26_000]
+
+
+def test_automatic_steps_extend_a_run_and_never_shorten_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("reform_pl.data.automatic._FEWEST_STEPS", 1)
+    log = write_hdf5(tmp_path / "log.h5", drifting_log(0.9, 20))
+    arguments = ["train", *QUICK, "env=custom", f"data.path={log}", f"run_dir={tmp_path}/run"]
+    for asked, made in [(2, 2), ("auto", 6), (9, 9), ("auto", 9)]:
+        said = succeeds(*arguments, f"steps={asked}").out
+        assert result_of(tmp_path / "run")["steps"] == checkpoint_of(tmp_path / "run")["global_step"] == made
+    assert "already finished" in said
 
 
 @pytest.mark.parametrize("algo", ["ifql", "reform", "laser", "qc", "bc"])

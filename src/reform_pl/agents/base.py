@@ -13,8 +13,8 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.compiling import Compiled
 from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, Group
+from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
-from reform_pl.data.chunks import choose_chunk
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version

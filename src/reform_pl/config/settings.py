@@ -153,7 +153,7 @@ class TrainSettings(AgentSettings):
     eval: EvalSettings
     checkpoint: CheckpointSettings
     log: Interval
-    steps: Size | None
+    steps: Size | Literal["auto"] | None
     run_dir: UserPath | None
     compile: bool
     dry_run: bool = False

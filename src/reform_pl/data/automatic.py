@@ -1,4 +1,4 @@
-"""How many actions to choose at once, judged from the data."""
+"""What `auto` stands for: settings that are judged from the data."""
 
 import logging
 
@@ -13,6 +13,9 @@ log = logging.getLogger(__name__)
 _SMOOTH = 0.75
 _LENGTH = 5
 _MOST_PAIRS = 200_000
+# A flow that sees a short log hundreds of times learns it by heart, and its samples leave the critic no choice.
+_UPDATES_PER_TRANSITION = 0.3
+_FEWEST_STEPS, MOST_STEPS = 6_000, 26_000
 
 
 def action_correlation(data: Transitions) -> float:
@@ -31,3 +34,7 @@ def choose_chunk(data: Transitions) -> int:
     chunk = _LENGTH if correlation >= _SMOOTH and len(data) >= 2 * _LENGTH * data.episodes else 1
     log.info("Consecutive actions correlate at %.2f, so algo.chunk=%d.", correlation, chunk)
     return chunk
+
+
+def choose_steps(transitions: int) -> int:
+    return min(max(round(_UPDATES_PER_TRANSITION * transitions), _FEWEST_STEPS), MOST_STEPS)

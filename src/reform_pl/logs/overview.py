@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 
-from reform_pl.data.chunks import action_correlation
+from reform_pl.data.automatic import action_correlation
 from reform_pl.data.transitions import Transitions
 from reform_pl.logs.loading import Reading
 from reform_pl.support.plotting import COLOURS, house_style, panels, png

@@ -2,11 +2,12 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from reform_pl.agents import Agent
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
+from reform_pl.data.automatic import MOST_STEPS, choose_steps
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Spaces
@@ -28,8 +29,9 @@ class Job:
     def __init__(self, settings: TrainSettings) -> None:
         assert settings.run_dir is not None and settings.steps is not None
         self.settings = settings
-        self.schedule = Schedule(settings.steps, settings.online)
         self.folder = RunFolder(settings.run_dir)
+        self._steps_by_data = settings.steps == "auto"
+        self._settle_steps((self.folder.read_result() or {}).get("data") if self._steps_by_data else None)
         self.options = agent_options(settings)
         self.automatic = ["algo.chunk"] if settings.chunks_by_data else []
         self.hardware = Hardware(settings.device)
@@ -39,6 +41,16 @@ class Job:
         self.first_step = 0
         self.earlier: dict[str, Any] = {}
         self.kept: dict[str, Any] = {}
+
+    def _settle_steps(self, data: dict[str, Any] | None) -> None:
+        """Until the `data` has been described, `steps=auto` is the most that it can be. It never shortens a run."""
+        if self._steps_by_data:
+            steps = choose_steps(data["transitions"]) if data else MOST_STEPS
+            if self.folder.config.exists() and self.folder.checkpoint.exists():
+                begun = cast(int, self.folder.read_settings().steps)
+                steps = begun if self.folder.has_practised else max(steps, begun)
+            self.settings = self.settings.model_copy(update={"steps": steps})
+        self.schedule = Schedule(cast(int, self.settings.steps), self.settings.online)
 
     def is_answered_by(self, result: dict[str, Any]) -> bool:
         stored = self.folder.read_settings()
@@ -71,6 +83,7 @@ class Job:
 
     def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
         training, validation, record = load_inputs(self.settings, self.suite, spaces, self.earlier.get("data", {}))
+        self._settle_steps(record)
         return TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=self.settings.seed), record
 
     def build_agent(self, data: Transitions) -> Agent:
