@@ -1,5 +1,6 @@
 """A trained agent, ready to act on NumPy arrays."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -48,21 +49,26 @@ class Policy:
         single = observations.ndim == len(self.agent.units.observation_shape)
         if single:
             observations = observations[None]
-        drawn = torch.from_numpy(self.draw_noise(len(observations), seed))
-        if noise is not None:
-            given = _as_tensor("noise", noise, tuple(drawn.shape[1:]))
-            if given.numel() != drawn.numel():
-                raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {tuple(drawn.shape)}.")
-            drawn = given.reshape(drawn.shape)
-        device = self.agent.device
+        drawn = self._draw(len(observations), seed) if noise is None else self._given(noise, len(observations))
+        if (device := self.agent.device).type != "cpu":
+            observations, drawn = observations.to(device), drawn.to(device)
         with torch.inference_mode(), on_kernel():
-            actions = self.agent(observations.to(device), drawn.to(device)).float().cpu().numpy()
+            actions = self.agent(observations, drawn).float().numpy(force=True)
         return actions[0] if single else actions
 
     def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:
         """The noise that `act` would draw for a batch of `size`: [size, ...]."""
-        rng = self._rng if seed is None else torch.Generator().manual_seed(int(seed))
-        return self.agent.draw_noise(size, rng).numpy()
+        return self._draw(size, seed).numpy()
+
+    def _draw(self, size: int, seed: int | None) -> torch.Tensor:
+        return self.agent.draw_noise(size, self._rng if seed is None else torch.Generator().manual_seed(int(seed)))
+
+    def _given(self, noise: ArrayLike, size: int) -> torch.Tensor:
+        shape = (size, *self._draw(0, None).shape[1:])
+        given = _as_tensor("noise", noise, shape[1:])
+        if given.numel() != math.prod(shape):
+            raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {shape}.")
+        return given.reshape(shape)
 
 
 def _joined(observation: Mapping[str, Any], size: int) -> np.ndarray:

@@ -97,7 +97,7 @@ class MLP(nn.Module):
         return [tensor for layer in (*self.layers, *self.norms) for tensor in cast(Layer, layer).tensors(frozen)]
 
     def _fused(self, features: Tensor, inputs: Tensor, frozen: bool, euler: Euler = ONE_PASS) -> tuple[Tensor, Tensor]:
-        return fused_network(features, inputs, self._tensors(frozen), self._widths, euler)
+        return fused_network(features, inputs, self._tensors(frozen and torch.is_grad_enabled()), self._widths, euler)
 
 
 def _repeated(rows: Tensor, repeats: int) -> Tensor:

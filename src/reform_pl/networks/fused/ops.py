@@ -69,7 +69,12 @@ class _Call:
             _Problem(threads, members, *shape, layers, count > 2 * layers, steps, to_end, bf16, keep, width, radius)
         )
         self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
-        self.leading = (members, shape[0])
+        self.leading, self.outputs = (members, shape[0]), widths[-1]
+
+    def results_like(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Room for the outputs, the reflections and the tape."""
+        empty = features.new_empty
+        return empty(*self.leading, self.outputs), empty(self.leading), empty(self.tape_size)
 
 
 _cached_call = cache(_Call)
@@ -84,15 +89,13 @@ def _addresses(tensors: list[Tensor]) -> ctypes.Array:
     return (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
 
 
-def _forward_results(
-    features: Tensor, inputs: Tensor, parameters: list[Tensor], widths: list[int], *options: Any
-) -> tuple[Tensor, Tensor, Tensor]:
-    call, empty = _call(features, parameters, widths, *options), features.new_empty
-    return empty((*call.leading, widths[-1])), empty(call.leading), empty(call.tape_size)
+def _forward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
+    return _call(features, parameters, *options).results_like(features)
 
 
 def _forward(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
-    call, results = _call(features, parameters, *options), _forward_results(features, inputs, parameters, *options)
+    call = _call(features, parameters, *options)
+    results = call.results_like(features)
     call.library.forward(call.problem, _addresses(parameters), *[t.data_ptr() for t in (features, inputs, *results)])
     return results
 
@@ -148,6 +151,11 @@ def _network(features: Tensor, inputs: Tensor, parameters: list[Tensor], *option
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
         return _Differentiable.apply(options, *tensors)
     return _OPS.forward(*tensors[:2], tensors[2:], *options, False)[:2]
+
+
+def _directly(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
+    tensors = [tensor.contiguous() for tensor in (features, inputs, *parameters)]
+    return _forward(tensors[0], tensors[1], tensors[2:], *options, False)[:2]
 
 
 # `network` dissolves during tracing, so that the compiled graph calls the other two with no autograd in between.
@@ -207,7 +215,9 @@ def fused_network(
 ) -> tuple[Tensor, Tensor]:
     """features [batch, f] and inputs [batch, n] -> outputs [*ensemble, batch, m] and reflections [members, batch]."""
     _check_shapes(features, inputs, parameters, widths, euler)
-    outputs, reflections = _NETWORK(features, inputs.float(), parameters, widths, *euler, _in_bf16())
+    # Torch's dispatcher would take as long as a small network does for one observation.
+    network = _NETWORK if torch.compiler.is_compiling() or torch.is_grad_enabled() else _directly
+    outputs, reflections = network(features, inputs.float(), parameters, widths, *euler, _in_bf16())
     return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), reflections
 
 
