@@ -62,7 +62,7 @@ def correlation(columns: dict[str, np.ndarray], key: str) -> str:
     return f"{spearmanr(columns[key], columns['return']).statistic:.2f}"
 
 
-def table(study: dict[str, dict[str, np.ndarray]]) -> str:
+def table(study: dict[str, dict[str, np.ndarray]]) -> list[list[str]]:
     header = ["Data", "Policies", "Off the support", "`compare`", "Fitted Q", "First choice's shortfall"]
     rows = []
     for name, columns in study.items():
@@ -71,7 +71,7 @@ def table(study: dict[str, dict[str, np.ndarray]]) -> str:
         rows.append(
             [name, str(len(real)), str(off.sum()), *correlations, f"{(real.max() - real[0]) / np.ptp(real):.0%}"]
         )
-    return markdown_table([header, *rows], labels=1)
+    return [header, *rows]
 
 
 def figure(study: dict[str, dict[str, np.ndarray]]) -> Figure:
@@ -95,6 +95,6 @@ if __name__ == "__main__":
     if sys.argv[1] == "score":
         score(place)
     else:
-        print(table(found := read_study(place)))
+        print(markdown_table(table(found := read_study(place)), labels=1))
         with house_style():
             write_bytes(place / "ranking-study.png", png(figure(found)))
