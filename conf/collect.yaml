@@ -12,7 +12,7 @@ out: null
 hydra:
   help:
     header: |
-      Make an OGBench dataset with its scripted oracles: cube-single (also visual-), cube-double or scene.
+      Make an OGBench dataset here: cube-single (also visual-), cube-double, scene or antmaze-large.
 
         python -m reform_pl.collect env=scene-noisy episodes=100 out=data
 

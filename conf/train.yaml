@@ -89,7 +89,7 @@ hydra:
       steps           updates; null is the paper's count
       run_dir         null names a folder under runs/
       model           paper, small or cpu
-      data.source     official, collect (scripted oracles), or auto (official, else collect)
+      data.source     official, collect (made here), or auto (official, else collect)
       data.path       a file, folder or pattern to train on; python -m reform_pl.inspect shows how it is read
       data.episodes   how many episodes to collect
       online.steps    steps of practice in the environment, after the updates

@@ -26,7 +26,7 @@ class _Settings(Checked):
 def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
     if settings.env.suite != "ogbench" or settings.env.id is None:
-        raise UserError(f"env={settings.env.name} cannot be collected. Choose a cube-single, cube-double or scene env.")
+        raise UserError(f"env={settings.env.name} cannot be collected. Choose a cube, scene or antmaze-large env.")
     task = OGBenchTask.parse(settings.env.id)
     path = cached_path(task, settings.episodes, settings.seed, rows=settings.rows)
     if settings.out:

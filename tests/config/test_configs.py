@@ -1,3 +1,5 @@
+import re
+
 import hydra
 import pytest
 from support import ALGOS, QUICK, command, refusal, settings_for
@@ -130,12 +132,12 @@ def test_default_folders_differ_exactly_where_runs_do(tmp_path):
         ("data.path=nowhere.npz", "There is no data at"),
         ("data.path=my (1).npz", "needs inner quotes"),
         ("seed=0,1", "multirun"),
-        ("env=antmaze-large-clean", "no oracle can make it"),
+        ("env=ogbench env.id=antmaze-giant-navigate-v0", "no oracle can make it"),
         ("data.source=official", "data.source=collect"),
     ],
 )
 def test_a_mistake_gets_a_short_message(mistake, cause, tmp_path):
-    assert cause in refusal("train", *QUICK, f"run_dir={tmp_path}/run", mistake)
+    assert cause in refusal("train", *QUICK, f"run_dir={tmp_path}/run", *re.split(r" (?=env)", mistake))
 
 
 def test_cuda_without_a_gpu(monkeypatch):

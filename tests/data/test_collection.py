@@ -4,8 +4,9 @@ import pytest
 from support import refusal, succeeds
 
 from reform_pl import load_transitions
-from reform_pl.collection import datasets, oracles
+from reform_pl.collection import ant, datasets, oracles
 from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.support.seeding import numpy_global_seed
 
 
 def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path):
@@ -84,5 +85,32 @@ def test_other_data_is_never_overwritten(cube_file):
     assert cube_file.read_bytes() == before
 
 
-def test_antmaze_has_no_oracle():
-    assert "cannot be collected" in refusal("collect", "env=antmaze-large-clean")
+def test_a_world_without_an_expert():
+    assert "cannot be collected" in refusal("collect", "env=ogbench", "env.id=antmaze-giant-navigate-v0")
+
+
+@pytest.mark.parametrize(("env", "style"), [("clean", "navigate"), ("noisy", "explore")])
+def test_ogbench_reads_the_ants_files(env, style, tmp_path):
+    succeeds("collect", f"env=antmaze-large-{env}", "episodes=2", "rows=50", "workers=1", f"out={tmp_path}")
+    path = tmp_path / f"antmaze-large-{style}-v0.npz"
+    _, train, validation = ogbench.make_env_and_datasets(
+        f"antmaze-large-{style}-singletask-task1-v0", dataset_path=str(path)
+    )
+    assert (train["observations"].shape, validation["actions"].shape) == ((98, 29), (49, 8))
+    file = np.load(path)
+    np.testing.assert_array_equal(file["observations"], np.hstack([file["qpos"], file["qvel"]]))
+    assert datasets.collected_physics(path)
+
+
+def test_the_ant_crosses_the_maze_and_its_episodes_depend_on_their_seed_alone():
+    walker, rng = ant.AntDemonstrator("antmaze-large", "navigate", rows=1000), np.random.default_rng(0)
+    reached = 0
+    for task in range(1, 6):
+        with numpy_global_seed(task):
+            walker.env.reset(seed=task, options={"task_id": task})
+        reached += any(walker.env.step(walker.act(walker.way_to_goal(), rng))[4]["success"] for _ in range(1000))
+    assert reached >= 4
+    walker.rows = 30
+    first, other, again = (walker.episode(seed) for seed in (1, 2, 1))
+    np.testing.assert_equal(again, first)
+    assert not np.array_equal(other["qpos"][0], first["qpos"][0])

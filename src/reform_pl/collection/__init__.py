@@ -1,1 +1,1 @@
-"""Making OGBench's datasets with its scripted oracles."""
+"""Making OGBench's datasets with its scripted oracles, and with our ant."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from reform_pl.collection.ant import AntDemonstrator, has_ant
 from reform_pl.collection.oracles import EPISODE_ROWS, Demonstrator, has_oracle
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.envs.rendering import ensure_renderer
@@ -26,6 +27,10 @@ from reform_pl.support.seeding import derive_seed
 log = logging.getLogger(__name__)
 
 PUBLISHED_EPISODES = 1000
+
+
+def can_collect(task: OGBenchTask) -> bool:
+    return has_oracle(task) or has_ant(task)
 
 
 def validation_path(path: Path) -> Path:
@@ -66,10 +71,10 @@ def collect(
 
     Finished episodes are kept on disk, so an interrupted collection continues. Files already there are left alone.
     """
-    if not has_oracle(task):
+    if not can_collect(task):
         raise UserError(
-            f"{task.dataset} cannot be collected: OGBench ships scripted oracles for cube-single, cube-double and "
-            "scene only. Use the official files."
+            f"{task.dataset} cannot be collected: there are experts for cube-single, cube-double, scene and "
+            "antmaze-large only. Use the official files."
         )
     recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed}
     splits = {path: ("train", episodes), validation_path(path): ("validation", max(1, episodes // 10))}
@@ -123,12 +128,12 @@ def _record_all(task: OGBenchTask, rows: int, seeds: dict[Path, int], workers: i
 
 
 # A simulator takes a second to build, so each process keeps its own between episodes.
-_demonstrators: dict[tuple[OGBenchTask, int], Demonstrator] = {}
+_demonstrators: dict[tuple[OGBenchTask, int], Demonstrator | AntDemonstrator] = {}
 
 
 def _record(task: OGBenchTask, seed: int, rows: int, part: Path) -> None:
     if (task, rows) not in _demonstrators:
-        _demonstrators[task, rows] = Demonstrator(task.world, task.style, rows)
+        _demonstrators[task, rows] = (AntDemonstrator if has_ant(task) else Demonstrator)(task.world, task.style, rows)
     columns: dict[str, Any] = _demonstrators[task, rows].episode(seed)
     with atomic_write(part) as file:
         np.savez_compressed(file, **columns)

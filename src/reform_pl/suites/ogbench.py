@@ -1,10 +1,16 @@
-"""OGBench: official files where they can be had, the scripted oracles where not."""
+"""OGBench: official files where they can be had, collected ones where not."""
 
 import logging
 from pathlib import Path
 
-from reform_pl.collection.datasets import PUBLISHED_EPISODES, cached_path, collect, collected_physics, validation_path
-from reform_pl.collection.oracles import has_oracle
+from reform_pl.collection.datasets import (
+    PUBLISHED_EPISODES,
+    cached_path,
+    can_collect,
+    collect,
+    collected_physics,
+    validation_path,
+)
 from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
@@ -67,15 +73,15 @@ class OGBenchSuite(Suite):
         try:
             return self._official(data)
         except DownloadError as error:
-            if data.source == "official" or resumed_from == "official" or not has_oracle(self.problem):
+            if data.source == "official" or resumed_from == "official" or not can_collect(self.problem):
                 other = (
-                    "use data.source=collect" if has_oracle(self.problem) else "give data.path (no oracle can make it)"
+                    "use data.source=collect" if can_collect(self.problem) else "give data.path (no oracle can make it)"
                 )
                 raise UserError(
                     f"{error}\nPut the official file there, set data.url to a mirror, or {other}."
                 ) from error
             log.warning(
-                "%s\nUsing %d episodes collected by OGBench's scripted oracles instead; the official dataset has %d. "
+                "%s\nUsing %d episodes collected here instead; the official dataset has %d. "
                 "Scores will not be comparable with published ones.",
                 *(error, episodes, PUBLISHED_EPISODES),
             )

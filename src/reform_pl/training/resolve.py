@@ -25,7 +25,7 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
     settings = TrainSettings.parse(plain(config))
     suite = suite_for(settings.env, settings.task)
     if settings.data.source == "collect" and not suite.can_collect:
-        raise UserError(f"data.source=collect works for OGBench's manipulation tasks, not for env={settings.env.name}.")
+        raise UserError(f"data.source=collect works for OGBench's tasks, not for env={settings.env.name}.")
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     if settings.data.path:  # The run's config must lead to its data from any folder.
