@@ -1,0 +1,138 @@
+"""Rebuilds the manual's tables from experiments/results: python experiments/tables.py
+
+A page asks for one with the comment <!-- table: NAME --> on the line above it.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from statistics import mean, median, pstdev
+from typing import Any
+
+import ranking_study
+import speed
+
+from reform_pl.analysis.tables import markdown_table
+from reform_pl.runs.results import read_versioned_json
+
+HERE = Path(__file__).parent
+RESULTS = HERE / "results"
+PAGES = sorted((HERE.parent / "docs").glob("*.md"))
+TASKS = range(1, 6)
+Run = dict[str, Any]
+Lines = list[list[str]]
+
+
+def runs(pattern: str) -> list[Run]:
+    return [read_versioned_json(path) for path in sorted(RESULTS.glob(f"{pattern}/result.json"))]
+
+
+def percents(scores: Iterable[dict[str, Any]]) -> str:
+    return ", ".join(f"{100 * score['success']:.0f}" for score in scores)
+
+
+def successes(pattern: str) -> str:
+    return percents(run["eval"] for run in runs(pattern))
+
+
+def mean_success(pattern: str) -> float:
+    return 100 * mean(run["eval"]["success"] for run in runs(pattern))
+
+
+def recipe() -> Lines:
+    lines = [["Data", *(f"Task {task}" for task in TASKS), "Mean"]]
+    for data in ("cube-single-clean", "cube-single-noisy"):
+        cells = [successes(f"cpu-recipe/{data}-task{task}/ifql/*") for task in TASKS]
+        lines.append([data, *cells, f"{mean_success(f'cpu-recipe/{data}-*/ifql/*'):.1f}"])
+    return lines
+
+
+def algorithms() -> Lines:
+    lines = [["`algo`", "Updates", "clean", "noisy"]]
+    for algo in ("ifql", "reform", "laser", "qc"):
+        clean, noisy = (f"cpu-recipe/cube-single-{data}-task2/{algo}/*" for data in ("clean", "noisy"))
+        lines.append([f"`{algo}`", f"{runs(clean)[0]['steps']:,}", successes(clean), successes(noisy)])
+    return lines
+
+
+def push_t() -> Lines:
+    scores = [(str(run["seed"]), run["eval"]) for run in runs("pusht/*")]
+    rows = [[seed, f"{score['score']:.3f}", f"{100 * score['success']:.1f}"] for seed, score in scores]
+    return [["Seed", "Score", "Success, %"], *rows]
+
+
+def study(folder: str) -> Lines:
+    rows = {}
+    for method in (RESULTS / folder).iterdir():
+        seeds = runs(f"{folder}/{method.name}/*")
+        returns = [run["eval"]["return_mean"] for run in seeds]
+        halfway = [point["success"] for run in seeds for point in run["curve"] if 2 * point["step"] == run["steps"]]
+        audit = read_versioned_json(method / "seed0" / "evaluation-seed0.json")["audit"]
+        rows[-mean(returns), method.name] = [
+            f"`{method.name}`",
+            percents(run["eval"] for run in seeds),
+            f"{mean(returns):.1f} ± {pstdev(returns):.1f}",
+            f"{mean(halfway):.0%}",
+            f"{audit['distance_ratio']:.2f}",
+            f"{audit['far_share']:.1%}",
+            "" if method.name == "bc" else f"{audit['q_mean']:.0f}",
+        ]
+    header = ["`algo`", "Success by seed, %", "Return", "Success halfway", "Distance", "Far", "Q"]
+    return [header, *(rows[key] for key in sorted(rows))]
+
+
+def curves(folder: str, label: str, along: str) -> Lines:
+    """Success in %, a row for each seed. Rounds of practice end near their thousands, not on them."""
+    seeds = runs(f"{folder}/*")
+    header = [label, *(f"{point.get(along, 0) / 1000:.0f}" for point in seeds[0]["curve"])]
+    rows = [[f"Seed {run['seed']}", *(f"{100 * point['success']:g}" for point in run["curve"])] for run in seeds]
+    return [header, *rows]
+
+
+def speeds() -> Lines:
+    columns = {
+        "Update, ms": ("tuned", "update_ms", ".1f"),
+        "Limit, ms": ("tuned", "limit_ms", ".1f"),
+        "Ratio": ("tuned", "limit_ratio", ".2f"),
+        "Peak MB": ("tuned", "peak_memory_mb", "d"),
+        "`act`, ms": ("acting", "latency_ms", ".2f"),
+        "onnxruntime, ms": ("acting", "onnx_latency_ms", ".2f"),
+    }
+    lines = [["", *columns]]
+    for name, (label, _) in speed.CASES.items():
+        found = [read_versioned_json(RESULTS / "speed" / f"{name}-{run}.json") for run in range(speed.RUNS)]
+        cells = [
+            format(median(run[part][key] for run in found), style) if part in found[0] else ""
+            for part, key, style in columns.values()
+        ]
+        lines.append([label, *cells])
+    return lines
+
+
+TABLES: dict[str, Callable[[], Lines]] = {
+    "recipe": recipe,
+    "algorithms": algorithms,
+    "push-t": push_t,
+    "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
+    "clean": partial(study, "cpu-study/cube-single-clean-task2"),
+    "ablations": partial(study, "cpu-ablations/cube-single-noisy-task2"),
+    "scene": partial(curves, "cpu-scene", "Thousand updates", "step"),
+    "cube-practice": partial(curves, "online", "Thousand steps of practice", "env_steps"),
+    "push-t-practice": partial(curves, "pusht-online", "Thousand steps of practice", "env_steps"),
+    "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
+    "speed": speeds,
+}
+
+
+def rebuilt(page: str) -> str:
+    def table(match: re.Match[str]) -> str:
+        text = markdown_table(TABLES[match[2]](), labels=1)
+        return match[1] + re.sub(r"-(?=\d)", "\N{MINUS SIGN}", text)
+
+    return re.sub(r"(<!-- table: (\S+) -->\n)(\|.*\n)*", table, page)
+
+
+if __name__ == "__main__":
+    for path in PAGES:
+        path.write_text(rebuilt(path.read_text(encoding="utf-8")), encoding="utf-8")
