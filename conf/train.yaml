@@ -56,6 +56,7 @@ online:
   share: null # Of each batch, for new data. null is its share of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
   bonus: 0.0 # Added to the reward of each new step that succeeds.
+  blur: 1.0 # The share of model.critic_noise that is kept.
   envs: 4
   eval_every: 10000
   timeout: 300

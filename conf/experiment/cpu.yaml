@@ -8,7 +8,10 @@ steps: auto
 algo:
   chunk: auto
 online:
-  updates_per_step: 0.25
-  share: 0.5
+  updates_per_step: 0.1
+  share: 0.6
+  focus: 0.67
+  blur: 0.2
+  envs: 8
 eval:
   episodes: 50

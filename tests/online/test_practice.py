@@ -16,6 +16,7 @@ from support import QUICK, agent_for, assert_identical, checkpoint_of, random_tr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
+from reform_pl.agents import IFQL
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import arrange
 from reform_pl.config.settings import DataSettings, EnvSettings
@@ -211,6 +212,25 @@ def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch
     stored = load_transitions(tmp_path / "run" / "experience")
     assert (stored.masks == 0).any()
     np.testing.assert_array_equal(joined(added).rewards, stored.rewards + 7 * (stored.masks == 0))
+
+
+def test_the_critics_noise_is_lowered_once_practice_begins(arguments, monkeypatch):
+    deviations, objective = [], IFQL.objective
+
+    def spy(agent, batch, draws):
+        deviations.append(draws["critic_noise"].std().item())
+        return objective(agent, batch, draws)
+
+    monkeypatch.setattr(IFQL, "objective", spy)
+    succeeds(*arguments, "steps=2", "online.steps=2", "model.critic_noise=0.1", "online.blur=0.01")
+    assert min(deviations[:2]) > 0.3 > 0.03 > deviations[-1] > 0
+
+
+def test_a_run_that_practised_under_the_earlier_recipe_keeps_it(arguments, tmp_path):
+    arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
+    succeeds(*arguments, "experiment=earlier/cpu-1", "online.steps=8")
+    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").err
+    assert "online.focus" not in result_of(tmp_path / "run")["settings"]
 
 
 def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():

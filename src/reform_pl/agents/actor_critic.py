@@ -27,6 +27,7 @@ class ActorCritic(Agent):
         candidates: Annotated[Size, ADDED] = 1
 
     options: Options
+    critic_noise_share = 1.0  # Practice lowers it. It acts on the draws, so nothing is compiled again.
 
     def build(self) -> None:
         self.build_critics()
@@ -73,7 +74,8 @@ class ActorCritic(Agent):
 
     def draw_for_critics(self, size: int, rng: Generator) -> Draws:
         if self.options.critic_noise and len(self.observation_shape) == 1:
-            return {"critic_noise": torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)}
+            noise = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
+            return {"critic_noise": noise.mul_(self.critic_noise_share)}
         return {}
 
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class AntDemonstrator:
     def __init__(self, world: str, style: str, rows: int, weights: Path = WEIGHTS) -> None:
         self.rows, self.navigates = rows, style == "navigate"
         self.env = make_ogbench(f"{world}-v0", terminate_at_goal=False, max_episode_steps=rows)
-        self.maze: Any = self.env.unwrapped
+        self.maze = cast(Any, self.env.unwrapped)
         with np.load(weights) as file:
             self._weights: Mapping[str, np.ndarray] = {key: file[key].astype(np.float32) for key in file}
         free = np.asarray(self.maze.maze_map) == 0

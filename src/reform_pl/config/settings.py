@@ -113,6 +113,7 @@ class OnlineSettings(Checked):
     share: Annotated[Share, Field(gt=0)] | None = None
     focus: Share = 0.0
     bonus: NonNegative = 0.0
+    blur: Share = 1.0
     envs: Size = 4
     eval_every: Count = 10_000
     timeout: Positive = 300.0
@@ -120,8 +121,9 @@ class OnlineSettings(Checked):
     @property
     def method(self) -> dict[str, Any]:
         """What cannot change once a run has begun to practise."""
-        keys = ["updates_per_step", "share", "envs"] + [key for key in ("focus", "bonus") if getattr(self, key)]
-        return {f"online.{key}": getattr(self, key) for key in keys}
+        always = self.model_dump(include={"updates_per_step", "share", "envs"})
+        added = self.model_dump(include={"focus", "bonus", "blur"}, exclude_defaults=True)
+        return {f"online.{key}": value for key, value in (always | added).items()}
 
 
 class Interval(Checked):

@@ -81,6 +81,7 @@ class Practice(Callback):
                 raise UserError(f"{error}\nNo finished episode is lost, and the same command continues.") from error
         if self.env_steps:
             self._mix_into(batch, update)
+            agent.critic_noise_share = self.schedule.online.blur
 
     def _mix_into(self, batch: Batch, update: int) -> None:
         """In place: Lightning has read this batch ahead, before the last round was played."""

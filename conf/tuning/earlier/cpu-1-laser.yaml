@@ -1,0 +1,3 @@
+# @package _global_
+defaults:
+  - /tuning/cpu-laser@_global_
