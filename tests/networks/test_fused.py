@@ -94,6 +94,7 @@ def test_images_reach_the_kernel_through_their_encoder(rows, compare):
     compare(flow, flow, torch.rand(rows, 8, 8, 3), torch.zeros(rows, 2))
 
 
+@pytest.mark.parametrize("rows", [(2, 137)], indirect=True, ids=["137"])
 @pytest.mark.parametrize("shape", [(16, 8, 8, 1), (21, 19, 26, 3), (33, 16, 16, 9)])
 def test_the_encoder(rows, shape):
     encoder, images = ImpalaEncoder(shape[1:]), 255 * torch.rand(shape)

@@ -10,10 +10,10 @@ extern "C" double multiply_add(Index threads, Index rounds, float factor, float*
   for (Index thread = 0; thread < threads; ++thread) {
     Lanes sums[chains];
     for (Index i = 0; i < chains; ++i) sums[i] = Lanes{} + static_cast<float>(thread + i);
-    const Lanes same = Lanes{} + factor;
+    const Lanes factors = same(factor);
     for (Index round = 0; round < rounds; ++round)
 #pragma GCC unroll 16
-      for (Index i = 0; i < chains; ++i) sums[i] = sums[i] * same + same;
+      for (Index i = 0; i < chains; ++i) sums[i] = add_product(factors, sums[i], factors);
     for (Index i = 0; i < chains; ++i)
       for (Index lane = 0; lane < LANES; ++lane) total += sums[i][lane];
   }

@@ -1,5 +1,5 @@
-"""A CPU kernel that compiled updates use in place of an MLP's layers and a flow's Euler loop.
+"""CPU kernels that compiled updates and policies use for an MLP, a flow's Euler loop and an encoder's convolutions.
 
-It is an optimisation only. Eager code, GPUs and exported graphs use the plain torch definitions, as does any machine on
-which the kernel cannot be built.
+They are an optimisation only. Eager updates, GPUs and exported graphs use the plain torch definitions, as does any
+machine on which they cannot be built.
 """

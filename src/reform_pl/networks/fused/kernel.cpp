@@ -24,7 +24,8 @@ struct Problem {
   Index inputs() const { return width[0] - (steps > 0); }
   Index outputs() const { return width[layers]; }
   bool is_paired(Index l) const {
-    return HAS_PAIRS && bf16 && l > 0 && l + 1 < layers && width[l] % (2 * LANES) == 0 && width[l + 1] % (2 * LANES) == 0;
+    return HAS_PAIRS && bf16 && l > 0 && l + 1 < layers && width[l] % (2 * LANES) == 0 &&
+           width[l + 1] % (2 * LANES) == 0;
   }
   Step step(Index number) const {
     const float parts = to_end ? steps - number : steps;
@@ -141,7 +142,8 @@ void share_pairing(const Problem& p, float* const* parameters, std::vector<Part>
         const Index rows = p.is_paired(l) ? p.width[l + 1] / (forward ? 1 : 2) : 0;
 #pragma omp for schedule(static) nowait
         for (Index row = 0; row < rows; ++row)
-          forward ? pair_along_row(pairs[row], weight[row], p.width[l]) : pair_two_rows(pairs[row], weight, row, p.width[l]);
+          forward ? pair_along_row(pairs[row], weight[row], p.width[l])
+                  : pair_two_rows(pairs[row], weight, row, p.width[l]);
       }
 #pragma omp barrier
   }
@@ -162,8 +164,8 @@ void pass_forward(const Problem& p, Weights w, Tape& tape, Group group, Index at
     const Index n = p.width[l + 1];
     const bool last = l + 1 == p.layers;
     const Panels out = last ? tape.output : tape.input[l + 1], base = l ? Panels{} : tape.context.from(group.first);
-    apply<AlongRows>(p, {out.from(at), tape.input[l].from(at), group.panels, n, p.width[l], base},
-                     w.input_weight(l), p.is_paired(l) ? &tape.pairs[l] : nullptr);
+    apply<AlongRows>(p, {out.from(at), tape.input[l].from(at), group.panels, n, p.width[l], base}, w.input_weight(l),
+                     p.is_paired(l) ? &tape.pairs[l] : nullptr);
     for (Index i = at; i < at + group.panels; ++i) {
       if (last) {
         for (Index j = 0; j < n; ++j) out[i][j] += w.bias(l)[j];
@@ -171,13 +173,15 @@ void pass_forward(const Problem& p, Weights w, Tape& tape, Group group, Index at
       }
       p.keep ? gelu<true>(out[i], w.bias(l), tape.slope[l][i], n) : gelu<false>(out[i], w.bias(l), nullptr, n);
       if (p.normed)
-        *tape.inverse_deviation[l][i] = norm_forward(out[i], tape.standardized[l][i], w.norm_weight(l), w.norm_bias(l), n);
+        *tape.inverse_deviation[l][i] =
+            norm_forward(out[i], tape.standardized[l][i], w.norm_weight(l), w.norm_bias(l), n);
     }
   }
 }
 
 // From the last of errors.layer to the first. The group lies at panel `at` of those, and `on_tape` of the tape.
-void pass_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Index panels, Index at, Index on_tape) {
+void pass_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Index panels, Index at,
+                   Index on_tape) {
   for (Index l = p.layers - 2; l >= 0; --l) {
     const Index n = p.width[l + 1];
     const Panels out = errors.norm[l].from(at), in = errors.layer[l + 1].from(at);
@@ -220,7 +224,8 @@ void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& error
   for (Index step = p.passes() - 1; step >= 0; --step) {
     const Index on_tape = first + step * p.panels(), at = keep ? on_tape : first;
     for (Index i = 0; p.steps && i < group.panels; ++i)
-      p.step(step).backward(tape.input[0][on_tape + i], tape.output[on_tape + i], point[i], errors.layer.back()[at + i], n);
+      p.step(step).backward(tape.input[0][on_tape + i], tape.output[on_tape + i], point[i], errors.layer.back()[at + i],
+                            n);
     pass_backward(p, w, tape, errors, group.panels, at, on_tape);
     multiply({point, errors.layer[0].from(at), group.panels, n, p.width[1], p.steps ? point : Panels{}},
              AlongColumns{w.input_weight(0)});
@@ -232,7 +237,8 @@ void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& error
 }
 
 // A weight's gradient is one product over all rows of all steps. It is shared out by columns, as threads come free.
-void share_weight_gradient(Matrix out, Panels errors, Panels inputs, Index panels, Index units, Index columns, bool paired) {
+void share_weight_gradient(Matrix out, Panels errors, Panels inputs, Index panels, Index units, Index columns,
+                           bool paired) {
   constexpr Index width = 64;
   const auto product = paired ? multiply_over_rows<HAS_PAIRS> : multiply_over_rows<false>;
 #pragma omp for schedule(dynamic) nowait
@@ -300,8 +306,8 @@ void forward(const Problem* problem, float* const* parameters, float* features, 
 }
 
 // The gradients at the inputs [members, rows, n] and, where not null, at the features and the parameters.
-void backward(const Problem* problem, float* const* parameters, Lanes* tape_buffer, Lanes* scratch, float* output_errors,
-              float* input_errors, float* feature_errors, float* const* gradients) {
+void backward(const Problem* problem, float* const* parameters, Lanes* tape_buffer, Lanes* scratch,
+              float* output_errors, float* input_errors, float* feature_errors, float* const* gradients) {
   const Problem& p = *problem;
   const Index n = p.inputs(), m = p.outputs();
   Carver tape_memory{tape_buffer}, error_memory{scratch};
@@ -314,7 +320,8 @@ void backward(const Problem* problem, float* const* parameters, Lanes* tape_buff
       const Weights w{p, parameters, member};
       Errors& errors = all_errors[member];
       const Index row = member * p.rows + group.first_row, first = group.first;
-      read_rows((p.steps ? errors.point : errors.layer.back()).from(first), Matrix{output_errors, m}.from(row), group.rows, m);
+      read_rows((p.steps ? errors.point : errors.layer.back()).from(first), Matrix{output_errors, m}.from(row),
+                group.rows, m);
       group_backward(p, w, tapes[member], errors, group, gradients);
       write_rows(Matrix{input_errors, n}.from(row), errors.point.from(first), group.rows, n);
       if (!feature_errors) return;

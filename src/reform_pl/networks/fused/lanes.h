@@ -8,7 +8,7 @@
 #include <cstring>
 #include <utility>
 
-#if defined(__AVX512BF16__)
+#if defined(__FMA__)
 #include <immintrin.h>
 #endif
 
@@ -45,6 +45,17 @@ struct Panels {
 };
 
 inline Lanes same(float value) { return value - Lanes{}; }
+
+// Left to itself the compiler fuses these in some tiles and not in others, and the threads would change the rounding.
+inline Lanes add_product(Lanes sum, Lanes a, Lanes b) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_ps(a, b, sum);
+#elif defined(__FMA__)
+  return _mm256_fmadd_ps(a, b, sum);
+#else
+  return sum + a * b;
+#endif
+}
 
 inline Lanes load(const float* source) {
   Lanes lanes;

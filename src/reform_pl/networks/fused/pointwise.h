@@ -1,4 +1,5 @@
-// What lies between the products, for one panel of `n` units: networks/layers.py and flows/euler.py, and their derivatives.
+// What lies between the products, for one panel of `n` units.
+// networks/layers.py and flows/euler.py define the arithmetic.
 
 #pragma once
 
@@ -25,7 +26,8 @@ inline Lanes power_of_two(Lanes x) {
   constexpr float rounder = 12582912.f + 127;  // Adding it leaves n, biased like an exponent, in the lowest bits.
   const Lanes shifted = x + rounder, r = x - (shifted - rounder), r2 = r * r;
   const Lanes high = (9.61812911e-3f + r * 1.33335581e-3f) + r2 * 1.54035304e-4f;
-  return (Lanes)((Bits)shifted << 23) * ((1 + r * 0.693147181f) + r2 * ((0.240226507f + r * 5.55041087e-2f) + r2 * high));
+  return (Lanes)((Bits)shifted << 23) *
+         ((1 + r * 0.693147181f) + r2 * ((0.240226507f + r * 5.55041087e-2f) + r2 * high));
 }
 
 // value = GELU(value + bias), with its derivative if wanted. Three short loops run twice as fast as one long one.
@@ -61,7 +63,8 @@ inline Lanes norm_forward(Lanes* value, Lanes* standard, const float* gain, cons
   return scale;
 }
 
-inline void norm_backward(Lanes* error, const Lanes* above, const Lanes* standard, Lanes scale, const float* gain, Index n) {
+inline void norm_backward(Lanes* error, const Lanes* above, const Lanes* standard, Lanes scale, const float* gain,
+                          Index n) {
   for (Index j = 0; j < n; ++j) error[j] = above[j] * gain[j];
   const Lanes centre = mean(error, n), along = dot(error, standard, n) / static_cast<float>(n);
   for (Index j = 0; j < n; ++j) error[j] = scale * (error[j] - centre - standard[j] * along);

@@ -1,7 +1,7 @@
-// Single-threaded matrix products for kernel.cpp.
+// Single-threaded matrix products for the kernels.
 //
-// A BLAS call repacks both of its operands. Here the activations are panels already, and each weight is read where torch
-// keeps it and multiplies a whole panel, so the thin first and last layers cost what their size suggests.
+// A BLAS call repacks both of its operands. Here the activations are panels already, and each weight is read where
+// torch keeps it and multiplies a whole panel, so the thin first and last layers cost what their size suggests.
 
 #pragma once
 
@@ -35,7 +35,8 @@ struct AlongLanes {
   Index hop() const { return LANES; }
 };
 
-// out[panel][unit] = base[panel][unit] + the sum over k of *factor.at(unit, k) in[panel][k]. `base` may be {}, or `out`.
+// out[panel][unit] = base[panel][unit] + the sum over k of *factor.at(unit, k) in[panel][k].
+// `base` may be {}, or `out`.
 struct Product {
   Panels out, in;
   Index panels, units, depth;
@@ -57,8 +58,7 @@ inline void tile(const Product& product, Factors factor, Index panel, Index unit
       for (Index i = 0; i < UNITS * PANELS; ++i) {
         Lanes& sum = sums[i / PANELS][i % PANELS];
         const Lanes a = same(run[i / PANELS * factor.hop() + k]), b = in[i % PANELS][first + k];
-        if constexpr (paired) sum = add_pairs(sum, a, b);
-        else sum += a * b;
+        sum = paired ? add_pairs(sum, a, b) : add_product(sum, a, b);
       }
   }
 #pragma GCC unroll 24
@@ -142,7 +142,8 @@ template <int use>
 Panels pair_panels(Panels in, Index panels, Index units) {
   const Panels out = spare<use>((panels + 1) / 2, units);
   for (Index panel = 0; panel < panels; panel += 2)
-    for (Index j = 0; j < units; ++j) out[panel / 2][j] = pair(in[panel][j], panel + 1 < panels ? in[panel + 1][j] : Lanes{});
+    for (Index j = 0; j < units; ++j)
+      out[panel / 2][j] = pair(in[panel][j], panel + 1 < panels ? in[panel + 1][j] : Lanes{});
   return out;
 }
 
@@ -161,7 +162,8 @@ void multiply_over_rows(Matrix out, Panels errors, Panels inputs, Index panels, 
       count = (count + 1) / 2;
     }
     for (Index panel = 0; panel < count; ++panel)
-      for (Index j = 0; j < columns; j += LANES) transpose(turned[j / LANES] + panel * LANES, input[panel] + j, columns - j);
+      for (Index j = 0; j < columns; j += LANES)
+        transpose(turned[j / LANES] + panel * LANES, input[panel] + j, columns - j);
     multiply<paired>({sums, turned, strips, units, count * LANES, first ? sums : Panels{}}, AlongLanes{error});
   }
   for (Index unit = 0; unit < units; ++unit) {

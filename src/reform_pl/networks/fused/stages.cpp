@@ -1,7 +1,7 @@
 // The convolutional stages of the image encoder, forward and backward.
 //
-// Each lane is another image, so a convolution is product.h's product with a row of pixels for its panels, and pooling is
-// written as for one image. networks/encoder.py defines the arithmetic.
+// Each lane is another image, so a convolution is product.h's product with a row of pixels for its panels, and pooling
+// is written as for one image. networks/encoder.py defines the arithmetic.
 
 #include "product.h"
 
@@ -47,7 +47,8 @@ struct Convolution {
     const Panels start{spare<0>(1, outputs).data, 0}, sums{out, outputs};
     for (Index j = 0; j < outputs; ++j) start.data[j] = same(bias()[j]);
     for (Index row = 0; row < 3; ++row)
-      multiply({sums, in.pixels_from(y + row - 1, -1), in.width, outputs, 3 * inputs, row ? sums : start}, AlongRows{taps(row)});
+      multiply({sums, in.pixels_from(y + row - 1, -1), in.width, outputs, 3 * inputs, row ? sums : start},
+               AlongRows{taps(row)});
   }
 
   // The convolution that carries errors back: turned half round, with inputs for outputs.
@@ -64,7 +65,8 @@ struct Convolution {
   void set_to_gradient(Image errors, Image in) const {
     const Index pixels = errors.height * (errors.width + 2) - 2;
     for (Index row = 0; row < 3; ++row)
-      multiply_over_rows<false>(taps(row), errors.pixels_from(0), in.pixels_from(row - 1, -1), pixels, outputs, 3 * inputs);
+      multiply_over_rows<false>(taps(row), errors.pixels_from(0), in.pixels_from(row - 1, -1), pixels, outputs,
+                                3 * inputs);
     sum_rows(bias(), errors.pixels_from(0), {}, pixels, outputs);
   }
 };
@@ -110,7 +112,8 @@ Lanes relu(Lanes x) { return x < 0 ? Lanes{} : x; }
 void stage_forward(const Stage& s) {
   const Index n = s.output.channels, row_size = s.output.width * n;
   for (const Image& image : {s.pooled, s.hidden, s.output}) image.clear_border();
-  const Panels recent = spare<4>(3, s.input.width * n);  // The entry's last three rows, which is all that pooling needs.
+  const Panels recent =
+      spare<4>(3, s.input.width * n);  // The entry's last three rows, which is all that pooling needs.
   for (Index y = 0, made = 0; y < s.output.height; ++y) {
     for (; made < std::min(2 * y + 3, s.input.height); ++made) s.entry.row_forward(recent[made % 3], s.input, made);
     for (Index x = 0; x < s.output.width; ++x) {
@@ -153,8 +156,10 @@ Image stage_backward(const Stage& s, const Stage& gradients, Image errors, bool 
   const Image at_entry = spare_image<6>({nullptr, s.input.height, s.input.width, n});
   for (Index y = 0, cleared = 0; y < errors.height; ++y) {
     back.row_forward(at_pooled, at_hidden, y);
-    for (Index i = 0; i < row_size; ++i) at_pooled[i] = errors.at(y)[i] + (s.pooled.at(y)[i] > 0 ? at_pooled[i] : Lanes{});
-    for (; cleared < std::min(2 * y + 3, at_entry.height); ++cleared) std::fill_n(at_entry.at(cleared), at_entry.width * n, Lanes{});
+    for (Index i = 0; i < row_size; ++i)
+      at_pooled[i] = errors.at(y)[i] + (s.pooled.at(y)[i] > 0 ? at_pooled[i] : Lanes{});
+    for (; cleared < std::min(2 * y + 3, at_entry.height); ++cleared)
+      std::fill_n(at_entry.at(cleared), at_entry.width * n, Lanes{});
     for (Index x = 0; x < errors.width; ++x)
       for_each_in_window(at_entry, y, x, [&](Lanes place, Index i, Index j) {
         Lanes *error = at_entry.at(i, j), *winner = s.winners.at(y, x);
@@ -174,7 +179,8 @@ Image stage_backward(const Stage& s, const Stage& gradients, Image errors, bool 
 void read_image(const Problem& p, Image image, float* batch, Index panel, float divisor) {
   const Index n = image.width * image.channels, size = image.height * n;
   for (Index y = 0; y < image.height; ++y) {
-    read_rows({image.at(y), 0}, Matrix{batch, size}.from(panel * LANES, y * n), std::min(LANES, p.rows - panel * LANES), n);
+    read_rows({image.at(y), 0}, Matrix{batch, size}.from(panel * LANES, y * n), std::min(LANES, p.rows - panel * LANES),
+              n);
     for (Index i = 0; i < n; ++i) image.at(y)[i] /= divisor;
   }
 }
@@ -182,7 +188,8 @@ void read_image(const Problem& p, Image image, float* batch, Index panel, float 
 void write_image(const Problem& p, float* batch, Image image, Index panel) {
   const Index n = image.width * image.channels, size = image.height * n;
   for (Index y = 0; y < image.height; ++y)
-    write_rows(Matrix{batch, size}.from(panel * LANES, y * n), {image.at(y), 0}, std::min(LANES, p.rows - panel * LANES), n);
+    write_rows(Matrix{batch, size}.from(panel * LANES, y * n), {image.at(y), 0},
+               std::min(LANES, p.rows - panel * LANES), n);
 }
 
 }  // namespace
