@@ -96,7 +96,8 @@ class _Stopwatch(Callback):
             self.samples["limit"].append(limit_rate(agent.device))
         count, started = max(1, round(self.seconds / update_seconds / 2)), now(agent.device)
         for _ in range(count):
-            agent.update(batch, optimizer, torch.Tensor.backward)
+            with agent.trainer.precision_plugin.train_step_context():
+                agent.update(batch, optimizer, torch.Tensor.backward)
         self.samples["bare"].append((now(agent.device) - started) / count)
         self.samples["memory"].append(psutil.Process().memory_info().rss)
 
