@@ -50,10 +50,9 @@ class Policy:
         if single:
             observations = observations[None]
         drawn = self._draw(len(observations), seed) if noise is None else self._given(noise, len(observations))
-        if (device := self.agent.device).type != "cpu":
-            observations, drawn = observations.to(device), drawn.to(device)
+        device = self.agent.device
         with torch.inference_mode(), on_kernel():
-            actions = self.agent(observations, drawn).float().numpy(force=True)
+            actions = self.agent(observations.to(device), drawn.to(device)).float().numpy(force=True)
         return actions[0] if single else actions
 
     def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:
