@@ -18,6 +18,9 @@ class EventsLogger(TensorBoardLogger):
     """TensorBoard events straight in the run folder, and no other file."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
+        # TensorBoard reads files in the order of their names, which tell their age only to the second.
+        while any(folder.glob(f"events.out.tfevents.{int(time.time()):010}.*")):
+            time.sleep(0.02)
         # purge_step hides what a killed run logged after its last checkpoint.
         super().__init__(folder, name="", version="", default_hp_metric=False, purge_step=first_step + 1)
 
