@@ -7,3 +7,4 @@ pessimism: 0.0
 expectile: 0.9
 candidates: 32
 source: gaussian
+guide: false

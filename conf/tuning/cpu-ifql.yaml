@@ -3,3 +3,4 @@ algo:
   source: ball
   q_agg: mean
   candidates: 16
+  guide: auto

@@ -20,6 +20,7 @@ from reform_pl.agents import IFQL
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import arrange
 from reform_pl.config.settings import DataSettings, EnvSettings
+from reform_pl.data import guide
 from reform_pl.data.buffer import Buffer
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import joined
@@ -295,3 +296,19 @@ def test_logs_that_do_not_go_together(tmp_path):
         load_transitions(both)
     data = load_transitions(both, columns={"observations": ["state_x", "state_y"]})
     assert data.observations.tolist() == 2 * [[x, 1] for x in range(4)]
+
+
+def test_a_guided_run_judges_its_practice_by_the_same_guide(arguments, tmp_path, monkeypatch):
+    monkeypatch.setattr(guide, "_ROUNDS", 1)
+    log = dict(np.load(tmp_path / "log.npz"))
+    log["observations"][:, :, 1] = log["observations"][:, :1, 1]
+    log["rewards"][0] = 0
+    np.savez(tmp_path / "log.npz", **log)
+    added, add = [], Buffer.add
+    monkeypatch.setattr(Buffer, "add", lambda buffer, steps: (added.append(steps), add(buffer, steps)))
+    succeeds(*arguments, "algo.guide=true", "online.steps=20", "online.focus=0.5")
+    steps = added[0]
+    assert sum(map(len, added)) == 20
+    assert not steps.masks.any()
+    assert len(set(steps.rewards) - {-1, 0}) > 0
+    assert steps.weights.min() > 0

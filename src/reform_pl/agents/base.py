@@ -13,8 +13,9 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.compiling import Compiled
 from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, Group
-from reform_pl.data.automatic import choose_chunk
+from reform_pl.data.automatic import RULES
 from reform_pl.data.batch import Batch
+from reform_pl.data.guide import require_guidable
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
@@ -139,11 +140,12 @@ class Agent(LightningModule, ABC):
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         if cls.uses_rewards:
             data.require_rewards(cls.__name__)
-        if options.get("chunk") == "auto":
-            options["chunk"] = choose_chunk(data)
+        options |= {key: rule(data) for key, rule in RULES.items() if options.get(key) == "auto"}
         if data.cameras:
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         agent = cls(data.observation_shape, data.action_dim, **options)
+        if agent.is_guided:
+            require_guidable(data)
         agent.units = units_of(
             data,
             standardize_observations=agent.options.standardize_observations,
@@ -152,6 +154,9 @@ class Agent(LightningModule, ABC):
             features=agent.units.features,
             chunk=agent.options.chunk,
         )
+        if agent.is_guided:  # Its rewards come standardised.
+            agent.units.reward_scale.fill_(1)
+            agent.units.value_shift.fill_(0)
         return agent
 
     @abstractmethod
@@ -191,6 +196,11 @@ class Agent(LightningModule, ABC):
     def clipped_alone(self) -> nn.Module | None:
         """A network whose gradients would drown the others'."""
         return None
+
+    @property
+    def is_guided(self) -> bool:
+        """If so, its critics learn a guide's advantages, which are not returns."""
+        return getattr(self.options, "guide", False)
 
     @property
     def played(self) -> int:

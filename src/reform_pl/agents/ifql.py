@@ -19,6 +19,7 @@ class IFQL(ActorCritic):
         expectile: InnerShare = 0.9
         candidates: Size = 32
         source: Annotated[SourceName, ADDED] = "gaussian"
+        guide: Annotated[bool, ADDED] = False
 
     options: Options
 

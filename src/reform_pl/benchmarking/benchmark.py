@@ -21,8 +21,10 @@ FORMAT_VERSION = 1
 
 
 def benchmark(settings: BenchSettings) -> None:
-    if settings.chunks_by_data:
+    if "chunk" in settings.automatic:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
+    if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
+        settings = settings.model_copy(update={"algo": settings.algo.model_copy(update={"guide": False})})
     hardware, options = Hardware(settings.device), agent_options(settings)
     simulator = suite_for(settings.env, None).simulator(DataSettings())
     if simulator is None or hardware.ranks > 1:

@@ -22,9 +22,9 @@ def agent_class(settings: AgentSettings) -> type[Agent]:
 def agent_options(settings: AgentSettings) -> dict[str, Any]:
     """Every option of the agent, checked, with defaults filled in. Where both have a key, `algo` wins over `model`.
 
-    A chunk of "auto" stays so, for `Agent.from_data` to settle.
+    One that is "auto" stays so, for `Agent.from_data` to settle.
     """
     shared = Agent.Options.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
-    given = shared.model_dump() | settings.algo.options | ({"chunk": 1} if settings.chunks_by_data else {})
+    given = shared.model_dump() | settings.algo.options | settings.automatic
     own = agent_class(settings).Options.parse(given, prefix="algo.").model_dump(mode="json")
-    return own | {"chunk": "auto"} if settings.chunks_by_data else own
+    return own | dict.fromkeys(settings.automatic, "auto")

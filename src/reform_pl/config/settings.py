@@ -142,11 +142,15 @@ class AgentSettings(Checked):
     seed: Count
 
     @property
-    def chunks_by_data(self) -> bool:
-        return self.algo.options.get("chunk") == "auto"
+    def automatic(self) -> dict[str, Any]:
+        """The algorithm's options that are left to the data, each with a value that can stand in for it."""
+        stand_ins = {"chunk": 1, "guide": False}
+        return {key: value for key, value in stand_ins.items() if self.algo.options.get(key) == "auto"}
 
-    def with_chunk(self, chunk: int) -> Self:
-        return self.model_copy(update={"algo": self.algo.model_copy(update={"chunk": chunk})})
+    def settled(self, options: dict[str, Any]) -> Self:
+        """With the automatic options as they are in `options`."""
+        chosen = {key: options.get(key, value) for key, value in self.automatic.items()}
+        return self.model_copy(update={"algo": self.algo.model_copy(update=chosen)})
 
 
 class TrainSettings(AgentSettings):

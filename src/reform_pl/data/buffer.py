@@ -25,6 +25,7 @@ class Buffer(Sampler):
             rewards=np.zeros(capacity, np.float32),
             masks=np.zeros(capacity, np.float32),
             episode_ends=np.ones(capacity, bool),
+            weights=None,
         )
         super().__init__(blank, device, chunk, discount)
         self.size = self._states_used = 0
@@ -38,12 +39,13 @@ class Buffer(Sampler):
             column[rows] = torch.as_tensor(values)
         if self.first_states is not None:
             self.first_states[rows] = first_state
-        progress_up_to = self._progress + progress(episode.rewards, self.discount).cumsum()
+        gained = progress(episode.rewards, self.discount) if episode.weights is None else episode.weights
+        progress_up_to = self._progress + gained.cumsum()
         self._progress, self._progress_up_to[rows] = progress_up_to[-1], torch.as_tensor(progress_up_to).float()
         self.size, self._states_used = rows.stop, first_state + len(episode.states)
 
     def sample_focused(self, size: int, focus: float, rng: Generator) -> Batch:
-        """A share `focus` of the steps is drawn in proportion to their `progress`, once any has made some."""
+        """A share `focus` of the steps is drawn in proportion to their weights or `progress`, once any has some."""
         rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
         if self._progress and (focused := round(focus * size)):
             places = self._progress * torch.rand(focused, generator=rng, device=rng.device)

@@ -9,6 +9,7 @@ import torch
 from lightning import LightningDataModule
 
 from reform_pl.data.batch import Batch
+from reform_pl.data.guide import Guide
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
@@ -38,7 +39,7 @@ class _Endless:
 
 
 class TransitionsDataModule(LightningDataModule):
-    """Uniform sampling with replacement. The batch of an update is a function of (seed, step, rank).
+    """Sampling with replacement. The batch of an update is a function of (seed, step, rank).
 
     There are no epochs: give the Trainer `max_steps`, and `val_check_interval` for validation losses.
     """
@@ -55,14 +56,26 @@ class TransitionsDataModule(LightningDataModule):
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
+        self._guide: Guide | None = None
 
     @property
     def device(self) -> torch.device:
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
+    @property
+    def _options(self) -> Any:
+        """Those of the agent that is being trained, if there is one."""
+        return getattr(self.trainer.lightning_module, "options", None) if self.trainer else None
+
+    def as_learned(self, data: Transitions) -> Transitions:
+        """`data` as the agent is to learn from it: judged by a guide, if it asks for one."""
+        if not getattr(self._options, "guide", False):
+            return data
+        self._guide = self._guide or Guide(self.train, self.seed)
+        return self._guide(data)
+
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
-        """The chunks are those of the agent that is being trained."""
-        options = getattr(self.trainer.lightning_module, "options", None) if self.trainer else None
+        data, options = self.as_learned(data), self._options
         return Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
 
     def train_dataloader(self) -> _Endless:

@@ -11,6 +11,8 @@ SHIFT_PROBABILITY = 0.5
 SHIFT_PIXELS = 3
 # The rest of the device's free memory is left to the networks.
 _DEVICE_SHARE = 0.5
+# Weights become whole numbers of tickets, up to this many: float32 could not add up millions of them.
+_MOST_TICKETS = 1024
 
 
 class Sampler:
@@ -34,9 +36,15 @@ class Sampler:
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
         self.chunk, self.discount = chunk, discount
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
+        self._tickets_up_to, self._tickets = None, 0
+        if data.weights is not None:
+            tickets = torch.as_tensor(_MOST_TICKETS * data.weights / data.weights.max()).ceil().long()
+            self._tickets_up_to, self._tickets = tickets.cumsum(0).to(device), int(tickets.sum())
 
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
-        rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
+        rows = torch.randint(self._tickets or self.size, (size,), generator=rng, device=rng.device)
+        if self._tickets_up_to is not None:
+            rows = torch.searchsorted(self._tickets_up_to, rows, right=True)
         return self.gather(rows, shift_with=rng if augment and self.has_images else None)
 
     def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:

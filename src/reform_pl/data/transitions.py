@@ -33,6 +33,7 @@ class Transitions:
     frame_stack: int = 1  # An observation is this many consecutive states, oldest first, joined on the last axis.
     cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
     has_rewards: bool = True  # If not, `rewards` is zeros.
+    weights: np.ndarray | None = field(default=None, repr=False)  # [N], positive: how often a step is drawn.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
@@ -113,6 +114,7 @@ class Transitions:
             rewards=self.rewards[rows],
             masks=self.masks[rows],
             episode_ends=self.episode_ends[rows],
+            weights=None if self.weights is None else self.weights[rows],
         )
 
     def observation_moments(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from lightning import Callback, Trainer
 
 from reform_pl.agents import Agent, Batch
 from reform_pl.data.buffer import Buffer
+from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.pool import Pool
 from reform_pl.errors import UserError
@@ -40,7 +41,7 @@ class Practice(Callback):
         schedule: Schedule,
         pool: Pool,
         folder: RunFolder,
-        offline: Transitions,
+        offline: TransitionsDataModule,
         labelled: Callable[[Played], Transitions],
         signals: StopSignals,
     ) -> None:
@@ -55,8 +56,8 @@ class Practice(Callback):
         self.rounds, self.env_steps = state_dict["rounds"], state_dict["env_steps"]
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
-        options = agent.options
-        self.buffer = Buffer(self.offline, self.schedule.online.steps, agent.device, options.chunk, options.discount)
+        options, capacity = agent.options, self.schedule.online.steps
+        self.buffer = Buffer(self.offline.train, capacity, agent.device, options.chunk, options.discount)
         self._batches = StepStream(options.seed, "online batches", agent.device)
         earlier = [episode for number in range(self.rounds) for episode in self._stored(number).values()]
         if (found := sum(len(episode.actions) for episode in earlier)) != self.env_steps:
@@ -85,7 +86,7 @@ class Practice(Callback):
 
     def _mix_into(self, batch: Batch, update: int) -> None:
         """In place: Lightning has read this batch ahead, before the last round was played."""
-        share = self.schedule.online.share or self.env_steps / (self.env_steps + len(self.offline))
+        share = self.schedule.online.share or self.env_steps / (self.env_steps + len(self.offline.train))
         rows = max(1, round(share * len(batch.actions)))
         practised = self.buffer.sample_focused(rows, self.schedule.online.focus, self._batches.at(update))
         for column, new in zip(batch, practised, strict=True):
@@ -115,7 +116,7 @@ class Practice(Callback):
         if episode.success is not None:
             bonus = np.float32(self.schedule.online.bonus) * episode.success[: len(steps)]
             steps = replace(steps, rewards=steps.rewards + bonus)
-        self.buffer.add(steps)
+        self.buffer.add(self.offline.as_learned(steps))
 
     def _stored(self, number: int) -> dict[int, Played]:
         paths = {slot: self._path(number, slot) for slot in range(self.pool.size)}

@@ -46,8 +46,7 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
 
 
 def conflicts(stored: TrainSettings, given: TrainSettings, *, practised: bool = False) -> list[str]:
-    if given.chunks_by_data:  # The data is the same, or is refused.
-        given = given.with_chunk(agent_options(stored)["chunk"])
+    given = given.settled(agent_options(stored))  # The data is the same, or is refused.
     if given.steps == "auto":
         given = given.model_copy(update={"steps": stored.steps})
     old, new = identity(stored), identity(given)

@@ -64,7 +64,7 @@ def _spaces(job: Job, simulator: Simulator | None) -> Spaces | None:
 def _forecast(job: Job, observation_shape: tuple[int, ...], action_dim: int) -> None:
     settings, updates = job.settings, job.schedule.last - job.first_step
     if updates and job.hardware.accelerator == "cpu" and max(job.options["hidden_dims"]) >= PAPER_WIDTH:
-        options: dict[str, Any] = job.options | job.kept | ({"chunk": 1} if settings.chunks_by_data else {})
+        options: dict[str, Any] = job.options | job.kept | settings.automatic
         stand_in = agent_class(settings)(observation_shape, action_dim, **options)
         forecast_cpu_time(stand_in, settings.model.batch_size, updates)
 

@@ -43,7 +43,7 @@ def fit(
         if simulator and online.steps:
             pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
             labelled = partial(job.suite.labelled, like=data.train, data=settings.data)
-            practice = Practice(job.schedule, stack.enter_context(closing(pool)), folder, data.train, labelled, signals)
+            practice = Practice(job.schedule, stack.enter_context(closing(pool)), folder, data, labelled, signals)
 
         keeper = Keeper(folder.checkpoint, job.files_at, signals, record or {}, job.earlier.get("seconds", 0))
         evaluator = Evaluator(

@@ -33,7 +33,7 @@ class Job:
         self._steps_by_data = settings.steps == "auto"
         self._settle_steps((self.folder.read_result() or {}).get("data") if self._steps_by_data else None)
         self.options = agent_options(settings)
-        self.automatic = ["algo.chunk"] if settings.chunks_by_data else []
+        self.automatic = [f"algo.{key}" for key in settings.automatic]
         self.hardware = Hardware(settings.device)
         self.batch_size = self.hardware.share_of(settings.model.batch_size)
         self.suite = suite_for(settings.env, settings.task)
@@ -87,14 +87,14 @@ class Job:
         return TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=self.settings.seed), record
 
     def build_agent(self, data: Transitions) -> Agent:
-        """This also settles `algo.chunk=auto`, in the agent and in the settings."""
+        """This also settles the options that are `auto`, in the agent and in the settings."""
         settings, options = self.settings, self.options | self.kept
-        if settings.chunks_by_data and self.first_step:
-            options["chunk"] = agent_options(self.folder.read_settings())["chunk"]
+        if settings.automatic and self.first_step:
+            begun = agent_options(self.folder.read_settings())
+            options |= {key: begun[key] for key in settings.automatic}
         speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
         agent = agent_class(settings).from_data(data, **speed, **options)
-        if settings.chunks_by_data:
-            self.settings = settings.with_chunk(agent.options.chunk)
+        self.settings = settings.settled(agent.options.model_dump())
         if settings.init and not self.first_step:
             start_from(settings.init, agent)
         return agent

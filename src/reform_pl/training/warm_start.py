@@ -30,6 +30,8 @@ def start_from(run: Path, agent: Agent) -> None:
 
     ours, theirs = (dict(one.acting.named_parameters()) for one in (agent, stored))
     networks = sorted(_networks(ours) & _networks(theirs))
+    if agent.is_guided != stored.is_guided:  # One's values are returns, and the other's are advantages.
+        networks = [name for name in networks if not name.endswith("critic")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
