@@ -75,6 +75,7 @@ class Agent(LightningModule, ABC):
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
     uses_rewards: ClassVar[bool] = True
     exports: ClassVar[bool] = True
+    is_guided = False  # If so, its critics learn a guide's advantages, which are not returns.
     options: Options
     skipped_in_a_row: Tensor
 
@@ -196,11 +197,6 @@ class Agent(LightningModule, ABC):
     def clipped_alone(self) -> nn.Module | None:
         """A network whose gradients would drown the others'."""
         return None
-
-    @property
-    def is_guided(self) -> bool:
-        """If so, its critics learn a guide's advantages, which are not returns."""
-        return getattr(self.options, "guide", False)
 
     @property
     def played(self) -> int:

@@ -24,6 +24,7 @@ class IFQL(ActorCritic):
     options: Options
 
     def build(self) -> None:
+        self.is_guided = self.options.guide
         super().build()
         self.noise_source = make_source(self.options.source, self.action_dim**0.5, self.action_dim)
 

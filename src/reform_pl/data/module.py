@@ -63,19 +63,19 @@ class TransitionsDataModule(LightningDataModule):
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
     @property
-    def _options(self) -> Any:
-        """Those of the agent that is being trained, if there is one."""
-        return getattr(self.trainer.lightning_module, "options", None) if self.trainer else None
+    def _agent(self) -> Any:
+        return self.trainer.lightning_module if self.trainer else None
 
     def as_learned(self, data: Transitions) -> Transitions:
         """`data` as the agent is to learn from it: judged by a guide, if it asks for one."""
-        if not getattr(self._options, "guide", False):
+        if not getattr(self._agent, "is_guided", False):
             return data
         self._guide = self._guide or Guide(self.train, self.seed)
         return self._guide(data)
 
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
-        data, options = self.as_learned(data), self._options
+        """The chunks are those of the agent that is being trained."""
+        data, options = self.as_learned(data), getattr(self._agent, "options", None)
         return Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
 
     def train_dataloader(self) -> _Endless:
