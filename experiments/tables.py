@@ -20,6 +20,8 @@ HERE = Path(__file__).parent
 RESULTS = HERE / "results"
 PAGES = sorted((HERE.parent / "docs").glob("*.md"))
 TASKS = range(1, 6)
+WORLDS = ("antmaze-large", "cube-single", "cube-double", "scene")
+DATASETS = [f"{world}-{kind}" for world in WORLDS for kind in ("clean", "noisy")]
 Run = dict[str, Any]
 Lines = list[list[str]]
 
@@ -45,6 +47,20 @@ def recipe() -> Lines:
     for data in ("cube-single-clean", "cube-single-noisy"):
         cells = [successes(f"cpu-recipe/{data}-task{task}/ifql/*") for task in TASKS]
         lines.append([data, *cells, f"{mean_success(f'cpu-recipe/{data}-*/ifql/*'):.1f}"])
+    return lines
+
+
+def forty_runs(data: str, task: int | str = "*") -> str:
+    study = "cpu-recipe" if data.startswith("cube-single") else "cpu-40"
+    return f"{study}/{data}-task{task}/ifql/seed0"
+
+
+def forty() -> Lines:
+    lines = [["Data", *(f"Task {task}" for task in TASKS), "Mean", "ReFORM, task 2"]]
+    for data in DATASETS:
+        cells = [successes(forty_runs(data, task)) for task in TASKS]
+        overall, reform = mean_success(forty_runs(data)), successes(f"cpu-40/{data}-task2/reform/*")
+        lines.append([data, *cells, f"{overall:.1f}", reform or "not run"])
     return lines
 
 
@@ -111,6 +127,7 @@ def speeds() -> Lines:
 
 
 TABLES: dict[str, Callable[[], Lines]] = {
+    "forty": forty,
     "recipe": recipe,
     "algorithms": algorithms,
     "push-t": push_t,

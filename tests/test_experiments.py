@@ -7,7 +7,7 @@ from statistics import mean
 import pytest
 import tables
 from omegaconf import OmegaConf
-from support import QUICK, ROOT, command, result_of, succeeds
+from support import QUICK, ROOT, command, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40}
@@ -42,13 +42,14 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
 
 
-@pytest.mark.parametrize("name", ["cpu-study", "cpu-ablations"])
-def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name):
+@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-ablations", "*")])
+def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name, algo):
     config, grid = config_and_grid(name)
-    runs = [result_of(path.parent) for path in (RESULTS / name).rglob("result.json")]
+    runs = tables.runs(f"{name}/*/{algo}/*")
     assert sorted(tuple(str(run[key]) for key in grid) for run in runs) == sorted(product(*grid.values()))
     assert {(run["steps"], run["eval"]["episodes"]) for run in runs} == {(config.steps, config.eval.episodes)}
-    assert len({(run["env"], run["data"]["sha256"]) for run in runs}) == len(grid["env"])
+    data = {(run["env"], run["task"], run["data"]["sha256"]) for run in runs}
+    assert len(data) == len({(run["env"], run["task"]) for run in runs})
 
 
 def text_of(page):
@@ -69,7 +70,7 @@ def test_every_table_is_shown_once_and_the_results_page_has_no_other():
     assert "\n\n|" not in page
 
 
-@pytest.mark.parametrize("pattern", ["cpu-recipe/*/*/*", "quickstart*/*", "online/*", "steer/*"])
+@pytest.mark.parametrize("pattern", ["cpu-40/*/*/*", "cpu-recipe/*/*/*", "quickstart*/*", "online/*", "steer/*"])
 def test_runs_were_scored_under_ogbenchs_physics(pattern):
     assert {(run["physics"], run["eval"]["episodes"]) for run in tables.runs(pattern)} == {("ogbench", 50)}
 
@@ -80,17 +81,20 @@ def test_the_figures_in_prose_are_the_committed_ones():
     fresh = json.loads((RESULTS / "cpu-scene" / "seed0" / "evaluation-seed1.json").read_text())["eval"]
     ant = json.loads((RESULTS / "ant" / "score.json").read_text())
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
+    forty = f"{mean(mean_success(tables.forty_runs(data)) for data in tables.DATASETS):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
     expected = {
         "README.md": [
             *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
             f"{mean_success('quickstart/*'):.0f}% of",
             f"{tables.speeds()[1][3]} times",
+            f"{forty} over the paper's 40",
             cloned,
             practised,
         ],
         "docs/results.md": [
             cloned,
+            f"on all 40 is {forty}",
             successes("cpu-recipe/scene-noisy-task1/ifql/*"),
             f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes",
         ],
