@@ -50,16 +50,11 @@ def recipe() -> Lines:
     return lines
 
 
-def forty_runs(data: str, task: int | str = "*") -> str:
-    study = "cpu-recipe" if data.startswith("cube-single") else "cpu-40"
-    return f"{study}/{data}-task{task}/ifql/seed0"
-
-
 def forty() -> Lines:
     lines = [["Data", *(f"Task {task}" for task in TASKS), "Mean", "ReFORM, task 2"]]
     for data in DATASETS:
-        cells = [successes(forty_runs(data, task)) for task in TASKS]
-        overall, reform = mean_success(forty_runs(data)), successes(f"cpu-40/{data}-task2/reform/*")
+        cells = [successes(f"cpu-40/{data}-task{task}/ifql/*") for task in TASKS]
+        overall, reform = mean_success(f"cpu-40/{data}-*/ifql/*"), successes(f"cpu-40/{data}-task2/reform/*")
         lines.append([data, *cells, f"{overall:.1f}", reform or "not run"])
     return lines
 

@@ -42,7 +42,7 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
 
 
-@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-ablations", "*")])
+@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-ablations", "*"), ("cpu-40", "ifql")])
 def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name, algo):
     config, grid = config_and_grid(name)
     runs = tables.runs(f"{name}/*/{algo}/*")
@@ -81,7 +81,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     fresh = json.loads((RESULTS / "cpu-scene" / "seed0" / "evaluation-seed1.json").read_text())["eval"]
     ant = json.loads((RESULTS / "ant" / "score.json").read_text())
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
-    forty = f"{mean(mean_success(tables.forty_runs(data)) for data in tables.DATASETS):.0f}%"
+    forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
     expected = {
         "README.md": [
