@@ -95,7 +95,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
         "docs/results.md": [
             cloned,
             f"on all 40 is {forty}",
-            successes("cpu-recipe/scene-noisy-task1/ifql/*"),
+            f"recipe succeeds in {successes('cpu-recipe/scene-noisy-task1/guided/*')}%",
+            f"it succeeds in {successes('cpu-recipe/scene-noisy-task1/ifql/*')}%",
             f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes",
         ],
         "docs/improving.md": [
