@@ -55,7 +55,7 @@ def forty() -> Lines:
     for data in DATASETS:
         cells = [successes(f"cpu-40/{data}-task{task}/ifql/*") for task in TASKS]
         overall, reform = mean_success(f"cpu-40/{data}-*/ifql/*"), successes(f"cpu-40/{data}-task2/reform/*")
-        lines.append([data, *cells, f"{overall:.1f}", reform or "not run"])
+        lines.append([data, *cells, f"{overall:.1f}", reform])
     return lines
 
 
