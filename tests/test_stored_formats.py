@@ -11,7 +11,7 @@ from reform_pl import load_policy, load_transitions
 
 STORED = ROOT / "tests" / "stored"
 # v1-additions has what came later within format 1: more algorithms, averaged weights, features, cameras
-# and online practice.
+# and online practice. v1-guide has a guided run, and explore data that was collected with too little noise.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -23,11 +23,13 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
 
 
 @pytest.mark.parametrize(
-    ("folder", "network", "curve"), [("v1", "one_step", [3, 6]), ("v1-additions", "averaged.bc_flow.field", [])]
+    ("folder", "network", "curve"),
+    [("v1", "one_step", [3, 6]), ("v1-additions", "averaged.bc_flow.field", []), ("v1-guide", "critic.twins", [])],
 )
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
     shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("reform_pl.data.guide._ROUNDS", 2)  # As when the folder was written.
     if curve:  # A report needs scores.
         succeeds("report", "runs=run", "out=report")
     before = result_of(tmp_path / "run")["settings"]
