@@ -16,6 +16,7 @@ LAYERS = [
     "formats",
     "logs",
     "collection",
+    "stages",
     "agents",
     "config",
     "suites",

@@ -20,7 +20,6 @@ from reform_pl.agents import IFQL
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import arrange
 from reform_pl.config.settings import DataSettings, EnvSettings
-from reform_pl.data import guide
 from reform_pl.data.buffer import Buffer
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import joined
@@ -29,6 +28,7 @@ from reform_pl.envs.simulator import Simulator
 from reform_pl.flows.sources import Ball
 from reform_pl.formats.experience import Played
 from reform_pl.online.playing import play_round
+from reform_pl.stages import guide
 from reform_pl.suites import suite_for
 
 HERE = Path(__file__).parent

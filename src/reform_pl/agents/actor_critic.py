@@ -39,7 +39,7 @@ class ActorCritic(Agent):
         self.critic = Critic(shape, self.action_dim, widths, options.critics)
         self.target_critic = Critic(shape, self.action_dim, widths, options.critics)
         self.track(self.target_critic, self.critic)
-        if options.expectile and not self.is_guided:
+        if options.expectile and self.values_are_returns:
             self.value = MLP(shape, 0, widths, 1, layer_norm=True)
         self.choose_among(options.candidates)
 
@@ -85,10 +85,6 @@ class ActorCritic(Agent):
         return terms | {"bc_flow": bc_flow}, statistics
 
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
-        if self.is_guided:  # Its rewards are a step's whole worth, and smooth: there is nothing to back up or to blur.
-            q = self.critic(batch.observations, batch.actions)
-            critic, statistics = td_loss(q, batch, torch.zeros_like(batch.rewards), discount=0)
-            return {"critic": len(q) * critic}, statistics
         if "critic_noise" in draws:
             # Over a longer chunk the state moves further, so more blur still leaves the actions' effects apart.
             blur = self.options.critic_noise * self.options.chunk**0.5 * draws["critic_noise"]

@@ -13,9 +13,8 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.compiling import Compiled
 from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, Group
-from reform_pl.data.automatic import RULES
+from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
-from reform_pl.data.guide import require_guidable
 from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
@@ -26,6 +25,7 @@ from reform_pl.networks.fused.ops import kernel_takes
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.parts import Parts
 from reform_pl.networks.units import Units
+from reform_pl.stages.stage import Stage
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
 from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
@@ -75,7 +75,9 @@ class Agent(LightningModule, ABC):
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
     uses_rewards: ClassVar[bool] = True
     exports: ClassVar[bool] = True
-    is_guided = False  # If so, its critics learn a guide's advantages, which are not returns.
+    # The options that may be "auto", and how the data then settles each.
+    rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk}
+    values_are_returns = True  # Not so where a stage gives the critics something else to learn.
     options: Options
     skipped_in_a_row: Tensor
 
@@ -141,12 +143,10 @@ class Agent(LightningModule, ABC):
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         if cls.uses_rewards:
             data.require_rewards(cls.__name__)
-        options |= {key: rule(data) for key, rule in RULES.items() if options.get(key) == "auto"}
+        options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
         if data.cameras:
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         agent = cls(data.observation_shape, data.action_dim, **options)
-        if agent.is_guided:
-            require_guidable(data)
         agent.units = units_of(
             data,
             standardize_observations=agent.options.standardize_observations,
@@ -155,9 +155,6 @@ class Agent(LightningModule, ABC):
             features=agent.units.features,
             chunk=agent.options.chunk,
         )
-        if agent.is_guided:  # Its rewards come standardised.
-            agent.units.reward_scale.fill_(1)
-            agent.units.value_shift.fill_(0)
         return agent
 
     @abstractmethod
@@ -175,6 +172,10 @@ class Agent(LightningModule, ABC):
     @abstractmethod
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         """observations [batch, ...] and noise [batch, ...] -> actions [batch, action_dim] in [-1, 1]."""
+
+    def stages(self) -> list[Stage]:
+        """What is fitted, in this order, before the first update."""
+        return []
 
     def draws_for(self, batch: Batch, rng: Generator) -> Draws:
         """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""

@@ -1,15 +1,19 @@
 """Implicit flow Q-learning (Park et al., 2025): IQL's values, and the best of several cloned actions."""
 
-from typing import Annotated
+from typing import Annotated, Any, Self
 
+import torch
 from torch import Generator, Tensor
 
-from reform_pl.agents.actor_critic import ActorCritic
+from reform_pl.agents.actor_critic import ActorCritic, Scalars
 from reform_pl.agents.base import ADDED, Draws, Losses
-from reform_pl.agents.terms import weighted_sum
+from reform_pl.agents.terms import td_loss, weighted_sum
 from reform_pl.data.batch import Batch
+from reform_pl.data.transitions import Transitions
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.critic import Aggregate, aggregate
+from reform_pl.stages.guide import Guide, choose_guide, require_guidable
+from reform_pl.stages.stage import Stage
 from reform_pl.support.validation import InnerShare, Size
 
 
@@ -22,11 +26,26 @@ class IFQL(ActorCritic):
         guide: Annotated[bool, ADDED] = False
 
     options: Options
+    rules = ActorCritic.rules | {"guide": choose_guide}
+
+    @classmethod
+    def from_data(cls, data: Transitions, **options: Any) -> Self:
+        agent = super().from_data(data, **options)
+        if agent.options.guide:
+            require_guidable(data)
+            agent.units.reward_scale.fill_(1)  # The guide's rewards come standardised.
+            agent.units.value_shift.fill_(0)
+        return agent
 
     def build(self) -> None:
-        self.is_guided = self.options.guide
+        # In a list, and so out of checkpoints: acting needs no guide.
+        self._stages: list[Stage] = [Guide()] if self.options.guide else []
+        self.values_are_returns = not self.options.guide
         super().build()
         self.noise_source = make_source(self.options.source, self.action_dim**0.5, self.action_dim)
+
+    def stages(self) -> list[Stage]:
+        return self._stages
 
     def choose_among(self, candidates: int) -> None:
         self.noise_shape = (candidates, self.action_dim)
@@ -36,6 +55,14 @@ class IFQL(ActorCritic):
 
     def draw(self, size: int, rng: Generator) -> Draws:
         return self.draw_shared(self.noise_source, size, rng)
+
+    def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
+        if not self.options.guide:
+            return super().critic_terms(batch, draws)
+        # The guide's rewards are a step's whole worth, and smooth: there is nothing to back up or to blur.
+        q = self.critic(batch.observations, batch.actions)
+        critic, statistics = td_loss(q, batch, torch.zeros_like(batch.rewards), discount=0)
+        return {"critic": len(q) * critic}, statistics
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         terms, statistics = self.shared_terms(batch, draws)

@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 
-from reform_pl.data.guide import slow_entries
 from reform_pl.data.transitions import Transitions
 
 log = logging.getLogger(__name__)
@@ -17,8 +16,6 @@ _MOST_PAIRS = 200_000
 # A flow that sees a short log hundreds of times learns it by heart, and its samples leave the critic no choice.
 _UPDATES_PER_TRANSITION = 0.3
 _FEWEST_STEPS, MOST_STEPS = 6_000, 26_000
-# A guide is for long logs in which the task is seldom done, and where the reward says little about the way there.
-_FEWEST_GUIDED, _RARE_STEPS, _RARE_EPISODES, _RARE_CHANGES = 100_000, 0.01, 0.5, 0.05
 
 
 def action_correlation(data: Transitions) -> float:
@@ -39,21 +36,5 @@ def choose_chunk(data: Transitions) -> int:
     return chunk
 
 
-def choose_guide(data: Transitions) -> bool:
-    if len(data) < _FEWEST_GUIDED or data.has_images:
-        return False
-    best = data.rewards == data.rewards.max()
-    episodes = np.logical_or.reduceat(best, data.episode_starts).mean()
-    rare = best.mean() < _RARE_STEPS and episodes < _RARE_EPISODES
-    guide = bool(rare and np.mean(np.diff(data.rewards) != 0) < _RARE_CHANGES and len(slow_entries(data)))
-    message = "The best reward comes in %.2f%% of steps and %.0f%% of episodes, so algo.guide=%s."
-    log.info(message, 100 * best.mean(), 100 * episodes, str(guide).lower())
-    return guide
-
-
 def choose_steps(transitions: int) -> int:
     return min(max(round(_UPDATES_PER_TRANSITION * transitions), _FEWEST_STEPS), MOST_STEPS)
-
-
-# The agent's options that may be "auto".
-RULES = {"chunk": choose_chunk, "guide": choose_guide}

@@ -9,7 +9,6 @@ import torch
 from lightning import LightningDataModule
 
 from reform_pl.data.batch import Batch
-from reform_pl.data.guide import Guide
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
@@ -56,7 +55,6 @@ class TransitionsDataModule(LightningDataModule):
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
-        self._guide: Guide | None = None
 
     @property
     def device(self) -> torch.device:
@@ -67,11 +65,11 @@ class TransitionsDataModule(LightningDataModule):
         return self.trainer.lightning_module if self.trainer else None
 
     def as_learned(self, data: Transitions) -> Transitions:
-        """`data` as the agent is to learn from it: judged by a guide, if it asks for one."""
-        if not getattr(self._agent, "is_guided", False):
-            return data
-        self._guide = self._guide or Guide(self.train, self.seed)
-        return self._guide(data)
+        """`data` as the agent is to learn from it: through its stages, which are fitted now if they are not yet."""
+        for stage in getattr(self._agent, "stages", list)():
+            stage.fit(self.train, self.validation, self.seed)
+            data = stage.as_learned(data)
+        return data
 
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
         """The chunks are those of the agent that is being trained."""

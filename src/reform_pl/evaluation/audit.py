@@ -129,7 +129,7 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     logged = agent.units.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.acting.act(observations, noise), "data": logged}
     measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
-    if (critic := getattr(agent.acting, "critic", None)) and not agent.is_guided:
+    if (critic := getattr(agent.acting, "critic", None)) and agent.values_are_returns:
         measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)

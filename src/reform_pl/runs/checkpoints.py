@@ -35,6 +35,10 @@ def checkpoints_of(run: Path) -> list[Path]:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    return read_tensors(path, CHECKPOINT_VERSION, "Restore it from a copy, or train again in another run_dir.")
+
+
+def read_tensors(path: Path, version: int, remedy: str) -> dict[str, Any]:
     try:
         # torch.load does not look at the archive's checksums, and would accept damaged weights.
         with zipfile.ZipFile(path) as archive:
@@ -42,13 +46,19 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
                 raise zipfile.BadZipFile(damaged)
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
-        raise UserError(
-            f"{path} is damaged, or is not a reform_pl checkpoint ({type(error).__name__}). Restore it from a copy, "
-            "or train again in another run_dir."
-        ) from error
+        cause = type(error).__name__
+        raise UserError(f"{path} is damaged, or is not a reform_pl checkpoint ({cause}). {remedy}") from error
     found = checkpoint.get("format_version") if isinstance(checkpoint, dict) else None
-    check_format_version(found, CHECKPOINT_VERSION, path)
+    check_format_version(found, version, path)
     return checkpoint
+
+
+def write_tensors(path: Path, checkpoint: dict[str, Any]) -> None:
+    # Through memory: torch's own writer reports a full disk as an obscure RuntimeError.
+    content = io.BytesIO()
+    torch.save(checkpoint, content)
+    with atomic_write(path) as file:
+        file.write(content.getbuffer())
 
 
 def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None, **unstored: Any) -> Agent:
@@ -68,11 +78,7 @@ class _Acting(Checked):
 
 class AtomicCheckpointIO(CheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        # Through memory: torch's own writer reports a full disk as an obscure RuntimeError.
-        content = io.BytesIO()
-        torch.save(checkpoint, content)
-        with atomic_write(Path(path)) as file:
-            file.write(content.getbuffer())
+        write_tensors(Path(path), checkpoint)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return read_checkpoint(Path(path))

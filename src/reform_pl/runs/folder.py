@@ -24,6 +24,7 @@ class RunFolder:
         self.evaluations = path / "curve.json"
         self.result = path / "result.json"
         self.experience = path / "experience"
+        self.stages = path / "stages"
 
     @property
     def has_practised(self) -> bool:

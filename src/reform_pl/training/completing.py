@@ -1,5 +1,6 @@
 """From a job to its result: find what faults can be found early, then train."""
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from reform_pl.training.fitting import fit, prepare_rank
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
 from reform_pl.training.job import Job
 from reform_pl.training.ranks import other_ranks
+from reform_pl.training.staging import fit_stages
 
 
 def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
@@ -30,6 +32,9 @@ def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
 
     job.folder.result.unlink(missing_ok=True)
     job.folder.write_settings(settings)
+    started = time.monotonic()
+    fit_stages(job, agent, data, described["sha256"])
+    job.earlier["seconds"] = job.earlier.get("seconds", 0) + time.monotonic() - started
     record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": described}
     with other_ranks(job.hardware.ranks, prepare_rank, settings, spaces, described):
         scores, seconds = fit(job, agent, data, simulator, record | {"simulator": simulator and simulator.dump()})

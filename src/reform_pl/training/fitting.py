@@ -21,6 +21,7 @@ from reform_pl.training.evaluator import Evaluator
 from reform_pl.training.job import Job
 from reform_pl.training.keeper import Keeper
 from reform_pl.training.monitoring import EventsLogger, Progress
+from reform_pl.training.staging import fit_stages
 
 
 def fit(
@@ -69,6 +70,7 @@ def prepare_rank(
     job.earlier = {"data": described}
     data, _ = job.load_data(spaces)
     agent = job.build_agent(data.train)
+    fit_stages(job, agent, data, described["sha256"])  # Rank 0 has left them in the folder.
 
     def follow() -> None:
         with job.hardware.configured(rank):

@@ -95,6 +95,8 @@ class Job:
         speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
         agent = agent_class(settings).from_data(data, **speed, **options)
         self.settings = settings.settled(agent.options.model_dump())
+        if self.first_step and agent.stages():  # The checkpoint holds those that the agent acts with.
+            agent.load_state_dict(read_checkpoint(self.folder.checkpoint)["state_dict"])
         if settings.init and not self.first_step:
             start_from(settings.init, agent)
         return agent

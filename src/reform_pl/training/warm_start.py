@@ -30,7 +30,7 @@ def start_from(run: Path, agent: Agent) -> None:
 
     ours, theirs = (dict(one.acting.named_parameters()) for one in (agent, stored))
     networks = sorted(_networks(ours) & _networks(theirs))
-    if agent.is_guided != stored.is_guided:  # One's values are returns, and the other's are advantages.
+    if agent.values_are_returns != stored.values_are_returns:
         networks = [name for name in networks if not name.endswith("critic")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")

@@ -6,10 +6,9 @@ import torch
 from support import QUICK, assert_identical, checkpoint_of, random_transitions, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
-from reform_pl.data import automatic, guide
-from reform_pl.data.automatic import choose_guide
-from reform_pl.data.guide import Guide, slow_entries, sum_ahead
 from reform_pl.data.sampling import Sampler
+from reform_pl.stages import guide
+from reform_pl.stages.guide import Guide, choose_guide, slow_entries, sum_ahead
 
 
 def corridor(episodes=60, length=150, goal=0.95):
@@ -30,7 +29,7 @@ def loaded(**shape):
 def brief(monkeypatch):
     monkeypatch.setattr(guide, "_WIDTHS", (16, 16))
     monkeypatch.setattr(guide, "_ROUNDS", 2)
-    monkeypatch.setattr(automatic, "_FEWEST_GUIDED", 5000)
+    monkeypatch.setattr(guide, "_FEWEST_GUIDED", 5000)
 
 
 def test_slow_entries_are_neither_fast_nor_constant():
@@ -51,7 +50,8 @@ def test_steps_are_drawn_in_proportion_to_their_weights():
 def test_the_guide_favours_steps_towards_a_goal_that_their_episodes_never_reach(monkeypatch):
     monkeypatch.setattr(guide, "_ROUNDS", 40)
     data = loaded()
-    judged = Guide(data, seed=0)(data)
+    (stage := Guide()).fit(data, None, seed=0)
+    judged = stage.as_learned(data)
     far = data.observations[:, 1] < 0
     assert data.rewards[: np.flatnonzero(far)[-1]].max() == -1
     thrust, idle = data.actions[far].T

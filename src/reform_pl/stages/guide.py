@@ -5,6 +5,7 @@ and the objects are changes slowly, and is all that a value needs to join pieces
 """
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
 from reform_pl.networks.mlp import MLP
+from reform_pl.stages.stage import Course, Stage
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
 from reform_pl.support.threads import torch_threads
@@ -29,6 +31,8 @@ _ROUNDS, _UPDATES_A_ROUND = 200, 25
 # An action is credited with this many steps' advantage, and its step is drawn by that of this many.
 _CREDITED_STEPS, _WEIGHED_STEPS = 10, 25
 _SHARPNESS, _LEAST_WEIGHT, _MOST_DEVIATIONS = 4.0, 0.05, 4
+# A guide is for long logs in which the task is seldom done, and where the reward says little about the way there.
+_FEWEST_GUIDED, _RARE_STEPS, _RARE_EPISODES, _RARE_CHANGES = 100_000, 0.01, 0.5, 0.05
 
 
 def slow_entries(data: Transitions) -> np.ndarray:
@@ -40,6 +44,18 @@ def slow_entries(data: Transitions) -> np.ndarray:
     return np.flatnonzero(varies & (np.median(abs(later - now), axis=0) < _SLOW * deviation))
 
 
+def choose_guide(data: Transitions) -> bool:
+    if len(data) < _FEWEST_GUIDED or data.has_images:
+        return False
+    best = data.rewards == data.rewards.max()
+    episodes = np.logical_or.reduceat(best, data.episode_starts).mean()
+    rare = best.mean() < _RARE_STEPS and episodes < _RARE_EPISODES
+    guide = bool(rare and np.mean(np.diff(data.rewards) != 0) < _RARE_CHANGES and len(slow_entries(data)))
+    message = "The best reward comes in %.2f%% of steps and %.0f%% of episodes, so algo.guide=%s."
+    log.info(message, 100 * best.mean(), 100 * episodes, str(guide).lower())
+    return guide
+
+
 def require_guidable(data: Transitions) -> None:
     if not np.ptp(data.rewards):
         raise UserError("algo.guide needs a reward that varies, and this data's is the same at every step.")
@@ -47,25 +63,43 @@ def require_guidable(data: Transitions) -> None:
         raise UserError("algo.guide needs a state vector with entries that change slowly, and this data has none.")
 
 
-class Guide:
-    """Fitted when it is made, as a function of the data and the seed alone, so a continued run fits it again."""
+class Guide(Stage):
+    """Expectile regression on returns of several steps. Each round's targets come from the round before."""
 
-    def __init__(self, data: Transitions, seed: int) -> None:
+    name, updates_a_round = "guide", _UPDATES_A_ROUND
+
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Course:
         require_guidable(data)
-        self.entries = slow_entries(data)
-        log.info("Fitting the guide to the state's slow entries: %s.", ", ".join(map(str, self.entries)))
+        self.rounds, self.entries = _ROUNDS, slow_entries(data)
+        log.info("The guide judges by the state's slow entries: %s.", ", ".join(map(str, self.entries)))
         slow = data.states[data.state_index[:, None], self.entries]
         self._mean, self._deviation = slow.mean(0, dtype=np.float64), slow.std(0, dtype=np.float64)
         self._best, self._reward_scale = data.rewards.max(), _VALUE_RANGE * (1 - _DISCOUNT) / np.ptp(data.rewards)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(seed, "guide's weights"))
-            self._network = MLP((len(self.entries),), 0, _WIDTHS, 1, layer_norm=True)
-        with torch_threads(1), torch.enable_grad():
-            self._fit(self._reduced(data), StepStream(seed, "guide's batches", torch.device("cpu")))
+            self.network = MLP((len(self.entries),), 0, _WIDTHS, 1, layer_norm=True)
+        reduced, cpu = self._reduced(data), torch.device("cpu")
+        self._offset = float(reduced.rewards.mean()) / (1 - _DISCOUNT)
+        sampler, batches = Sampler(reduced, cpu, _BACKUP_STEPS, _DISCOUNT), StepStream(seed, "guide's batches", cpu)
+
+        def losses(number: int) -> Iterator[torch.Tensor]:
+            drawn = sampler.sample(_UPDATES_A_ROUND * _BATCH, batches.at(number))
+            with torch.no_grad():
+                targets = drawn.rewards + _DISCOUNT * drawn.masks * self._value(drawn.next_observations).clamp_max(0)
+            for states, target in zip(drawn.observations.split(_BATCH), targets.split(_BATCH), strict=True):
+                error = target - self._value(states)
+                yield (torch.where(error > 0, _EXPECTILE, 1 - _EXPECTILE) * error.square()).mean()
+
+        return Course(losses)
+
+    def rate(self, done: float) -> float:
+        return _LR * min(1, 3 * (1 - done))
+
+    def finish(self, data: Transitions) -> None:
         credit, outlook = self._advantages(data)
         self._credit_mean, self._credit_deviation, self._outlook_deviation = credit.mean(), credit.std(), outlook.std()
 
-    def __call__(self, data: Transitions) -> Transitions:
+    def as_learned(self, data: Transitions) -> Transitions:
         """`data` with each step's advantage as its whole return, and with weights that favour the steps that gain."""
         credit, outlook = self._advantages(data)
         rewards = ((credit - self._credit_mean) / self._credit_deviation).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
@@ -78,25 +112,9 @@ class Guide:
         rewards = ((data.rewards - self._best) * self._reward_scale).astype(np.float32)
         return replace(data, states=states, actions=data.actions[:, :0], rewards=rewards, frame_stack=1, cameras=None)
 
-    def _fit(self, data: Transitions, batches: StepStream) -> None:
-        """Expectile regression on returns of several steps. Each round's targets come from the round before."""
-        sampler = Sampler(data, torch.device("cpu"), _BACKUP_STEPS, _DISCOUNT)
-        optimizer = torch.optim.Adam(self._network.parameters(), fused=True)
-        self._offset = float(data.rewards.mean()) / (1 - _DISCOUNT)
-        for number in range(_ROUNDS):
-            optimizer.param_groups[0]["lr"] = _LR * min(1, 3 * (1 - number / _ROUNDS))
-            drawn = sampler.sample(_UPDATES_A_ROUND * _BATCH, batches.at(number))
-            with torch.no_grad():
-                targets = drawn.rewards + _DISCOUNT * drawn.masks * self._value(drawn.next_observations).clamp_max(0)
-            for states, target in zip(drawn.observations.split(_BATCH), targets.split(_BATCH), strict=True):
-                error = target - self._value(states)
-                optimizer.zero_grad()
-                (torch.where(error > 0, _EXPECTILE, 1 - _EXPECTILE) * error.square()).mean().backward()
-                optimizer.step()
-
     def _value(self, states: torch.Tensor) -> torch.Tensor:
         """[batch, slow entries] -> [batch]"""
-        return self._offset + self._network(states).squeeze(-1)
+        return self._offset + self.network(states).squeeze(-1)
 
     @torch.no_grad()
     def _advantages(self, data: Transitions) -> tuple[np.ndarray, np.ndarray]:

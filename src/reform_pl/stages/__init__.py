@@ -1,0 +1,1 @@
+"""What is fitted before an agent's own updates."""

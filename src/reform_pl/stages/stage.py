@@ -1,0 +1,85 @@
+"""What every stage shares: it is fitted in rounds, and can be stopped and continued between any two."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.support.threads import torch_threads
+
+
+class Course(NamedTuple):
+    """How a stage learns from some data."""
+
+    # A round's number -> the loss of each of its updates. Each is worked out after the step before it.
+    losses: Callable[[int], Iterable[Tensor]]
+    # On held-out data, by name.
+    errors: Callable[[], dict[str, float]] = dict
+
+
+class Journal:
+    """Keeps a stage's progress. This one keeps nothing; a run's keeps it in the run's folder."""
+
+    def restore(self) -> dict[str, Any] | None:
+        return None
+
+    def note(self, progress: dict[str, Any], errors: Callable[[], dict[str, float]]) -> None:
+        """After each round."""
+
+
+class Stage(nn.Module, ABC):
+    """Networks that are fitted once, as a function of the data and the seed, and are frozen from then on.
+
+    One that the agent acts with is a submodule of it, and so travels in its checkpoints and exports.
+    """
+
+    name: ClassVar[str]
+    updates_a_round: ClassVar[int]
+    rounds: int
+    fitted: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("fitted", torch.tensor(False))
+
+    @abstractmethod
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Course:
+        """Called at each start, before any saved progress is put back."""
+
+    @abstractmethod
+    def rate(self, done: float) -> float:
+        """Adam's, when this share of the rounds is done."""
+
+    def finish(self, data: Transitions) -> None:
+        """Called after the last round."""
+
+    def as_learned(self, data: Transitions) -> Transitions:
+        """`data` as the agent is to learn from it."""
+        return data
+
+    def fit(self, data: Transitions, validation: Transitions | None, seed: int, journal: Journal | None = None) -> None:
+        """On one thread of the CPU, so that every rank and every start finds the same weights."""
+        if self.fitted:
+            return
+        journal, device = journal or Journal(), self.fitted.device
+        with torch_threads(1), torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            course = self.cpu().prepare(data, validation, seed)
+            optimizer, first = torch.optim.Adam(self.requires_grad_(True).parameters(), fused=True), 0
+            if saved := journal.restore():
+                self.load_state_dict(saved["weights"])
+                optimizer.load_state_dict(saved["optimizer"])
+                first = saved["rounds"]
+            for number in range(first, self.rounds):
+                optimizer.param_groups[0]["lr"] = self.rate(number / self.rounds)
+                for loss in course.losses(number):
+                    loss.backward()
+                    optimizer.step()
+                    optimizer.zero_grad()
+                progress = {"rounds": number + 1, "weights": self.state_dict(), "optimizer": optimizer.state_dict()}
+                with torch.no_grad():
+                    journal.note(progress, course.errors)
+            self.requires_grad_(False).finish(data)
+        self.to(device).fitted.fill_(True)
