@@ -95,7 +95,6 @@ class Agent(LightningModule, ABC):
         observation_shape: Sequence[int],
         action_dim: int,
         *,
-        parts: dict[str, Any] | None = None,
         compile: bool = True,
         cuda_graphs: bool = True,
         **options: Any,
@@ -106,6 +105,7 @@ class Agent(LightningModule, ABC):
             raise UserError(
                 f"Observations must be vectors, or images of 8 x 8 pixels or more, not {observation_shape}."
             )
+        parts = options.pop("parts", None) if len(observation_shape) == 3 else None  # Of cameras and a state.
         self.options = self.Options.parse(options)
         # To the networks, a chunk of actions is one action.
         self.action_dim = self.options.chunk * action_dim
@@ -176,6 +176,10 @@ class Agent(LightningModule, ABC):
     def stages(self) -> list[Stage]:
         """What is fitted, in this order, before the first update."""
         return []
+
+    def as_learned(self, data: Transitions) -> Transitions:
+        """What batches are drawn from, once the stages are fitted."""
+        return data
 
     def draws_for(self, batch: Batch, rng: Generator) -> Draws:
         """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""

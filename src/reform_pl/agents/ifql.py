@@ -47,6 +47,9 @@ class IFQL(ActorCritic):
     def stages(self) -> list[Stage]:
         return self._stages
 
+    def as_learned(self, data: Transitions) -> Transitions:
+        return self._stages[0](data) if self.options.guide else data
+
     def choose_among(self, candidates: int) -> None:
         self.noise_shape = (candidates, self.action_dim)
 

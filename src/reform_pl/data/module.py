@@ -65,11 +65,12 @@ class TransitionsDataModule(LightningDataModule):
         return self.trainer.lightning_module if self.trainer else None
 
     def as_learned(self, data: Transitions) -> Transitions:
-        """`data` as the agent is to learn from it: through its stages, which are fitted now if they are not yet."""
-        for stage in getattr(self._agent, "stages", list)():
+        """`data` as the agent is to learn from it. Its stages are fitted now, if they are not yet."""
+        if not hasattr(self._agent, "stages"):
+            return data
+        for stage in self._agent.stages():
             stage.fit(self.train, self.validation, self.seed)
-            data = stage.as_learned(data)
-        return data
+        return self._agent.as_learned(data)
 
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
         """The chunks are those of the agent that is being trained."""

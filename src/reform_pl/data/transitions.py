@@ -97,6 +97,11 @@ class Transitions:
         """[episodes]: the row of each one's first step."""
         return np.flatnonzero(np.append(True, self.episode_ends[:-1]))
 
+    def steps_left(self) -> np.ndarray:
+        """[N]: how many steps follow without a break from each one on, itself included."""
+        ends = np.flatnonzero(np.append(self.episode_ends[:-1] | (np.diff(self.state_index) != 1), True))
+        return np.repeat(ends, np.diff(ends, prepend=-1)) + 1 - np.arange(len(self))
+
     def split(self, validation_share: float) -> tuple[Self, Self | None]:
         """Hold out whole episodes, evenly spaced through the data. With too few episodes, nothing is held out."""
         held_out = min(int(self.episodes * validation_share + 0.5), self.episodes - 1)

@@ -56,10 +56,6 @@ class Stage(nn.Module, ABC):
     def finish(self, data: Transitions) -> None:
         """Called after the last round."""
 
-    def as_learned(self, data: Transitions) -> Transitions:
-        """`data` as the agent is to learn from it."""
-        return data
-
     def fit(self, data: Transitions, validation: Transitions | None, seed: int, journal: Journal | None = None) -> None:
         """On one thread of the CPU, so that every rank and every start finds the same weights."""
         if self.fitted:
