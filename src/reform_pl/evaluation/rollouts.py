@@ -10,6 +10,7 @@ from gymnasium.vector import VectorEnv
 
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
+from reform_pl.evaluation.chunks import Chunks
 from reform_pl.evaluation.metrics import EpisodeScores
 from reform_pl.policy import Policy
 from reform_pl.support.console import progress_bar
@@ -27,7 +28,6 @@ class Episode:
     rng: torch.Generator
     rewards: list[float] = field(default_factory=list)
     success: bool | None = None
-    plan: list[np.ndarray] = field(default_factory=list)  # What is left of the last chunk of actions.
     start: np.ndarray = field(init=False)
 
 
@@ -81,13 +81,20 @@ class Rollouts:
         pool.use_only(playing)
         observations = pool.reset([episode.seed for episode in playing.values()])
         actions = np.zeros(pool.envs.action_space.shape or (), np.float32)
+        chunks = Chunks(self.size, policy.agent.played, actions.shape[1])
+
+        def ask(slots: np.ndarray) -> np.ndarray:
+            noise = torch.cat([policy.agent.draw_noise(1, playing[slot].rng) for slot in slots])
+            return policy.act(observations[slots], noise=noise)
+
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
                 if watch:
                     watch(pool.envs)
-                _plan(policy, playing, observations)
                 for slot, episode in playing.items():
-                    actions[slot] = episode.plan.pop(0)
+                    if not episode.rewards:
+                        episode.start = observations[slot].copy()
+                actions[list(playing)] = chunks.next_actions(list(playing), ask)
                 observations, rewards, terminated, truncated, info = pool.step(actions)
                 ended = terminated | truncated
                 seeds: list[int | None] = [None] * self.size
@@ -101,22 +108,10 @@ class Rollouts:
                         if successor := next(waiting, None):
                             playing[slot], seeds[slot] = successor, successor.seed
                 if ended.any() and playing:
+                    chunks.drop(ended)
                     pool.use_only(playing)
                     observations = pool.reset(seeds, ended)
         return episodes
 
     def close(self) -> None:
         self.pool.close()
-
-
-def _plan(policy: Policy, playing: dict[int, Episode], observations: np.ndarray) -> None:
-    """One call of the policy for all episodes that have run out of actions."""
-    due = {slot: episode for slot, episode in playing.items() if not episode.plan}
-    if not due:
-        return
-    noise = torch.cat([policy.agent.draw_noise(1, episode.rng) for episode in due.values()])
-    chunks = policy.act(observations[list(due)], noise=noise).reshape(len(due), policy.agent.played, -1)
-    for (slot, episode), chunk in zip(due.items(), chunks, strict=True):
-        episode.plan = list(chunk)
-        if not episode.rewards:
-            episode.start = observations[slot].copy()

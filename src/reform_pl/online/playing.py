@@ -8,6 +8,7 @@ import torch
 
 from reform_pl.envs.pool import Pool
 from reform_pl.errors import UserError
+from reform_pl.evaluation.chunks import Chunks
 from reform_pl.formats.experience import Played
 from reform_pl.policy import Policy
 from reform_pl.support.seeding import derive_seed
@@ -40,14 +41,15 @@ def play_round(pool: Pool, policy: Policy, seed: int, slots: list[int], budget: 
     observations = pool.reset([derive_seed(seed, "episode", slot) for slot in range(pool.size)])
     playing = {slot: _Recording([observations[slot].copy()]) for slot in slots}
     rng = torch.Generator().manual_seed(derive_seed(seed, "noise"))
-    plan: list[np.ndarray] = []  # The rest of the chunks, each step [environments, action_dim].
+    chunks = Chunks(pool.size, policy.agent.played, (pool.envs.action_space.shape or ())[1])
+
+    def ask(_: np.ndarray) -> np.ndarray:
+        return policy.act(observations, noise=policy.agent.draw_noise(pool.size, rng))
+
     while playing:
         if not np.isfinite(observations[list(playing)]).all():
             raise UserError("The environment gave NaN or infinity as an observation.")
-        if not plan:
-            chunks = policy.act(observations, noise=policy.agent.draw_noise(pool.size, rng))
-            plan = list(chunks.reshape(pool.size, policy.agent.played, -1).swapaxes(0, 1))
-        stepping, actions = list(playing)[:budget], plan.pop(0)
+        stepping, actions = list(playing)[:budget], chunks.next_actions(range(pool.size), ask)
         budget -= len(stepping)
         if len(stepping) < len(playing):
             pool.use_only(stepping)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from reform_pl.agents import Agent
+from reform_pl.evaluation.chunks import Chunks
 from reform_pl.ranking.models import MEMBERS, Models
 from reform_pl.support.streams import StepStream
 
@@ -40,11 +41,13 @@ class Arena:
         episodes, noise = len(self.starts), StepStream(self.seed, "imagined noise", torch.device("cpu"))
         returns, left_support = torch.zeros(episodes, dtype=torch.float64), torch.zeros(episodes, dtype=torch.bool)
         playing, observations = torch.arange(episodes), self.starts
+        chunks = Chunks(episodes, agent.played, agent.action_dim // agent.options.chunk)
+
+        def ask(_: np.ndarray) -> np.ndarray:
+            return agent(observations, agent.draw_noise(episodes, noise.at(step))[playing]).numpy()
+
         for step in range(self.horizon):
-            if step % agent.played == 0:
-                plans = agent(observations, agent.draw_noise(episodes, noise.at(step))[playing])
-                plans = plans.reshape(len(playing), agent.played, -1)
-            predicted = self.models(observations, plans[:, step % agent.played])
+            predicted = self.models(observations, torch.as_tensor(chunks.next_actions(playing.numpy(), ask)))
             observations, rewards, masks = (
                 part[playing % MEMBERS, torch.arange(len(playing))] for part in predicted[:3]
             )
@@ -52,7 +55,7 @@ class Arena:
             returns[playing] += torch.where(known, rewards, self.worst_return(self.horizon - step))
             left_support[playing] = ~known
             going_on = known & (masks > 0.5)
-            playing, observations, plans = playing[going_on], observations[going_on], plans[going_on]
+            playing, observations = playing[going_on], observations[going_on]
             if not len(playing):
                 break
         return Imagined(returns.numpy(), left_support.numpy())
