@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -44,13 +44,13 @@ class Steer(ActorCritic):
     exports = False
 
     def __init__(self, *shapes: Any, base: Any, base_file: Tensor | None = None, **options: Any) -> None:
-        self.base = _opened(base, base_file)
-        label = os.fspath(base) if isinstance(base, str | os.PathLike) else _FUNCTION
+        self.base, label = base if isinstance(base, _Opened) else _opened(base, base_file)
         super().__init__(*shapes, base=label, **options)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """The base is tried on some of the data. Unless `chunk` is a number, it is the base's own."""
+        options["base"] = _opened(options["base"], options.pop("base_file", None))
         rows = np.linspace(0, len(data) - 1, _PROBES).astype(int)
         observations = torch.as_tensor(data.select(rows).observations).float()
         trial = super().from_data(data, **options | {"chunk": 1, "averaging": 0})
@@ -150,11 +150,16 @@ class Steer(ActorCritic):
             checkpoint["kept"] = {"base_file": torch.frombuffer(bytearray(self.base.content), dtype=torch.uint8)}
 
 
-def _opened(base: Any, kept: Tensor | None) -> BasePolicy:
+class _Opened(NamedTuple):
+    policy: BasePolicy
+    label: str
+
+
+def _opened(base: Any, kept: Tensor | None) -> _Opened:
     if callable(base):
-        return BasePolicy(base)
+        return _Opened(BasePolicy(base), _FUNCTION)
     if kept is not None:
-        return open_base(kept.numpy().tobytes())
+        return _Opened(open_base(kept.numpy().tobytes()), os.fspath(base))
     if base == _FUNCTION:
         raise UserError("This run steered a Python function, which cannot be stored. Give it: load_policy(..., base=).")
-    return open_base(read_base(Path(base).expanduser()))
+    return _Opened(open_base(read_base(Path(base).expanduser())), os.fspath(base))
