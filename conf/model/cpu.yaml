@@ -1,4 +1,8 @@
 # The networks of experiment=cpu: a wide cloning flow, small critics, and averaged weights.
+defaults:
+  - _self_
+  - /_features@_here_
+
 name: cpu
 hidden_dims: [256, 256, 256]
 flow_steps: 5
@@ -18,8 +22,4 @@ critic_noise: 0.045
 standardize_values: true
 averaging: 0.1
 observation_noise: 0.0
-angles: []
-differences: []
-frame: []
-points: []
 play: null

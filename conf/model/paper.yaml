@@ -1,3 +1,7 @@
+defaults:
+  - _self_
+  - /_features@_here_
+
 name: paper
 hidden_dims: [512, 512, 512, 512]
 flow_steps: 10
@@ -17,8 +21,4 @@ critic_noise: 0.0
 standardize_values: false
 averaging: 0.0
 observation_noise: 0.0
-angles: []
-differences: []
-frame: []
-points: []
 play: null

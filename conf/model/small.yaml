@@ -1,4 +1,8 @@
 # For a CPU: small networks that learn in tens of thousands of updates.
+defaults:
+  - _self_
+  - /_features@_here_
+
 name: small
 hidden_dims: [128, 128, 128]
 flow_steps: 5
@@ -18,8 +22,4 @@ critic_noise: 0.0
 standardize_values: false
 averaging: 0.0
 observation_noise: 0.0
-angles: []
-differences: []
-frame: []
-points: []
 play: null

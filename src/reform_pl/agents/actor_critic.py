@@ -5,13 +5,13 @@ from typing import Annotated
 import torch
 from torch import Generator, Tensor
 
-from reform_pl.agents.base import ADDED, Agent, Draws
+from reform_pl.agents.base import Agent, Draws
 from reform_pl.agents.terms import draw_for_cloning, td_loss
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Source
 from reform_pl.networks.critic import Aggregate, Critic, aggregate
 from reform_pl.networks.mlp import MLP
-from reform_pl.support.validation import InnerShare, NonNegative, Size
+from reform_pl.support.validation import ADDED, InnerShare, NonNegative, Size
 
 Scalars = dict[str, Tensor]
 

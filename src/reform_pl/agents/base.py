@@ -12,7 +12,7 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
 from reform_pl.agents.following import Followers
-from reform_pl.agents.optimizer import FlatAdam, Group
+from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.scaling import units_of
@@ -20,20 +20,18 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Gaussian, Source
-from reform_pl.networks.features import Features
+from reform_pl.networks.critic import CriticOptions
 from reform_pl.networks.fused.ops import kernel_takes
 from reform_pl.networks.mlp import MLP
 from reform_pl.networks.parts import Parts
-from reform_pl.networks.units import Units
+from reform_pl.networks.units import UnitOptions
 from reform_pl.stages.stage import Stage
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
-from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
+from reform_pl.support.validation import ADDED, Count, NonNegative, Share, Size, Sizes
 
 CHECKPOINT_VERSION = 1
 Draws = dict[str, Tensor]
-# Marks an option that came after the first release. At its default it is left out of what tells runs apart.
-ADDED = "added"
 
 
 class Losses(NamedTuple):
@@ -47,28 +45,14 @@ class Agent(LightningModule, ABC):
     and how it acts (`act`). All of them work in network units: see `Units`.
     """
 
-    class Options(Checked):
+    class Options(UnitOptions, OptimizerOptions, CriticOptions):
         hidden_dims: Sizes = (512, 512, 512, 512)
         flow_steps: Size = 10
-        lr: Positive = 3e-4
-        max_grad_norm: Positive = 10.0
-        tau: Share = 0.005
-        discount: Share = 0.995
         chunk: Size = 1
-        standardize_observations: bool = False
-        normalize_rewards: bool = False
         seed: Count = 0
         flow_predicts: Annotated[Literal["velocity", "action"], ADDED] = "velocity"
-        critic_dims: Annotated[Sizes | None, ADDED] = None
-        critic_lr: Annotated[Positive | None, ADDED] = None
-        critic_noise: Annotated[NonNegative, ADDED] = 0.0
-        standardize_values: Annotated[bool, ADDED] = False
         averaging: Annotated[Share, ADDED] = 0.0
         observation_noise: Annotated[NonNegative, ADDED] = 0.0
-        angles: Annotated[tuple[Count, ...], ADDED] = ()
-        differences: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
-        frame: Annotated[tuple[Count, ...], ADDED] = ()
-        points: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
         play: Annotated[Size | None, ADDED] = None
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
@@ -113,15 +97,8 @@ class Agent(LightningModule, ABC):
         shapes |= {"parts": parts} if parts else {}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        if self.options.frame and action_dim != 2:
-            raise UserError(f"model.frame needs actions that are a target's x and y, not {action_dim} numbers.")
-        features = Features(self.options.angles, self.options.differences, self.options.frame, self.options.points)
-        self.units = Units(
-            tuple(observation_shape),
-            self.action_dim,
-            self.options.standardize_values,
-            features,
-            Parts(**parts) if parts else None,
+        self.units = self.options.units(
+            tuple(observation_shape), action_dim, self.options.chunk, parts and Parts(**parts)
         )
         # As the networks see it. The data's own is the units'.
         self.observation_shape = self.units.encoded_shape
@@ -147,14 +124,7 @@ class Agent(LightningModule, ABC):
         if data.cameras:
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         agent = cls(data.observation_shape, data.action_dim, **options)
-        agent.units = units_of(
-            data,
-            standardize_observations=agent.options.standardize_observations,
-            normalize_rewards=agent.options.normalize_rewards,
-            values_at_discount=agent.options.discount if agent.options.standardize_values else None,
-            features=agent.units.features,
-            chunk=agent.options.chunk,
-        )
+        agent.units = units_of(data, agent.options, agent.options.chunk, agent.options.discount)
         return agent
 
     @abstractmethod
@@ -245,13 +215,7 @@ class Agent(LightningModule, ABC):
         return total, {name: value.detach() for name, value in scalars.items()}
 
     def configure_optimizers(self) -> FlatAdam:
-        options, alone = self.options, set((self.clipped_alone() or nn.Module()).parameters())
-        groups: dict[tuple[float, bool], list[nn.Parameter]] = {}
-        for name, weight in self.named_parameters():
-            if weight.requires_grad:
-                lr = options.critic_lr if name.startswith(("critic.", "value.")) else None
-                groups.setdefault((lr or options.lr, weight in alone), []).append(weight)
-        return FlatAdam([Group(weights, *key) for key, weights in groups.items()], options.max_grad_norm)
+        return self.options.optimizer(self, self.clipped_alone())
 
     def runs_on_kernel(self) -> bool:
         """Whether the fused CPU kernel will do this agent's matrix products."""

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic, Scalars
-from reform_pl.agents.base import ADDED, Draws, Losses
+from reform_pl.agents.base import Draws, Losses
 from reform_pl.agents.terms import td_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
@@ -14,7 +14,7 @@ from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.critic import Aggregate, aggregate
 from reform_pl.stages.guide import Guide, choose_guide, require_guidable
 from reform_pl.stages.stage import Stage
-from reform_pl.support.validation import InnerShare, Size
+from reform_pl.support.validation import ADDED, InnerShare, Size
 
 
 class IFQL(ActorCritic):

@@ -2,13 +2,30 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from reform_pl.support.validation import ADDED, Checked, Positive
+
 # Each weight starts on a 64-byte boundary. This and the order of the weights are part of the checkpoint format.
 _ALIGNMENT = 16
+
+
+class OptimizerOptions(Checked):
+    lr: Positive = 3e-4
+    critic_lr: Annotated[Positive | None, ADDED] = None
+    max_grad_norm: Positive = 10.0
+
+    def optimizer(self, agent: nn.Module, clipped_alone: nn.Module | None) -> "FlatAdam":
+        alone = set(clipped_alone.parameters() if clipped_alone else ())
+        groups: dict[tuple[float, bool], list[nn.Parameter]] = {}
+        for name, weight in agent.named_parameters():
+            if weight.requires_grad:
+                lr = self.critic_lr if name.startswith(("critic.", "value.")) else None
+                groups.setdefault((lr or self.lr, weight in alone), []).append(weight)
+        return FlatAdam([Group(weights, *key) for key, weights in groups.items()], self.max_grad_norm)
 
 
 class Group(NamedTuple):

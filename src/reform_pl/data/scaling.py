@@ -7,42 +7,33 @@ import torch
 
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
-from reform_pl.networks.features import Features
-from reform_pl.networks.units import Units
+from reform_pl.networks.units import UnitOptions, Units
 
 # From the lowest return to the highest, in the networks' units.
 _VALUE_RANGE = 20
 
 
-def units_of(
-    data: Transitions,
-    *,
-    standardize_observations: bool,
-    normalize_rewards: bool = False,
-    values_at_discount: float | None = None,
-    features: Features | None = None,
-    chunk: int = 1,
-) -> Units:
-    parts = data.cameras.parts if data.cameras else None
-    units = Units(data.observation_shape, chunk * data.action_dim, values_at_discount is not None, features, parts)
+def units_of(data: Transitions, options: UnitOptions, chunk: int = 1, discount: float = 1.0) -> Units:
+    units = options.units(data.observation_shape, data.action_dim, chunk, data.cameras.parts if data.cameras else None)
+    features = units.features
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
     if features and data.frame_stack > 1:
         raise UserError("model.angles, differences, frame and points cannot be used with env.frame_stack.")
-    if features and features.frame:
+    if features.frame:
         offsets = data.actions - data.states[:, features.frame[:2]][data.state_index]
         units.frame_reach.fill_(np.linalg.norm(offsets, axis=1).max() or 1)
-    if standardize_observations and data.states.ndim == 2:
+    if options.standardize_observations and data.states.ndim == 2:
         if features:
             data = replace(data, states=features(torch.as_tensor(data.states)).numpy())
         mean, deviation = (torch.as_tensor(moment).repeat(data.frame_stack) for moment in data.observation_moments())
         units.observation_mean.copy_(mean)
         # An entry that never varies in the data must not blow up when it does in deployment.
         units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
-    if normalize_rewards:
+    if options.normalize_rewards:
         units.reward_scale.fill_(float(abs(data.rewards).max()) or 1)
-    if values_at_discount is not None:
-        returns = logged_returns(data, values_at_discount)
+    if options.standardize_values:
+        returns = logged_returns(data, discount)
         units.value_shift.fill_(returns.mean())
         if np.ptp(returns) > 1e-4 * abs(returns).max():
             units.reward_scale.fill_(np.ptp(returns) / _VALUE_RANGE)

@@ -15,6 +15,7 @@ from reform_pl.errors import UserError
 from reform_pl.evaluation.values import possible_returns
 from reform_pl.networks.critic import Critic
 from reform_pl.networks.fused.ops import on_kernel
+from reform_pl.networks.units import UnitOptions
 from reform_pl.support.console import progress_bar
 from reform_pl.support.seeding import derive_seed
 
@@ -41,7 +42,7 @@ class FittedQ:
             raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
         self._sampler = Sampler(data, torch.device("cpu"), agent.options.chunk, self.discount)
-        self._units = units_of(data, standardize_observations=True, chunk=agent.options.chunk)
+        self._units = units_of(data, UnitOptions(standardize_observations=True), agent.options.chunk)
         # The networks see values from -10 to 10, whatever the rewards' units.
         self._low, self._high = possible_returns(data, self.discount)
         self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0

@@ -1,12 +1,22 @@
 """An ensemble of action-value networks."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from torch import Tensor, nn
 
 from reform_pl.networks.mlp import MLP
+from reform_pl.support.validation import ADDED, Checked, NonNegative, Share, Sizes
 
 Aggregate = Literal["mean", "min"]
+
+
+class CriticOptions(Checked):
+    """Every agent takes these, since a `model` sets them whatever the `algo` is."""
+
+    tau: Share = 0.005
+    discount: Share = 0.995
+    critic_dims: Annotated[Sizes | None, ADDED] = None
+    critic_noise: Annotated[NonNegative, ADDED] = 0.0
 
 
 class Critic(nn.Module):

@@ -2,11 +2,27 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from reform_pl.errors import UserError
+from reform_pl.support.validation import ADDED, Checked, Count
+
+
+class FeatureOptions(Checked):
+    """See `Features`."""
+
+    angles: Annotated[tuple[Count, ...], ADDED] = ()
+    differences: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
+    frame: Annotated[tuple[Count, ...], ADDED] = ()
+    points: Annotated[tuple[tuple[Count, Count], ...], ADDED] = ()
+
+    def features(self, action_dim: int) -> "Features":
+        if self.frame and action_dim != 2:
+            raise UserError(f"model.frame needs actions that are a target's x and y, not {action_dim} numbers.")
+        return Features(self.angles, self.differences, self.frame, self.points)
 
 
 @dataclass(frozen=True)

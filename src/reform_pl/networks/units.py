@@ -1,10 +1,22 @@
 """Between the data's own units and the ones that the networks work in."""
 
+from typing import Annotated
+
 import torch
 from torch import Tensor, nn
 
-from reform_pl.networks.features import Features
+from reform_pl.networks.features import FeatureOptions, Features
 from reform_pl.networks.parts import Parts, pack, unpack
+from reform_pl.support.validation import ADDED
+
+
+class UnitOptions(FeatureOptions):
+    standardize_observations: bool = False
+    normalize_rewards: bool = False
+    standardize_values: Annotated[bool, ADDED] = False
+
+    def units(self, observation_shape: tuple[int, ...], action_dim: int, chunk: int, parts: Parts | None) -> "Units":
+        return Units(observation_shape, chunk * action_dim, self.standardize_values, self.features(action_dim), parts)
 
 
 class Units(nn.Module):

@@ -1,5 +1,6 @@
 """An ensemble that predicts what a step does: the next observation, the reward, and whether the episode ends."""
 
+from dataclasses import asdict
 from typing import NamedTuple, Self
 
 import torch
@@ -12,7 +13,7 @@ from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.networks.features import Features
 from reform_pl.networks.mlp import MLP
-from reform_pl.networks.units import Units
+from reform_pl.networks.units import UnitOptions, Units
 
 MEMBERS = 3
 _DYNAMICS_DIMS = (192, 192, 192)
@@ -51,7 +52,7 @@ class Models(nn.Module):
     @classmethod
     def for_data(cls, data: Transitions, features: Features) -> Self:
         """Untrained, with the data's scales."""
-        models = cls(units_of(data, standardize_observations=True, features=features))
+        models = cls(units_of(data, UnitOptions(standardize_observations=True, **asdict(features))))
         rows = Sampler(data, torch.device("cpu")).gather(torch.arange(0, len(data), 1 + len(data) // _MOST_ROWS))
         deviation = features.change(rows.observations, rows.next_observations).std(0)
         models.change_scale = torch.where(deviation > 1e-6 * rows.observations.abs().mean(0), deviation, 1.0)

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from reform_pl.agents.base import ADDED
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
+from reform_pl.support.validation import ADDED
 
 # The source and path of the data are free, because its checksum is compared.
 _FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries"}

@@ -14,6 +14,8 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
+# Marks an option that came after the first release. At its default it is left out of what tells runs apart.
+ADDED = "added"
 Count = Annotated[int, Field(ge=0), BeforeValidator(_not_a_flag)]
 Size = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
 Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
