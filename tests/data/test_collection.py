@@ -1,7 +1,9 @@
+import shutil
+
 import numpy as np
 import ogbench
 import pytest
-from support import refusal, succeeds
+from support import QUICK, ROOT, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
 from reform_pl.collection import ant, datasets, oracles
@@ -100,6 +102,40 @@ def test_ogbench_reads_the_ants_files(env, style, tmp_path):
     file = np.load(path)
     np.testing.assert_array_equal(file["observations"], np.hstack([file["qpos"], file["qvel"]]))
     assert datasets.collected_physics(path)
+
+
+@pytest.mark.parametrize(("style", "noise"), [("navigate", 0.2), ("explore", 1.0)])
+def test_the_ants_actions_have_ogbenchs_noise(style, noise):
+    walker = ant.AntDemonstrator("antmaze-large", style, rows=2)
+    walker._weights = {key: 0 * weight for key, weight in walker._weights.items()}
+    walker.env.reset(seed=0)
+    rng = np.random.default_rng(0)
+    actions = np.array([walker.act(np.array([1.0, 0.0]), rng) for _ in range(1000)])
+    assert np.median(abs(actions)) == pytest.approx(0.6745 * noise, rel=0.05)
+
+
+def test_a_run_that_began_on_the_uncorrected_explore_data_continues_on_it(tmp_path, monkeypatch):
+    data = ["env=antmaze-large-noisy", "data.source=collect", "data.episodes=1", "data.workers=1"]
+    arguments = ["train", *QUICK, *data, f"data.dir={tmp_path}"]
+    with monkeypatch.context() as patch:
+        patch.delitem(ant._ACTION_NOISE, ("explore", 2))
+        succeeds(*arguments, f"run_dir={tmp_path}/old")
+    (path,) = tmp_path.rglob("antmaze-large-explore-1x1001-seed0.npz")
+    began_on = result_of(tmp_path / "old")["data"]
+    succeeds(*arguments, f"run_dir={tmp_path}/new")
+    corrected = result_of(tmp_path / "new")["data"]
+    assert ("revision" in began_on, corrected["revision"]) == (False, 2)
+    assert corrected["sha256"] != began_on["sha256"]
+    path.unlink()  # Even if the cache has been cleared.
+    assert "before its recipe was corrected" in succeeds(*arguments, f"run_dir={tmp_path}/old", "steps=5").err
+    assert result_of(tmp_path / "old")["data"] == began_on
+
+
+def test_a_released_explore_file_is_still_read_and_is_not_taken_for_a_corrected_one(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "stored" / "v1-guide" / "explore.npz", tmp_path)
+    assert len(load_transitions(path)) == 5
+    message = refusal("collect", "env=antmaze-large-noisy", "episodes=1", "rows=6", f"out={path}")
+    assert "before its recipe was corrected" in message
 
 
 def test_the_ant_crosses_the_maze_and_its_episodes_depend_on_their_seed_alone():

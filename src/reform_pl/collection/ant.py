@@ -12,13 +12,19 @@ from reform_pl.envs.ogbench import OGBenchTask, make_ogbench
 from reform_pl.support.seeding import derive_seed, numpy_global_seed
 
 WEIGHTS = Path(__file__).with_name("ant.npz")
-_ACTION_NOISE = 0.2
+# By style and revision. Revision 1 explored with the noise of `navigate`, which is not OGBench's recipe.
+_ACTION_NOISE = {("navigate", 1): 0.2, ("explore", 1): 0.2, ("explore", 2): 1.0}
 _STEPS_PER_RANDOM_DIRECTION = 10
 Cell = tuple[int, int]
 
 
 def has_ant(task: OGBenchTask) -> bool:
     return task.world == "antmaze-large" and task.style in ("navigate", "explore")
+
+
+def latest_revision(style: str) -> int:
+    """Of the recipe for collecting. A correction raises it, and runs that began on earlier data keep theirs."""
+    return max((revision for known, revision in _ACTION_NOISE if known == style), default=1)
 
 
 def senses(qpos: np.ndarray, qvel: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -39,7 +45,8 @@ def random_direction(rng: np.random.Generator) -> np.ndarray:
 class AntDemonstrator:
     """A maze, and the ant that walks in it. With `style="navigate"` it goes from goal to goal, else at random."""
 
-    def __init__(self, world: str, style: str, rows: int, weights: Path = WEIGHTS) -> None:
+    def __init__(self, world: str, style: str, rows: int, weights: Path = WEIGHTS, revision: int | None = None) -> None:
+        self.noise = _ACTION_NOISE[style, revision or latest_revision(style)]
         self.rows, self.navigates = rows, style == "navigate"
         self.env = make_ogbench(f"{world}-v0", terminate_at_goal=False, max_episode_steps=rows)
         self.maze = cast(Any, self.env.unwrapped)
@@ -76,7 +83,7 @@ class AntDemonstrator:
         x, weights = senses(self.maze.data.qpos, self.maze.data.qvel, direction), self._weights
         for layer in range(2):
             x = np.maximum(weights[f"weight{layer}"] @ x + weights[f"bias{layer}"], 0)
-        return (np.tanh(weights["weight2"] @ x + weights["bias2"]) + rng.normal(0, _ACTION_NOISE, 8)).clip(-1, 1)
+        return (np.tanh(weights["weight2"] @ x + weights["bias2"]) + rng.normal(0, self.noise, 8)).clip(-1, 1)
 
     def way_to_goal(self) -> np.ndarray:
         """A unit direction [2]: to the next cell of the shortest path, and in the last to the goal itself."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from reform_pl.collection.ant import AntDemonstrator, has_ant
+from reform_pl.collection.ant import AntDemonstrator, has_ant, latest_revision
 from reform_pl.collection.oracles import EPISODE_ROWS, Demonstrator, has_oracle
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.envs.rendering import ensure_renderer
@@ -46,7 +46,8 @@ def cached_path(
     began_on: Mapping[str, Any] | None = None,
 ) -> Path:
     """Each physics has a folder. `began_on` is what a run has recorded of its data, which it must find again."""
-    root, name = (folder or cache_dir()) / "collected", f"{task.world}-{task.style}-{episodes}x{rows}-seed{seed}.npz"
+    root, revision = (folder or cache_dir()) / "collected", revision_for(task, began_on)
+    name = f"{task.world}-{task.style}-{episodes}x{rows}-seed{seed}{_mark(revision)}.npz"
     physics = began_on.get("physics") if began_on else installed_physics()
     # Release 0.1 kept all files in the root, and its runs recorded no physics.
     if (root / name).exists() and physics in (None, collected_physics(root / name)):
@@ -59,13 +60,32 @@ def cached_path(
     return root / (physics or installed_physics()) / name
 
 
+def revision_for(task: OGBenchTask, began_on: Mapping[str, Any] | None) -> int:
+    return began_on.get("revision", 1) if began_on else latest_revision(task.style)
+
+
+def _mark(revision: int) -> str:
+    return f"-revision{revision}" if revision > 1 else ""
+
+
+def collected_revision(path: Path) -> int | None:
+    origin = read_origin(path)
+    return origin.get("revision", 1) if origin else None
+
+
 def collected_physics(path: Path) -> str | None:
     origin = read_origin(path)
     return physics_of(origin["mujoco"]) if origin else None
 
 
 def collect(
-    task: OGBenchTask, path: Path, episodes: int, seed: int, workers: int | None = None, rows: int = EPISODE_ROWS
+    task: OGBenchTask,
+    path: Path,
+    episodes: int,
+    seed: int,
+    workers: int | None = None,
+    rows: int = EPISODE_ROWS,
+    revision: int | None = None,
 ) -> None:
     """Write `episodes` episodes to `path`, and a tenth as many to the validation file beside it.
 
@@ -76,7 +96,8 @@ def collect(
             f"{task.dataset} cannot be collected: there are experts for cube-single, cube-double, scene and "
             "antmaze-large only. Use the official files."
         )
-    recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed}
+    revision = revision or latest_revision(task.style)
+    recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed, "revision": revision}
     splits = {path: ("train", episodes), validation_path(path): ("validation", max(1, episodes // 10))}
     physics = checked_physics()
     if _holds(path, recipe) and (found := collected_physics(path)) != physics:
@@ -88,7 +109,7 @@ def collect(
         scratch = path.with_name(f".{path.name}.episodes")
         parts = {
             target: {
-                scratch / f"{task.dataset}-{physics}-{rows}-{seed}-{split}-{index}.npz": derive_seed(
+                scratch / f"{task.dataset}-{physics}-{rows}-{seed}{_mark(revision)}-{split}-{index}.npz": derive_seed(
                     seed, f"{split} episode", index
                 )
                 for index in range(count)
@@ -99,7 +120,7 @@ def collect(
         missing = {part: seed for seeds in parts.values() for part, seed in seeds.items() if not part.exists()}
         if missing:
             log.info("Collecting %d episodes of %s, and a tenth as many for validation.", episodes, task.dataset)
-            _record_all(task, rows, missing, workers or available_cores())
+            _record_all(task, rows, revision, missing, workers or available_cores())
         versions = {package: version(package) for package in ("ogbench", "mujoco")}
         for target, seeds in parts.items():
             _join(list(seeds), target, {"format_version": FORMAT_VERSION, **recipe, **versions})
@@ -109,15 +130,17 @@ def collect(
 def _holds(path: Path, recipe: dict[str, Any]) -> bool:
     if not path.exists():
         return False
-    if not recipe.items() <= (read_origin(path) or {}).items():
-        raise UserError(f"{path} already holds other data. Move it away, or choose another place.")
+    origin = {"revision": 1} | (read_origin(path) or {})
+    if differing := [key for key in recipe if recipe[key] != origin.get(key)]:
+        why = ", from before its recipe was corrected" if differing == ["revision"] else ""
+        raise UserError(f"{path} already holds other data{why}. Move it away, or choose another place.")
     return True
 
 
-def _record_all(task: OGBenchTask, rows: int, seeds: dict[Path, int], workers: int) -> None:
+def _record_all(task: OGBenchTask, rows: int, revision: int, seeds: dict[Path, int], workers: int) -> None:
     if task.is_visual:
         ensure_renderer()  # Once, here, for all workers.
-    jobs = [(task, seed, rows, part) for part, seed in seeds.items()]
+    jobs = [(task, seed, rows, revision, part) for part, seed in seeds.items()]
     try:
         with progress_bar("Collecting", len(jobs), "episode") as bar:
             for _ in run_in_workers(_record, jobs, workers):
@@ -128,13 +151,14 @@ def _record_all(task: OGBenchTask, rows: int, seeds: dict[Path, int], workers: i
 
 
 # A simulator takes a second to build, so each process keeps its own between episodes.
-_demonstrators: dict[tuple[OGBenchTask, int], Demonstrator | AntDemonstrator] = {}
+_demonstrators: dict[tuple[OGBenchTask, int, int], Demonstrator | AntDemonstrator] = {}
 
 
-def _record(task: OGBenchTask, seed: int, rows: int, part: Path) -> None:
-    if (task, rows) not in _demonstrators:
-        _demonstrators[task, rows] = (AntDemonstrator if has_ant(task) else Demonstrator)(task.world, task.style, rows)
-    columns: dict[str, Any] = _demonstrators[task, rows].episode(seed)
+def _record(task: OGBenchTask, seed: int, rows: int, revision: int, part: Path) -> None:
+    if (key := (task, rows, revision)) not in _demonstrators:
+        recipe = (task.world, task.style, rows)
+        _demonstrators[key] = AntDemonstrator(*recipe, revision=revision) if has_ant(task) else Demonstrator(*recipe)
+    columns: dict[str, Any] = _demonstrators[key].episode(seed)
     with atomic_write(part) as file:
         np.savez_compressed(file, **columns)
 

@@ -29,10 +29,12 @@ class Dataset:
     physics: str | None = None
     # The version of the rules that a user's log was read by.
     reading: int | None = None
+    # Of the recipe that it was collected by, where that has been corrected.
+    revision: int | None = None
 
     def record(self) -> dict[str, Any]:
         noted = {"source": self.origin, "transitions": len(self.transitions), "sha256": self.transitions.checksum()}
-        return noted | {key: value for key in ("physics", "reading") if (value := getattr(self, key))}
+        return noted | {key: value for key in ("physics", "reading", "revision") if (value := getattr(self, key))}
 
     def may_be_read_differently(self, began_on: Record) -> bool:
         return self.reading != began_on.get("reading")

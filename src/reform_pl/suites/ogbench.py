@@ -9,6 +9,8 @@ from reform_pl.collection.datasets import (
     can_collect,
     collect,
     collected_physics,
+    collected_revision,
+    revision_for,
     validation_path,
 )
 from reform_pl.config.settings import DataSettings, EnvSettings
@@ -60,7 +62,13 @@ class OGBenchSuite(Suite):
             )
         else:
             log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
-        return Dataset(transitions, origin, validation, physics)
+        revision = collected_revision(path)
+        if revision and revision < revision_for(self.problem, None):
+            log.warning(
+                "%s was collected before its recipe was corrected. Another run_dir, without data.path, gets new data.",
+                path,
+            )
+        return Dataset(transitions, origin, validation, physics, revision=None if revision == 1 else revision)
 
     def _find(self, data: DataSettings, began_on: Record | None) -> Path:
         resumed_from = began_on and began_on["source"]
@@ -100,5 +108,5 @@ class OGBenchSuite(Suite):
 
     def _collected(self, data: DataSettings, episodes: int, began_on: Record | None) -> Path:
         path = cached_path(self.problem, episodes, data.seed, data.dir, began_on=began_on)
-        collect(self.problem, path, episodes, data.seed, data.workers)
+        collect(self.problem, path, episodes, data.seed, data.workers, revision=revision_for(self.problem, began_on))
         return path
