@@ -7,13 +7,14 @@ from reform_pl.config.cli import run_command
 
 def _job(config: DictConfig) -> None:
     # Imported here: worker processes import this module again, and --help should not wait for torch.
-    from reform_pl.training.resolve import earlier_recipes, resolve_settings
+    from reform_pl.training.resolve import resolve_settings
 
     settings = resolve_settings(config)
 
-    from reform_pl.training.run import as_begun, describe_job, train
+    from reform_pl.training.continuing import as_begun
+    from reform_pl.training.run import describe_job, train
 
-    settings = as_begun(settings, earlier_recipes(settings))
+    settings = as_begun(settings)
     if settings.dry_run:
         print(describe_job(settings))
     else:

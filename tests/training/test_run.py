@@ -10,6 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from reform_pl import load_policy
 from reform_pl.agents import ReFORM
 from reform_pl.collection.datasets import validation_path
+from reform_pl.config import cli
 from reform_pl.runs.folder import RunFolder
 
 
@@ -75,6 +76,23 @@ def test_a_run_keeps_the_recipe_that_its_experiment_had_when_it_began(cube_file,
     assert "earlier recipe" in succeeds(*arguments, "experiment=quickstart", "steps=2").err
     assert (result_of(run)["steps"], result_of(run)["settings"]["algo.distill"]) == (2, True)
     assert "other settings" in command(*arguments, "experiment=quickstart", "model.lr=1").err
+
+
+def test_a_run_continues_from_its_stored_settings_once_its_experiment_has_changed(
+    cube_file, run, tmp_path, monkeypatch
+):
+    conf = shutil.copytree(cli.CONF_DIR, tmp_path / "conf")
+    monkeypatch.setattr(cli, "CONF_DIR", conf)
+    arguments = ["train", "experiment=quickstart", *QUICK, f"data.path={cube_file}"]
+    succeeds(*arguments, f"run_dir={run}", "steps=2")
+    succeeds(*arguments, f"run_dir={tmp_path}/whole")
+    recipe = conf / "experiment" / "quickstart.yaml"
+    recipe.write_text(recipe.read_text().replace("tau: 0.02", "tau: 0.5").replace("episodes: 100", "episodes: 7"))
+    assert "other settings" in refusal(*arguments, f"run_dir={run}", "model.lr=1")
+    assert "earlier recipe" in succeeds(*arguments, f"run_dir={run}").err
+    assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
+    succeeds(*arguments, f"run_dir={tmp_path}/new")
+    assert result_of(tmp_path / "new")["settings"]["model.tau"] == 0.5
 
 
 def test_someone_elses_config_is_not_overwritten(arguments, run):

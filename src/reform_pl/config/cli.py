@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn, cast
 
 import hydra
+import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -22,6 +24,9 @@ from reform_pl.support.signals import Interrupted, StopSignals
 _PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package; a checkout has them at its top.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+RELEASED_RECIPES = yaml.safe_load(Path(__file__).with_name("released_recipes.yaml").read_bytes())
+for _path, _recipe in RELEASED_RECIPES.items():
+    ConfigStore.instance().store(Path(_path).name, _recipe, _path.rpartition("/")[0], package="_global_")
 
 
 class JobFailed(Exception):

@@ -7,12 +7,19 @@ from pathlib import Path
 
 from reform_pl.config.settings import TrainSettings
 
-# Keys that have their own place in the path, or that one run may change from one start to the next.
-_NOT_IN_NAME = re.compile(
-    r"(env|env\.name|task|algo|algo\.name|seed|steps|run_dir|compile|dry_run|online\.(steps|eval_every|timeout)"
+# Keys that one run may change from one start to the next.
+_FREE = (
+    r"(steps|run_dir|compile|dry_run|online\.(steps|eval_every|timeout)"
     r"|(device|eval|checkpoint|log|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
 )
+# The others have their own place in the path.
+_NOT_IN_NAME = re.compile(rf"{_FREE}|env|env\.name|task|algo|algo\.name|seed")
 _LONGEST_NAME = 100
+
+
+def learning_overrides(overrides: Iterable[str]) -> list[str]:
+    """Those that say what is learned, in a fixed order. The data may move, since its checksum is compared."""
+    return sorted(one for one in overrides if not re.match(rf"\+*({_FREE}|data\.(path|source))=", one))
 
 
 def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str]) -> Path:

@@ -165,6 +165,7 @@ class TrainSettings(AgentSettings):
     dry_run: bool = False
     online: OnlineSettings = OnlineSettings()
     init: UserPath | None = None
+    command: list[str] | None = None  # Noted, not given: the overrides by which an `experiment` led to these settings.
 
     def dump(self) -> dict[str, Any]:
         return self.model_dump(mode="json", by_alias=True)

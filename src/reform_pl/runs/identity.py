@@ -7,7 +7,7 @@ from reform_pl.config.settings import TrainSettings
 from reform_pl.support.validation import ADDED
 
 # The source and path of the data are free, because its checksum is compared.
-_FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries"}
+FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries"}
 
 
 def learning_settings(settings: TrainSettings) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _changed_environment(settings: TrainSettings) -> dict[str, Any]:
 
 def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep."""
-    data = settings.data.model_dump(mode="json", exclude=_FREE_DATA_KEYS)
+    data = settings.data.model_dump(mode="json", exclude=FREE_DATA_KEYS)
     data |= {f"columns.{field}": names for field, names in data.pop("columns").items()}
     data = {key: value for key, value in data.items() if value is not None}
     return {

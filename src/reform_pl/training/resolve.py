@@ -1,16 +1,13 @@
 """Filling in what the settings leave open, and finding mistakes before any slow work starts."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import hydra
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from reform_pl.config.cli import CONF_DIR, in_sweep, plain
-from reform_pl.config.naming import default_run_dir
+from reform_pl.config.cli import in_sweep, plain
+from reform_pl.config.naming import default_run_dir, learning_overrides
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError
 from reform_pl.suites import suite_for
@@ -28,6 +25,7 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
         raise UserError(f"data.source=collect works for OGBench's tasks, not for env={settings.env.name}.")
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
+    filled["command"] = _command()
     if settings.data.path:  # The run's config must lead to its data from any folder.
         paths = [path.absolute() for path in settings.data.paths]
         filled["data"] = settings.data.model_copy(update={"path": paths if len(paths) > 1 else paths[0]})
@@ -47,15 +45,16 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
     return settings
 
 
-def earlier_recipes(settings: TrainSettings) -> Iterator[TrainSettings]:
-    """What this same command meant in earlier releases, whose `experiment` had other settings."""
-    if not HydraConfig.initialized() or not GlobalHydra.instance().is_initialized():
-        return
-    job = HydraConfig.get()
-    others = [override for override in job.overrides.task if not override.startswith("experiment=")]
-    for path in sorted(CONF_DIR.glob(f"experiment/earlier/{job.runtime.choices.get('experiment')}-*.yaml")):
-        config = hydra.compose(job.job.config_name, [f"experiment=earlier/{path.stem}", *others])
-        yield resolve_settings(config).model_copy(update={"run_dir": settings.run_dir})
+def _command() -> list[str] | None:
+    """If it names one of our experiments and no config of the user's, whose edits must not be passed over."""
+    job = HydraConfig.get() if HydraConfig.initialized() else None
+    if (
+        not job
+        or job.job.config_name != "train"
+        or any(one.provider == "command-line" for one in job.runtime.config_sources)
+    ):
+        return None
+    return learning_overrides(job.overrides.task) if job.runtime.choices.get("experiment") else None
 
 
 def _cores_for_this_job() -> int | None:

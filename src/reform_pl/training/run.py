@@ -2,14 +2,11 @@
 
 import logging
 import shlex
-from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 from reform_pl.config.settings import TrainSettings
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.identity import conflicts
 from reform_pl.support.console import duration, silence_third_parties
 from reform_pl.training.completing import complete
 from reform_pl.training.job import Job
@@ -32,21 +29,6 @@ def train(settings: TrainSettings) -> dict[str, Any]:
             result = complete(job, result)
     _summarize(result, job.folder)
     return result
-
-
-def as_begun(settings: TrainSettings, earlier: Iterable[TrainSettings]) -> TrainSettings:
-    """`settings`, unless their folder holds a run that began with one of the `earlier` ones."""
-    assert settings.run_dir is not None
-    folder = RunFolder(settings.run_dir)
-    if not (folder.config.exists() and folder.checkpoint.exists()):
-        return settings
-    differs = partial(conflicts, folder.read_settings(), practised=folder.has_practised)
-    if differs(settings):
-        for recipe in earlier:
-            if not differs(recipe):
-                log.warning("This run keeps the earlier recipe that it began with. Another run_dir gets today's.")
-                return recipe
-    return settings
 
 
 def describe_job(settings: TrainSettings) -> str:

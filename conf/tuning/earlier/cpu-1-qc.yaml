@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /tuning/cpu-qc@_global_

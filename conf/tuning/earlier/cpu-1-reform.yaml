@@ -1,3 +1,0 @@
-# @package _global_
-defaults:
-  - /tuning/cpu-reform@_global_
