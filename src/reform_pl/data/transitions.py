@@ -34,6 +34,7 @@ class Transitions:
     cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
     has_rewards: bool = True  # If not, `rewards` is zeros.
     weights: np.ndarray | None = field(default=None, repr=False)  # [N], positive: how often a step is drawn.
+    names: tuple[str, ...] | None = field(default=None, repr=False)  # Of a state's entries, as the log has them.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")

@@ -1,6 +1,7 @@
 """The public way from a file, a folder or arrays to `Transitions`."""
 
 import logging
+import math
 import os
 import zipfile
 from collections.abc import Sequence
@@ -112,11 +113,15 @@ def read_log(
     del steps
     if size and data.states.ndim == 4:
         data = replace(data, states=np.stack([resized(image, size) for image in data.states]))
+    headers = next(iter(opened.pieces.values())).headers
+    if data.states.ndim == 2 and not data.cameras:
+        shapes = {key: headers[key].shape[located.leading_axes :] for key in located.keys["observations"]}
+        data = replace(data, names=_entry_names(shapes))
     data = relabelled(data, function) if function else data
 
     keys = {name: keys for name, keys in (located.keys | {"cameras": located.cameras}).items() if keys}
     used = {key for parts in keys.values() for key in parts}
-    ignored = [key for key in next(iter(opened.pieces.values())).headers if key not in used]
+    ignored = [key for key in headers if key not in used]
     chosen_by_user = {*named_by_user(columns), *(() if cameras is None else ["observations"])}
     for name in [name for name in ("observations", "actions") if name not in chosen_by_user]:
         if alike := [key for key in ignored if suffix(key, name) is not None]:
@@ -126,6 +131,11 @@ def read_log(
     if not opened.pieces_are_episodes:
         warn_if_resets_are_unmarked(data)
     return Reading(data, opened.layout, keys, ignored)
+
+
+def _entry_names(shapes: dict[str, tuple[int, ...]]) -> tuple[str, ...]:
+    widths = {key: math.prod(shape) for key, shape in shapes.items()}
+    return tuple(f"{key}[{index}]" if width > 1 else key for key, width in widths.items() for index in range(width))
 
 
 def _together(readings: list[tuple[Any, Reading]]) -> Reading:
