@@ -17,6 +17,7 @@ LAYERS = [
     "logs",
     "collection",
     "stages",
+    "planning",
     "agents",
     "config",
     "suites",

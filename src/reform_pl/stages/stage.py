@@ -38,6 +38,7 @@ class Stage(nn.Module, ABC):
 
     name: ClassVar[str]
     updates_a_round: ClassVar[int]
+    weight_decay: ClassVar[float] = 0.0
     rounds: int
     fitted: Tensor
 
@@ -63,7 +64,8 @@ class Stage(nn.Module, ABC):
         journal, device = journal or Journal(), self.fitted.device
         with torch_threads(1), torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             course = self.cpu().prepare(data, validation, seed)
-            optimizer, first = torch.optim.Adam(self.requires_grad_(True).parameters(), fused=True), 0
+            weights, first = self.requires_grad_(True).parameters(), 0
+            optimizer = torch.optim.AdamW(weights, weight_decay=self.weight_decay, fused=True)
             if saved := journal.restore():
                 self.load_state_dict(saved["weights"])
                 optimizer.load_state_dict(saved["optimizer"])

@@ -1,0 +1,87 @@
+"""Finding the parts and their events, in logs where both are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shelf
+import torch
+
+from reform_pl import UserError, load_transitions
+from reform_pl.planning.events import SPAN, find_events
+from reform_pl.planning.planner import iterate_values
+from reform_pl.planning.survey import advice, survey
+
+LOG = shelf.play()
+DATA = load_transitions(LOG)
+
+
+def observing(observations, log=LOG):
+    return load_transitions(log | {"observations": observations})
+
+
+def test_the_boxes_and_the_lock_are_parts_and_the_hand_is_not():
+    assert survey(DATA).parts == ((2,), (3,), (4,))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_parts_do_not_depend_on_place_scale_or_padding(seed):
+    rng, seen = np.random.default_rng(seed), LOG["observations"]
+    padded = np.dstack([seen, np.full(seen.shape[:2], 7), rng.normal(size=(*seen.shape[:2], 2))])
+    order = rng.permutation(8)
+    scales = rng.choice([-1, 1], 8) * 10 ** rng.uniform(-3, 3, 8)
+    found = survey(observing((padded[..., order] + rng.normal(size=8)) * scales)).parts
+    assert sorted(order[entry] for (entry,) in found) == [2, 3, 4]
+
+
+def test_entries_that_move_together_are_one_part_and_an_orientation_is_none():
+    seen = LOG["observations"]
+    angle, depth = 9 * seen[::-1, :, 2], seen[..., 2] + np.random.default_rng(0).normal(0, 0.2, (len(seen), 1))
+    found = survey(observing(np.dstack([seen, np.sin(angle), np.cos(angle), depth]))).parts
+    assert found == ((2, 7), (3,), (4,))
+
+
+def test_a_body_that_never_rests_has_its_place_for_a_part():
+    rng = np.random.default_rng(0)
+    speeds = rng.normal(size=(20, 31, 2)).repeat(10, 1)
+    places = rng.uniform(-3, 3, (20, 1, 2)) + 0.02 * speeds.cumsum(1)
+    log = {"observations": np.dstack([speeds, places]), "actions": speeds[:, 1:], "rewards": places[:, 1:, 0]}
+    found = survey(load_transitions(log))
+    assert (found.parts, found.roams) == (((2, 3),), True)
+
+
+def test_an_event_runs_from_rest_to_rest_and_belongs_to_the_part_that_changes_most():
+    states = np.zeros((101, 2))
+    states[20:, 0] += np.linspace(0, 8, 81).clip(max=1)  # Moves in steps 20 to 29,
+    states[20:, 1] += np.linspace(0, 8, 81).clip(max=1) / 4  # and takes the other along.
+    states[60:, 1] += np.linspace(0, 8, 41).clip(max=1)  # Steps 60 to 64.
+    states[98:, 0] += [0, 1, 2]  # Cut short.
+    data = load_transitions({"observations": states, "actions": np.random.default_rng(0).normal(size=(100, 2))})
+    assert np.transpose(find_events(data, [[0], [1]])).tolist() == [[0, 21 - SPAN, 29], [1, 61 - SPAN, 64]]
+
+
+def test_values_are_those_of_the_best_way_to_the_best_cell():
+    rewards, reached = torch.tensor([-2.0, -3.0, 0.0]), torch.tensor([[1, 2], [2, 0], [0, 1]])
+    costs = torch.tensor([[0.0, 9.0], [1.0, 0.0], [0.0, 0.0]])
+    values = iterate_values(rewards, torch.arange(3), reached, costs, 0.9, 3)
+    assert values.tolist() == pytest.approx([-2 + 0.9 * (-3 - 0.9), -3 - 0.9, 0])
+
+
+def test_parts_can_be_given_by_number_or_name():
+    named = replace(DATA, names=("hand", "grip", "box[0]", "box[1]", "locked"))
+    assert survey(named, [["box"], [4]]).parts == ((2, 3), (4,))
+    assert "3 (box[1])" in survey(named, [["box[1]"], ["locked"]]).describe()
+    for parts, cause in [
+        ([["lock"]], "Did you mean"),
+        ([[5]], "numbered from 0 to 4"),
+        ([[2], ["box"]], "entry 2 twice"),
+    ]:
+        with pytest.raises(UserError, match=cause):
+            survey(named, parts)
+
+
+def test_advice_follows_the_log():
+    assert "Recipe: experiment=plan, for long tasks" in advice(DATA)
+    assert "Recipe: experiment=cpu, for short tasks" in advice(load_transitions(shelf.play(100, 70)))
+    assert "algo=bc" in advice(replace(DATA, has_rewards=False))
+    assert "no parts were found" in advice(observing(np.random.default_rng(0).normal(size=LOG["observations"].shape)))
