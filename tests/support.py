@@ -23,8 +23,8 @@ from reform_pl.training.resolve import resolve_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]
-# Those that need nothing but data.
-ALGOS = sorted({path.stem for path in (CONF_DIR / "algo").glob("*.yaml")} - {"steer"})
+# Those that can learn from any data.
+ALGOS = sorted({path.stem for path in (CONF_DIR / "algo").glob("*.yaml")} - {"steer", "plan"})
 QUICK = [*TINY, "compile=false", "eval.episodes=0", "steps=4"]
 
 

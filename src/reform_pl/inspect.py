@@ -19,12 +19,13 @@ def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
 
     from reform_pl.logs.overview import describe, picture
+    from reform_pl.planning.survey import advice
     from reform_pl.suites.custom import read_own_log
 
     reading = read_own_log(settings.data)
     out = settings.out if settings.out.suffix == ".png" else settings.out / "inspect.png"
     write_bytes(out, picture(reading.transitions))
-    logging.getLogger("reform_pl").info("%s\nPlot: %s", describe(reading), out)
+    logging.getLogger("reform_pl").info("%s\n%s\nPlot: %s", describe(reading), advice(reading.transitions), out)
 
 
 if __name__ == "__main__":

@@ -59,6 +59,8 @@ class Agent(LightningModule, ABC):
     kinds: ClassVar[dict[str, type["Agent"]]] = {}
     uses_rewards: ClassVar[bool] = True
     exports: ClassVar[bool] = True
+    practises: ClassVar[bool] = True
+    fitted_anew: ClassVar[tuple[str, ...]] = ()  # Networks that `init` does not copy.
     # The options that may be "auto", and how the data then settles each.
     rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk}
     values_are_returns = True  # Not so where a stage gives the critics something else to learn.

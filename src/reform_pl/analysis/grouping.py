@@ -13,8 +13,9 @@ from reform_pl.analysis.gather import Run
 T = TypeVar("T")
 K = TypeVar("K", bound=Hashable)
 
-# The paper varies these between tasks, so they set runs apart only where they differ on the same task.
-_PER_TASK_SETTINGS = {"steps", "algo.q_agg", "algo.alpha", "algo.noise_bound"}
+# These vary between tasks, as in the paper or where one task lends to the rest. They set runs apart only where they
+# differ on the same task.
+_PER_TASK_SETTINGS = {"steps", "init", "algo.q_agg", "algo.alpha", "algo.noise_bound"}
 TIED_SCORE = 0.5
 
 

@@ -4,6 +4,7 @@ import logging
 import tempfile
 from typing import Any
 
+from reform_pl.agents import Plan
 from reform_pl.benchmarking.acting import time_acting
 from reform_pl.benchmarking.updates import time_updates
 from reform_pl.config.build import agent_class, agent_options
@@ -21,6 +22,8 @@ FORMAT_VERSION = 1
 
 
 def benchmark(settings: BenchSettings) -> None:
+    if issubclass(agent_class(settings), Plan):
+        raise UserError("bench makes up its data, in which algo=plan would find no parts. Time a run instead.")
     if "chunk" in settings.automatic:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
     if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.

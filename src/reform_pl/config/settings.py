@@ -144,7 +144,7 @@ class AgentSettings(Checked):
     @property
     def automatic(self) -> dict[str, Any]:
         """The algorithm's options that are left to the data, each with a value that can stand in for it."""
-        stand_ins = {"chunk": 1, "guide": False}
+        stand_ins = {"chunk": 1, "guide": False, "parts": [[0]]}
         return {key: value for key, value in stand_ins.items() if self.algo.options.get(key) == "auto"}
 
     def settled(self, options: dict[str, Any]) -> Self:

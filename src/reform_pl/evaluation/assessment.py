@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from reform_pl.agents import Plan
 from reform_pl.config.settings import EvaluateSettings
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Simulator
@@ -16,6 +17,7 @@ from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
 from reform_pl.evaluation.audit_figure import audit_figure
 from reform_pl.evaluation.metrics import describe_scores, intervals
+from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Episode, Rollouts
 from reform_pl.evaluation.values import discounted_return
 from reform_pl.evaluation.video import film
@@ -45,21 +47,30 @@ def assess(settings: EvaluateSettings) -> None:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, **run.description, "seed": settings.seed}
     report["eval"] = NOT_EVALUATED
     episodes: list[Episode] = []
+    seen = _first_episode(*data) if data and isinstance(run.agent, Plan) else None
     if simulator and settings.episodes:
         report["physics"] = simulator.physics()
-        report["eval"], episodes = _roll_out(simulator, policy, settings)
+        report["eval"], episodes, seen = _roll_out(simulator, policy, settings)
     if simulator and video_format:
         filmed = film(simulator, policy, settings.seed, settings.video_episodes)
         write_bytes(
             path := out.with_suffix(f".{video_format}"), filmed.mp4() if video_format == "mp4" else filmed.gif()
         )
         log.info("Video: %s", path)
+    if isinstance(run.agent, Plan) and seen is not None:
+        write_bytes(path := out.with_name(f"{out.stem}-plan.png"), plan_picture(run.agent, seen))
+        log.info("The plan through %s episode: %s", "the first" if episodes else "a logged", path)
     if data and settings.audit:
         report["audit"] = _audit(policy, *data, settings.seed, out.with_name(f"{out.stem}-audit.png"))
     if data and settings.fqe:
         report["fqe"] = _fit_q(policy, data[0], episodes, settings)
     write_json(out, report)
     log.info("Written to %s", out)
+
+
+def _first_episode(training: Transitions, validation: Transitions | None) -> np.ndarray:
+    data = validation or training
+    return data.select(np.arange(data.steps_left()[0])).observations
 
 
 def _video_format(asked: bool | Literal["mp4", "gif"]) -> str | None:
@@ -69,7 +80,10 @@ def _video_format(asked: bool | Literal["mp4", "gif"]) -> str | None:
     return ("mp4" if has_ffmpeg else "gif") if asked is True else asked or None
 
 
-def _roll_out(simulator: Simulator, policy: Policy, settings: EvaluateSettings) -> tuple[dict[str, Any], list[Episode]]:
+def _roll_out(
+    simulator: Simulator, policy: Policy, settings: EvaluateSettings
+) -> tuple[dict[str, Any], list[Episode], np.ndarray]:
+    """The scores, the episodes, and what the first of them saw."""
     with closing(Rollouts(simulator, settings.episodes, settings.envs)) as rollouts:
         episodes = rollouts.play(policy, settings.seed)
         scores = rollouts.summarize(episodes)
@@ -77,7 +91,7 @@ def _roll_out(simulator: Simulator, policy: Policy, settings: EvaluateSettings) 
     discount = policy.agent.options.discount
     scores["discounted_return"] = float(np.mean([discounted_return(e.rewards, discount) for e in episodes]))
     log.info("Rollouts: %s.", describe_scores(scores))
-    return scores, episodes
+    return scores, episodes, np.array(rollouts.trace)
 
 
 def _audit(

@@ -52,6 +52,7 @@ class Rollouts:
         self.size = min(episodes, envs or usual)
         # Only a worker can be given up on.
         self.pool = Pool(simulator, self.size, in_process or (self.size == 1 and not timeout), timeout)
+        self.trace: list[np.ndarray] = []  # What the first episode of the last play saw, if that was vectors.
 
     def score(self, policy: Policy, seed: int) -> dict[str, Any]:
         return self.summarize(self.play(policy, seed))
@@ -71,7 +72,7 @@ class Rollouts:
             return self._play(policy, seed, watch)
 
     def _play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None) -> list[Episode]:
-        pool = self.pool
+        pool, self.trace = self.pool, []
         episodes = [
             Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
             for i in range(self.episodes)
@@ -94,6 +95,8 @@ class Rollouts:
                 for slot, episode in playing.items():
                     if not episode.rewards:
                         episode.start = observations[slot].copy()
+                if playing.get(0) is episodes[0] and observations.ndim == 2:
+                    self.trace.append(observations[0].copy())
                 actions[list(playing)] = chunks.next_actions(list(playing), ask)
                 observations, rewards, terminated, truncated, info = pool.step(actions)
                 ended = terminated | truncated

@@ -44,7 +44,7 @@ def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _check_can_practise(job: Job, simulator: Simulator | None) -> None:
-    if not agent_class(job.settings).uses_rewards:
+    if not (kind := agent_class(job.settings)).uses_rewards or not kind.practises:
         raise UserError(f"online.steps needs a critic, and algo={job.settings.algo.name} has none. Try algo=ifql.")
     if job.hardware.ranks > 1:
         raise UserError("online.steps needs a single process: device.ranks=1.")

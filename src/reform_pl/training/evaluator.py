@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback, Trainer
 
-from reform_pl.agents import Agent
+from reform_pl.agents import Agent, Plan
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.evaluation.metrics import describe_scores
+from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.evaluation.video import film
 from reform_pl.online.practice import Practice
@@ -70,7 +72,9 @@ class Evaluator(Callback):
                 scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
                 if self.video and isinstance(trainer.logger, EventsLogger):
                     filmed = film(self.rollouts.simulator, Policy(agent), agent.options.seed)
-                    trainer.logger.log_gif("eval/video", filmed.gif(), filmed.frames[0].shape, step)
+                    trainer.logger.log_image("eval/video", filmed.gif(), step)
+                if isinstance(agent, Plan) and isinstance(trainer.logger, EventsLogger):
+                    trainer.logger.log_image("eval/plan", plan_picture(agent, np.array(self.rollouts.trace)), step)
         for logger in trainer.loggers:
             logger.log_metrics(scalars, step)
 

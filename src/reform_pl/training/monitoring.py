@@ -1,5 +1,6 @@
 """What a person watches: the progress bar and TensorBoard."""
 
+import io
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
@@ -30,9 +32,10 @@ class EventsLogger(TensorBoardLogger):
         for summary in hparams(flat, dict.fromkeys(scores, 0)):
             self.experiment.file_writer.add_summary(summary)
 
-    def log_gif(self, tag: str, gif: bytes, shape: tuple[int, ...], step: int) -> None:
-        """TensorBoard plays a GIF as it shows an image. `add_video` would need moviepy to do the same."""
-        image = Summary.Image(height=shape[0], width=shape[1], colorspace=shape[2], encoded_image_string=gif)
+    def log_image(self, tag: str, content: bytes, step: int) -> None:
+        """A PNG or a GIF, which TensorBoard plays. `add_video` would need moviepy to do the same."""
+        width, height = Image.open(io.BytesIO(content)).size
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
         self.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def save(self) -> None:

@@ -8,11 +8,13 @@ import torch
 from reform_pl.agents import Agent
 from reform_pl.errors import UserError
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
+from reform_pl.stages.stage import Stage
 
 log = logging.getLogger(__name__)
 
 # Weights mean something else under another value of these, though their shapes may be the same.
-_MEANING = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source")
+_MEANING = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source", "parts", "roams", "skill")
+_UNSET = {"source": "gaussian"}
 _VALUE_UNITS = ("reward_scale", "value_shift")
 
 
@@ -21,23 +23,26 @@ def start_from(run: Path, agent: Agent) -> None:
     """Give `agent` each network that the run acts or judges with, and the units that they were learned in."""
     path = find_checkpoint(run)
     stored = agent_from(read_checkpoint(path), path)
-    for key in _MEANING:
-        ours, theirs = (getattr(one.options, key, "gaussian") for one in (agent, stored))
-        if ours != theirs:
-            raise UserError(f"init={run} was trained with {key}={theirs}, and this run has {ours}. Match it.")
-    if (shape := stored.units.observation_shape) != agent.units.observation_shape:
-        raise UserError(f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.")
-
     ours, theirs = (dict(one.acting.named_parameters()) for one in (agent, stored))
-    networks = sorted(_networks(ours) & _networks(theirs))
+    networks = sorted(_networks(ours) & _networks(theirs) - set(agent.fitted_anew))
     if agent.values_are_returns != stored.values_are_returns:
         networks = [name for name in networks if not name.endswith("critic")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")
+    for key in _MEANING:
+        wanted, found = (getattr(one.options, key, _UNSET.get(key)) for one in (agent, stored))
+        if wanted != found:
+            raise UserError(f"init={run} was trained with {key}={found}, and this run has {wanted}. Match it.")
+    if (shape := stored.units.observation_shape) != agent.units.observation_shape:
+        raise UserError(f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.")
+
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
         if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
             raise UserError(f"The {name.partition('.')[0]} of init={run} has another size than this run's. Match it.")
         agent.get_parameter(name).copy_(ours[name].copy_(theirs[name]))
+    for name, stage in agent.named_children():
+        if name in networks and isinstance(stage, Stage):  # With all that it has measured, and as already fitted.
+            stage.load_state_dict(stored.get_submodule(name).state_dict())
     for name, buffer in agent.units.named_buffers():
         if "critic" in networks or name not in _VALUE_UNITS:
             buffer.copy_(stored.units.get_buffer(name))

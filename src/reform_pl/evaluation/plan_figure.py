@@ -1,0 +1,31 @@
+"""The picture of a plan: each part's values through an episode, and the outcome that was chosen at each step."""
+
+import numpy as np
+import torch
+
+from reform_pl.agents import Plan
+from reform_pl.support.plotting import COLOURS, house_style, panels, png
+
+
+@torch.no_grad()
+def plan_picture(agent: Plan, observations: np.ndarray) -> bytes:
+    """A PNG, from an episode's observations [steps, n] in the data's own units."""
+    world, units = agent.world, agent.units
+    encoded = units.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
+    part, goal = (torch.cat(column) for column in zip(*map(agent.choose, encoded.split(64)), strict=True))
+    goals = world(units.observation_mean) + world(units.observation_scale) * goal
+    with house_style():
+        figure, axes = panels(len(world.parts), 1, 8, 3 if len(world.parts) == 1 else 1.5)
+        for panel, entries, chosen, aims in zip(
+            axes, world.parts, part.T > 0, goals.split(world.sizes, 1), strict=True
+        ):
+            steps, shown = np.arange(len(observations)), chosen.numpy(force=True)
+            panel.fill_between(steps, 0, 1, shown, transform=panel.get_xaxis_transform(), color="0.92", linewidth=0)
+            for number, (entry, aim) in enumerate(zip(entries, aims.T.numpy(force=True), strict=True)):
+                colour = COLOURS[number % len(COLOURS)]
+                panel.plot(observations[:, entry], color=colour, linewidth=1.2, label=f"entry {entry}")
+                panel.plot(np.where(shown, aim, np.nan), color=colour, linewidth=1.2, linestyle=":")
+            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        axes[0].set_title("Each part's values. While it is the chosen one it is shaded, and its outcome is dotted.")
+        axes[-1].set_xlabel("Step")
+        return png(figure)
