@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
-JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40}
+JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40}
 EXPERIMENTS = ROOT / "experiments"
 RESULTS = EXPERIMENTS / "results"
 
