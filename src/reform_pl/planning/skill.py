@@ -22,7 +22,7 @@ _LETTING_GO = 0.15  # Of each batch.
 
 class Skill(Stage):
     name, updates_a_round = "skill", 50
-    weight_decay = 0.1
+    weight_decay = 0.1  # It lowers the held-out error: a log has only a few thousand events.
     # See `Examples.tracking`. The parts share the slots, so that what is learned of one cube holds for the next.
     gaps: Tensor  # [n + 1, entries]
     slots: Tensor  # [entries, slots]
