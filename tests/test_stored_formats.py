@@ -12,6 +12,7 @@ from reform_pl import load_policy, load_transitions
 STORED = ROOT / "tests" / "stored"
 # v1-additions has what came later within format 1: more algorithms, averaged weights, features, cameras
 # and online practice. v1-guide has a guided run, and explore data that was collected with too little noise.
+# v1-recording has a run on reading 2 of a LeRobot dataset: its features sorted, and its camera cam_high passed over.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -24,7 +25,12 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
 
 @pytest.mark.parametrize(
     ("folder", "network", "curve"),
-    [("v1", "one_step", [3, 6]), ("v1-additions", "averaged.bc_flow.field", []), ("v1-guide", "critic.twins", [])],
+    [
+        ("v1", "one_step", [3, 6]),
+        ("v1-additions", "averaged.bc_flow.field", []),
+        ("v1-guide", "critic.twins", []),
+        ("v1-recording", "bc_flow.field", []),
+    ],
 )
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
     shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
