@@ -109,7 +109,8 @@ class Planner(nn.Module):
             worth = torch.stack([self.reward(values + (1 - mask) * context) for context in contexts]).sum(0)
             most = _MOST_BEST_WHILE_ROAMING if self.world.roams else _MOST_BEST
             best = _best(values, worth, min(most, math.ceil(len(goals) / 3)))
-            goals.copy_(values[best + _typical(values.cpu().double().numpy(), best, len(goals) - len(best))])
+            # Regardless of the best, which may be accidents that no event leads to, right beside the usual value.
+            goals.copy_(values[best + _typical(values.cpu().double().numpy(), len(goals) - len(best))])
             repeated.copy_(1e6 * ((goals[:, None] - goals).abs().amax(-1) < _SAME).tril(-1).any(1))
             rarity.copy_(self._rarity(goals, values, leads))
 
@@ -160,15 +161,16 @@ def _best(values: Tensor, worth: Tensor, count: int) -> list[int]:
     return rows
 
 
-def _typical(values: np.ndarray, taken: list[int], count: int) -> list[int]:
-    """`count` more rows. The farthest from one another seed k-means, so that a rare kind of value keeps its place."""
-    rows, distances = list(taken), vq(values, values[taken])[1]
-    for _ in range(count):
+def _typical(values: np.ndarray, count: int) -> list[int]:
+    """`count` rows. The farthest from one another seed k-means, so that a rare kind of value keeps its place."""
+    rows, distances = [], np.linalg.norm(values - values.mean(0), axis=1)
+    for number in range(count):
         rows.append(int(distances.argmax()))
-        distances = np.minimum(distances, np.linalg.norm(values - values[rows[-1]], axis=1))
+        away = np.linalg.norm(values - values[rows[-1]], axis=1)
+        distances = np.minimum(distances, away) if number else away
     centres = values[rows]
     for _ in range(3):
         nearest = vq(values, centres)[0]
-        for number in np.unique(nearest[nearest >= len(taken)]):
+        for number in np.unique(nearest):
             centres[number] = values[nearest == number].mean(0)
-    return vq(centres[len(taken) :], values)[0].tolist()
+    return vq(centres, values)[0].tolist()
