@@ -1,30 +1,10 @@
 defaults:
   - _command
+  - _log@data
   - _self_
 
 data:
   path: ???
-  action_low: null
-  action_high: null
-  decimal: null
-  reward: null
-  time_axis: null
-  cameras: null
-  image_size: null
-  columns:
-    observations: null
-    actions: null
-    rewards: null
-    terminals: null
-    timeouts: null
-    episodes: null
-    next_observations: null
-    dones: null
-    success: null
-    episode_starts: null
-    episode_ends: null
-    steps: null
-    envs: null
 out: reports/inspect.png
 
 hydra:

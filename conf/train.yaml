@@ -1,5 +1,6 @@
 defaults:
   - _command
+  - _log@data
   - _self_
   - env: cube-single-noisy
   - algo: reform
@@ -25,27 +26,6 @@ data:
   seed: 0
   workers: null
   validation_share: null
-  action_low: null
-  action_high: null
-  decimal: null
-  reward: null
-  time_axis: null
-  cameras: null
-  image_size: null
-  columns:
-    observations: null
-    actions: null
-    rewards: null
-    terminals: null
-    timeouts: null
-    episodes: null
-    next_observations: null
-    dones: null
-    success: null
-    episode_starts: null
-    episode_ends: null
-    steps: null
-    envs: null
   url: null
   timeout: 30
   retries: 2

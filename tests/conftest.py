@@ -1,4 +1,5 @@
 import http.server
+import logging
 import os
 import threading
 from pathlib import Path
@@ -26,6 +27,13 @@ def isolated(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def quiet():
     silence_third_parties()
+
+
+@pytest.fixture
+def caplog(caplog):
+    """Warnings alone, whether or not an earlier command in this process has turned remarks on."""
+    caplog.handler.setLevel(logging.WARNING)
+    return caplog
 
 
 @pytest.fixture(scope="session")

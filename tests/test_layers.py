@@ -22,6 +22,7 @@ LAYERS = [
     "config",
     "suites",
     "runs",
+    "observing",
     "policy",
 ]
 LAYERS += ["evaluation", "ranking", "online", "analysis", "training", "benchmarking", "toy_example"]

@@ -2,17 +2,25 @@
 
 import difflib
 import importlib
-from collections.abc import Iterable
+import re
+import shlex
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Self
+
+LFS_POINTER = b"version https://git-lfs"
 
 
 class UserError(Exception):
     """Bad input or a broken set-up. The message names the cause and the remedy; commands print it without a trace."""
 
     @classmethod
-    def damaged(cls, path: Path, cause: Exception) -> Self:
+    def damaged(cls, path: Path, cause: object) -> Self:
+        with suppress(OSError), path.open("rb") as file:
+            if file.read(len(LFS_POINTER)) == LFS_POINTER:
+                return cls(f"{path} is only a Git LFS pointer, not the data. In its repository, run: git lfs pull")
         return cls(f"{path} is truncated or damaged ({cause}). Copy it again; if it is a cached file, delete it.")
 
 
@@ -29,6 +37,24 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice, with a leading space, or nothing if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1)
     return f" Did you mean {close[0]}?" if close else ""
+
+
+def abridged(names: Sequence[str], most: int = 6) -> str:
+    return ", ".join(names) if len(names) <= most else f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names)})"
+
+
+def setting(key: str, value: str | Sequence[str]) -> str:
+    """`key=value` as it must be typed for the shell and Hydra to pass it on unchanged."""
+    text = _for_hydra(value) if isinstance(value, str) else f"[{','.join(map(_for_hydra, value))}]"
+    return shlex.quote(f"{key}={text}")
+
+
+def _for_hydra(text: str) -> str:
+    is_other_type = re.fullmatch(r"null|true|false|nan|-?inf|-?(0\d+|\d*[._e][\d._e-]*)", text, re.IGNORECASE)
+    if re.fullmatch(r"[\w./-]+", text, re.ASCII) and not is_other_type:
+        return text
+    text = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+    return '"' + re.sub(r'(\\*)("|$)', lambda end: 2 * end[1] + (end[2] and '\\"'), text) + '"'
 
 
 def check_format_version(found: object, supported: int, what: object) -> None:

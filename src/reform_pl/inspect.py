@@ -18,7 +18,8 @@ class _Settings(Checked):
 def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
 
-    from reform_pl.logs.overview import describe, picture
+    from reform_pl.logs.overview import describe
+    from reform_pl.logs.overview_figure import picture
     from reform_pl.planning.survey import advice
     from reform_pl.suites.custom import read_own_log
 

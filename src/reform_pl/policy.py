@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,9 @@ import torch
 from numpy.typing import ArrayLike
 
 from reform_pl.agents import Agent
-from reform_pl.data.cameras import channels_last, resized
-from reform_pl.envs.observations import join_entries
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import InMemory
 from reform_pl.networks.fused.ops import on_kernel
-from reform_pl.networks.parts import Parts, pack
+from reform_pl.observing import Observer
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 
 
@@ -34,26 +32,27 @@ class Policy:
         """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
 
         With chunks, each action is [chunk, action_dim]: play all of it, then ask again.
-        A dict is joined in the order of its sorted keys, as in training; with cameras, it has the log's own names,
-        and images of any size. The policy is random. A `seed`, or the `noise` itself (see `draw_noise`), makes the call
-        repeatable.
+        A dict has the log's own names, in any order, and images of any size. The policy is random. A `seed`, or the
+        `noise` itself (see `draw_noise`), makes the call repeatable.
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
-        if isinstance(observation, Mapping) and self.agent.units.parts:
-            observation = _packed(observation, self.agent.units.parts)
-        elif isinstance(observation, Mapping):
-            observation = _joined(observation, self.agent.units.observation_shape[0])
+        if isinstance(observation, Mapping):
+            observation = self._observer(observation)
         observation = _as_logged(observation, self.agent.units.observation_shape)
         observations = _as_tensor("observation", observation, self.agent.units.observation_shape)
         single = observations.ndim == len(self.agent.units.observation_shape)
         if single:
             observations = observations[None]
         drawn = self._draw(len(observations), seed) if noise is None else self._given(noise, len(observations))
-        device = self.agent.device
+        like = self.agent.units.action_low
         with torch.inference_mode(), on_kernel():
-            actions = self.agent(observations.to(device), drawn.to(device)).float().numpy(force=True)
+            actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
         return actions[0] if single else actions
+
+    @cached_property
+    def _observer(self) -> Observer:
+        return Observer(self.agent)
 
     def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:
         """The noise that `act` would draw for a batch of `size`: [size, ...]."""
@@ -68,45 +67,6 @@ class Policy:
         if given.numel() != math.prod(shape):
             raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {shape}.")
         return given.reshape(shape)
-
-
-def _joined(observation: Mapping[str, Any], size: int) -> np.ndarray:
-    single = join_entries(observation, leading_axes=0)
-    try:
-        return single if len(single) == size else join_entries(observation, leading_axes=1)
-    except ValueError:
-        return single  # Neither one observation nor a batch, which the check of its shape will say.
-
-
-def _packed(observation: Mapping[str, Any], parts: Parts) -> np.ndarray:
-    """One observation or a batch, as `networks.parts` has them."""
-    entries = InMemory(observation)
-
-    def entry(name: str) -> np.ndarray:
-        # An environment gives obs/wrist as wrist.
-        found = [key for key in (name, name.partition("/")[2]) if key in entries.headers]
-        if not found:
-            raise UserError(f"The observation has no {name}. It needs {', '.join(parts.vectors | parts.cameras)}.")
-        return entries[found[0]]
-
-    name, channels = next(iter(parts.cameras.items()))
-    first = entry(name)
-    single = first.ndim == 2 or (first.ndim == 3 and channels_last(first.shape)[2] == channels)
-    size, images = 1 if single else len(first), []
-    for name, channels in parts.cameras.items():
-        frames = entry(name)[None] if single else entry(name)
-        if frames.dtype != np.uint8 or frames.ndim not in (3, 4) or len(frames) != size:
-            raise UserError(f"{name} must be uint8 images from 0 to 255, not {frames.dtype} {entry(name).shape}.")
-        if channels_last(frames.shape[1:])[2] != channels:
-            raise UserError(f"{name} has shape {entry(name).shape}, but the policy takes {channels} channels.")
-        images.append(np.stack([resized(frame, parts.size) for frame in frames]))
-    vectors = [torch.zeros(size, 0)]
-    for name, width in parts.vectors.items():
-        if entry(name).size != size * width:
-            raise UserError(f"{name} has shape {entry(name).shape}, but the policy takes {width} numbers.")
-        vectors.append(_as_tensor(name, entry(name).reshape(size, width), (width,)))
-    packed = pack(torch.cat(vectors, dim=1), torch.as_tensor(np.concatenate(images, axis=-1))).numpy()
-    return packed[0] if single else packed
 
 
 def _as_logged(observation: Any, shape: tuple[int, ...]) -> Any:

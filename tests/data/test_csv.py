@@ -49,6 +49,11 @@ SAVED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "index column": table(["", *HEADER], [[str(number), *row] for number, row in enumerate(ROWS)]),
     "obs_10 before obs_2": table(np.array(HEADER)[ALPHABETICAL], np.array(ROWS)[:, ALPHABETICAL]),
+    **{
+        f"numbered as {form}": table([re.sub(r"_(\d+)", form.replace("0", r"\1"), name) for name in HEADER])
+        for form in (":0", "#0", "(0)", "<0>", "::0", "@0")
+    },
+    "a row of units": table(rows=[[*["rad"] * 6, *["[m/s]"] * 5, "1", "N m", "%", "", "-", "-"], *ROWS]),
     "typographic minus": table(cell=lambda text: text.replace("-", "\N{MINUS SIGN}")),
     "remarks": table([*HEADER, "state_label", "step"], [[*row, "idle", "reach"] for row in ROWS]),
     "gzip": gzip.compress(WITH_NOTES.encode("utf-16")),
@@ -79,6 +84,12 @@ def load(tmp_path):
 @pytest.mark.parametrize("form", SAVED)
 def test_a_file_as_people_save_it(load, form):
     assert load(SAVED[form]).checksum() == load_transitions(LOG).checksum()
+
+
+def test_a_row_of_units_gets_a_remark_and_lines_still_count_it(load, caplog):
+    with pytest.raises(UserError, match="line 6, column obs_0"):
+        load(table(rows=[["rad"] * 17, *with_cell(3, "obs_0", "")]))
+    assert "line 2 is skipped as a row of units (rad)" in caplog.text
 
 
 def test_a_file_longer_than_one_chunk(load, monkeypatch):

@@ -1,5 +1,7 @@
 """Logs from other people, and small ones made after public bug reports."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -67,3 +69,42 @@ def test_joint_positions_are_not_taken_for_ogbenchs(real_data):
 def test_a_public_log(name, reading, real_data, caplog):
     assert figures(load_transitions(real_data / "public" / name)) == pytest.approx(reading, abs=0.05)
     assert "jump" not in caplog.text
+
+
+ROBOTS = {
+    "csv-and-jpegs": ("/*/log.csv", {}),
+    "two-joint-orders": ("/*", {}),
+    "two-units": ("/*", {}),
+    "aloha-base-action": ("", {"columns": {"actions": ["action", "base_action"]}}),
+    "robomimic-mask": ("", {"mask": "train"}),
+    "ros2-mcap": ("", {"columns": {"observations": "/joint_states", "actions": "/arm_controller/commands"}}),
+    "v21-unlisted-episodes": ("", {"drop_episodes": [1, 3]}),
+    "v3-no-footer": ("", {"drop_episodes": [4, 5]}),
+}
+REFUSED = {
+    "v21-lfs-pointers": "Git LFS",
+    "v3-merge-offset-past-end": "episode 2 .* from_timestamp",
+    "v3-nan-row": r"episode 2, frame 7, observation\.state\[4\]",
+    "v3-short-episode-video": "Episode 1 has 20 rows, but .* 17 frames",
+}
+
+
+def test_the_robots_recordings(real_data):
+    for name, right in json.loads((real_data / "robots" / "expected.json").read_text()).items():
+        pattern, options = ROBOTS.get(name, ("", {}))
+        path = f"{real_data}/robots/{name}{pattern}"
+        if name in REFUSED:
+            with pytest.raises(UserError, match=REFUSED[name]):
+                load_transitions(path)
+        elif not name.startswith("_"):
+            data = load_transitions(path, **options)
+            assert (len(data), data.episodes) == (right["transitions"], right["episodes"]), name
+            assert data.actions.sum(dtype=float) == pytest.approx(right["action_sum_transitions"], abs=0.01), name
+            if "first_camera_grey" in right:
+                greys = data.cameras.frames[data.cameras.index, ..., :3].astype(float).mean((1, 2, 3))
+                np.testing.assert_allclose(greys, np.ravel(right["first_camera_grey"]), atol=1.5, err_msg=name)
+
+
+def test_a_real_robots_camera_needs_no_option(real_data):
+    data = load_transitions(real_data / "public" / "lerobot_v21_g1_camera", episode_ids=[2])
+    assert (data.cameras.parts.cameras, len(data.cameras.frames)) == ({"observation.images.cam_high": 3}, 343)

@@ -8,9 +8,11 @@ import shelf
 import torch
 
 from reform_pl import UserError, load_transitions
+from reform_pl.data.legend import Legend
 from reform_pl.planning.events import SPAN, find_events
-from reform_pl.planning.planner import iterate_values
+from reform_pl.planning.planner import Planner, iterate_values
 from reform_pl.planning.survey import advice, survey
+from reform_pl.planning.world import Outcome, World
 
 LOG = shelf.play()
 DATA = load_transitions(LOG)
@@ -68,9 +70,9 @@ def test_values_are_those_of_the_best_way_to_the_best_cell():
 
 
 def test_parts_can_be_given_by_number_or_name():
-    named = replace(DATA, names=("hand", "grip", "box[0]", "box[1]", "locked"))
+    named = replace(DATA, legend=Legend({"arm": ["hand", "grip"], "box": ["", ""], "locked": [""]}, {}))
     assert survey(named, [["box"], [4]]).parts == ((2, 3), (4,))
-    assert "3 (box[1])" in survey(named, [["box[1]"], ["locked"]]).describe()
+    assert "3 = box[1]" in survey(named, [["box[1]"], ["locked"]]).describe()
     for parts, cause in [
         ([["lock"]], "Did you mean"),
         ([[5]], "numbered from 0 to 4"),
@@ -85,3 +87,12 @@ def test_advice_follows_the_log():
     assert "Recipe: experiment=cpu, for short tasks" in advice(load_transitions(shelf.play(100, 70)))
     assert "algo=bc" in advice(replace(DATA, has_rewards=False))
     assert "no parts were found" in advice(observing(np.random.default_rng(0).normal(size=LOG["observations"].shape)))
+
+
+def test_a_parts_usual_value_is_a_candidate_even_beside_accidents_that_earn_more():
+    values = torch.cat([torch.zeros(500), torch.full((500,), -2.0), torch.linspace(-1.8, -0.4, 40)])
+    values = torch.cat([values, torch.tensor([0.1, 0.15])])[:, None]
+    planner = Planner(World(((0,),), roams=False))
+    planner.reward.forward = lambda world: world[:, 0]
+    planner._choose_candidates(Outcome(torch.ones_like(values), values))
+    assert {0.15, 0, -2} <= {round(value, 2) for value in planner.goal[:, 0].tolist()}

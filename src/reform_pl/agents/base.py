@@ -15,7 +15,8 @@ from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
-from reform_pl.data.scaling import units_of
+from reform_pl.data.legend import Legend
+from reform_pl.data.scaling import blank_units, units_of
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.flows.flow import Flow
@@ -83,6 +84,7 @@ class Agent(LightningModule, ABC):
         *,
         compile: bool = True,
         cuda_graphs: bool = True,
+        legend: dict[str, Any] | None = None,
         **options: Any,
     ):
         super().__init__()
@@ -96,11 +98,17 @@ class Agent(LightningModule, ABC):
         # To the networks, a chunk of actions is one action.
         self.action_dim = self.options.chunk * action_dim
         shapes: dict[str, Any] = {"observation_shape": list(observation_shape), "action_dim": action_dim}
-        shapes |= {"parts": parts} if parts else {}
+        shapes |= {key: value for key, value in (("parts", parts), ("legend", legend)) if value}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
-        self.units = self.options.units(
-            tuple(observation_shape), action_dim, self.options.chunk, parts and Parts(**parts)
+        self.legend = Legend(**legend) if legend else None
+        self.units = blank_units(
+            self.options,
+            tuple(observation_shape),
+            action_dim,
+            self.options.chunk,
+            parts and Parts(**parts),
+            self.legend,
         )
         # As the networks see it. The data's own is the units'.
         self.observation_shape = self.units.encoded_shape
@@ -125,6 +133,8 @@ class Agent(LightningModule, ABC):
         options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
         if data.cameras:
             options["parts"] = dataclasses.asdict(data.cameras.parts)
+        if data.legend:
+            options["legend"] = dataclasses.asdict(data.legend)
         agent = cls(data.observation_shape, data.action_dim, **options)
         agent.units = units_of(data, agent.options, agent.options.chunk, agent.options.discount)
         return agent
@@ -197,6 +207,11 @@ class Agent(LightningModule, ABC):
 
     def whole_chunk(self, observations: Tensor, noise: Tensor) -> Tensor:
         """As `forward`, with the actions that are not played: [batch, action_dim]."""
+        if any(next(tensors, noise).dtype.itemsize < 4 for tensors in (self.buffers(), self.parameters())):
+            raise UserError(
+                "This agent has been cast to 16 bits, which have too few digits for its units and flows. "
+                "Load it again, and leave it in float32."
+            )
         actions = self.acting.act(self.units.encode_observations(observations), noise)
         return self.units.decode_actions(actions, observations)
 

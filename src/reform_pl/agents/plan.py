@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from reform_pl.agents.base import Agent, Draws, Losses
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
+from reform_pl.data.scaling import without_seams
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
 from reform_pl.networks.fused.ops import on_kernel
@@ -121,7 +122,7 @@ class Plan(Agent):
             self._warn_if_the_reward_is_elsewhere(data)
 
     def _examples(self, data: Transitions) -> Examples:
-        return Examples(data, self.world, self.units)
+        return Examples(without_seams(data), self.world, self.units)
 
     def _solve(self) -> None:
         """Only when the values are wanted: nothing that is learned depends on them."""

@@ -16,6 +16,7 @@ UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
 PathList = Annotated[
     list[UserPath], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
 ]
+Ids = Annotated[list[int | str], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
 
 
 class EnvSettings(Checked):
@@ -83,6 +84,12 @@ class DataSettings(Checked):
     cameras: list[str] | None = None
     image_size: Size | tuple[Size, Size] | None = None
     time_axis: Literal[0, 1] | None = None
+    episode_ids: Ids | None = None
+    drop_episodes: Ids | None = None
+    task: int | str | None = None
+    mask: str | None = None
+    repair_spikes: bool = False
+    unwrap_angles: bool = False
     action_low: float | list[float] | None = None
     action_high: float | list[float] | None = None
     url: str | None = None

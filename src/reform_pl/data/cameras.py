@@ -7,11 +7,14 @@ from PIL import Image
 
 from reform_pl.networks.parts import Parts
 
+# Where a log has depth, all its frames are of this type. It holds a picture exactly, and a depth to 1 in 2,000.
+DEPTH_TYPE = np.float16
+
 
 @dataclass(frozen=True, eq=False)
 class Cameras:
     parts: Parts
-    frames: np.ndarray  # [F, height, width, channels of all cameras], uint8
+    frames: np.ndarray  # [F, height, width, channels of all cameras], uint8 or `DEPTH_TYPE`
     index: np.ndarray  # [M]: the frame that goes with each row of `Transitions.states`
 
 
@@ -24,9 +27,13 @@ def channels_last(shape: tuple[int, ...]) -> tuple[int, int, int]:
 
 
 def resized(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
-    """One uint8 image in any of those layouts -> [*size, channels]"""
+    """One image in any of those layouts -> [*size, channels]"""
     if image.shape != channels_last(image.shape):
         image = image[..., None] if image.ndim == 2 else np.moveaxis(image, 0, -1)
+    if image.dtype != np.uint8:  # A mean of depths would put surfaces between near and far ones. 0 is no reading.
+        ys, xs = (((np.arange(new) + 0.5) * old / new).astype(int) for old, new in zip(image.shape, size, strict=False))
+        depth = np.nan_to_num(image[ys[:, None], xs].astype(np.float32), posinf=0)
+        return depth.clip(0, np.finfo(DEPTH_TYPE).max).astype(DEPTH_TYPE)
     if image.shape[:2] == size:
         return image
     planes = [image] if image.shape[2] == 3 else np.moveaxis(image, -1, 0)

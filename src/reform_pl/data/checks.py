@@ -30,11 +30,14 @@ def as_finite_floats(name: str, array: np.ndarray) -> np.ndarray:
         if not finite.all():
             offset, *column = np.argwhere(~finite)[0]
             row = rows.start + offset
-            value = array[(row, *column)]
-            what = "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}, too large for float32,"
+            what = what_is_wrong(array[(row, *column)])
             where = f"row {row}" + (f", column {column[0]}" if column else "")
-            raise UserError(f"{name} holds {what} at {where} (counting from 0). Repair the value or drop its episode.")
+            raise UserError(f"{name} holds {what} at {where} (counting from 0). Repair the value.")
     return floats
+
+
+def what_is_wrong(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinity" if np.isinf(value) else f"{value:g}, too large for float32,"
 
 
 def as_flags(name: str, array: np.ndarray) -> np.ndarray:

@@ -5,19 +5,44 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from reform_pl.data.cameras import Cameras
+from reform_pl.data.legend import Legend, labels
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
+from reform_pl.networks.parts import Parts
+from reform_pl.networks.seams import Seams
 from reform_pl.networks.units import UnitOptions, Units
 
 # From the lowest return to the highest, in the networks' units.
 _VALUE_RANGE = 20
+_FRAMES_SAMPLED, _NEARLY_ALL = 200, 0.99
+
+
+def blank_units(
+    options: UnitOptions,
+    shape: tuple[int, ...],
+    action_dim: int,
+    chunk: int,
+    parts: Parts | None,
+    legend: Legend | None,
+) -> Units:
+    """For observations of this `shape`, before any data or checkpoint has given them their values."""
+    seams = None
+    if legend and legend.angles:
+        size = len(labels(legend.observations))
+        seen = Seams(legend.angles.get("observations", ()), size, 1 if parts else shape[-1] // max(1, size))
+        seams = seen, Seams(legend.angles.get("actions", ()), action_dim, chunk)
+    return Units(shape, chunk * action_dim, options.standardize_values, options.features(action_dim), parts, seams)
 
 
 def units_of(data: Transitions, options: UnitOptions, chunk: int = 1, discount: float = 1.0) -> Units:
-    units = options.units(data.observation_shape, data.action_dim, chunk, data.cameras.parts if data.cameras else None)
-    features = units.features
+    parts = data.cameras.parts if data.cameras else None
+    units = blank_units(options, data.observation_shape, data.action_dim, chunk, parts, data.legend)
+    features, data = units.features, without_seams(data)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
+    if data.cameras and data.cameras.parts.depths:
+        units.image_scale.copy_(_image_scale(data.cameras))
     if features and data.frame_stack > 1:
         raise UserError("model.angles, differences, frame and points cannot be used with env.frame_stack.")
     if features.frame:
@@ -38,6 +63,31 @@ def units_of(data: Transitions, options: UnitOptions, chunk: int = 1, discount: 
         if np.ptp(returns) > 1e-4 * abs(returns).max():
             units.reward_scale.fill_(np.ptp(returns) / _VALUE_RANGE)
     return units
+
+
+def without_seams(data: Transitions) -> Transitions:
+    """With its angles as the networks have them, and their bounds around those values."""
+    if not data.legend or not data.legend.angles:
+        return data
+    states, actions = (
+        Seams(data.legend.angles.get(field, ()), values.shape[-1], 1).moved(torch.as_tensor(values)).numpy()
+        for field, values in (("observations", data.states), ("actions", data.actions))
+    )
+    is_angle = np.isin(np.arange(data.action_dim), [angle[0] for angle in data.legend.angles.get("actions", ())])
+    low, high = (
+        np.where(is_angle, actions.min(0), data.action_low),
+        np.where(is_angle, actions.max(0), data.action_high),
+    )
+    legend = replace(data.legend, angles={})
+    return replace(data, states=states, actions=actions, action_low=low, action_high=high, legend=legend)
+
+
+def _image_scale(cameras: Cameras) -> torch.Tensor:
+    """Nearly all of a depth's readings come to lie within 255. A sensor gives a few that are far too large."""
+    parts, sample = cameras.parts, cameras.frames[:: 1 + len(cameras.frames) // _FRAMES_SAMPLED]
+    is_depth = np.repeat([name in parts.depths for name in parts.cameras], list(parts.cameras.values()))
+    far = np.quantile(sample.reshape(-1, len(is_depth)).astype(np.float32), _NEARLY_ALL, axis=0)
+    return torch.as_tensor(255 / np.where(is_depth & (far > 0), far, 255))
 
 
 def logged_returns(data: Transitions, discount: float) -> np.ndarray:

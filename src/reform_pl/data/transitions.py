@@ -10,6 +10,7 @@ import torch
 
 from reform_pl.data.cameras import Cameras
 from reform_pl.data.checks import require_equal_lengths, row_blocks
+from reform_pl.data.legend import Legend
 from reform_pl.errors import UserError
 from reform_pl.networks.parts import pack
 
@@ -34,7 +35,7 @@ class Transitions:
     cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
     has_rewards: bool = True  # If not, `rewards` is zeros.
     weights: np.ndarray | None = field(default=None, repr=False)  # [N], positive: how often a step is drawn.
-    names: tuple[str, ...] | None = field(default=None, repr=False)  # Of a state's entries, as the log has them.
+    legend: Legend | None = field(default=None, repr=False)  # Of a user's log.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
@@ -166,9 +167,14 @@ class Transitions:
 
 def joined(logs: Sequence[Transitions]) -> Transitions:
     """The episodes of each log in turn. They must have the same shapes and cameras."""
+    if len(logs) == 1:
+        return logs[0]
     per_row = ("states", "actions", "rewards", "masks", "episode_ends")
     columns: dict[str, Any] = {name: np.concatenate([getattr(log, name) for log in logs]) for name in per_row}
-    if cameras := [log.cameras for log in logs if log.cameras]:
+    cameras = [log.cameras for log in logs if log.cameras]
+    if cameras and all(one.frames is cameras[0].frames for one in cameras):
+        columns["cameras"] = replace(cameras[0], index=np.concatenate([one.index for one in cameras]))
+    elif cameras:
         index = _joined_index([one.index for one in cameras], [len(one.frames) for one in cameras])
         columns["cameras"] = Cameras(cameras[0].parts, np.concatenate([one.frames for one in cameras]), index)
     return replace(

@@ -40,6 +40,13 @@ def flattened_space(space: spaces.Space) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, (_size(space),), np.float32)
 
 
+def entry_names(space: spaces.Space, name: str = "") -> list[str]:
+    """For each entry of a dict's vector, its key and its place within that. Other spaces name none."""
+    if isinstance(space, spaces.Dict):
+        return [entry for key in sorted(space) for entry in entry_names(space[key], f"{name}/{key}" if name else key)]
+    return [f"{name}[{index}]" for index in range(_size(space))] if name else []
+
+
 def _size(space: spaces.Space) -> int:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         return sum(map(_size, space.values() if isinstance(space, spaces.Dict) else space))

@@ -38,6 +38,7 @@ class Spaces(NamedTuple):
     observation_shape: tuple[int, ...]
     action_low: np.ndarray
     action_high: np.ndarray
+    keys: tuple[str, ...] = ()  # Of a dict of observations, in the order in which they are joined.
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,10 @@ class Simulator:
 
     def spaces(self) -> Spaces:
         with self.make() as env:
-            observations, actions = env.observation_space, env.action_space
+            observations, actions, own = env.observation_space, env.action_space, env.unwrapped.observation_space
+        keys = tuple(sorted(own)) if isinstance(own, gymnasium.spaces.Dict) else ()
         assert isinstance(observations, gymnasium.spaces.Box) and isinstance(actions, gymnasium.spaces.Box)
-        return Spaces(observations.shape, actions.low, actions.high)
+        return Spaces(observations.shape, actions.low, actions.high, keys)
 
     def benchmark_scores(self, mean_return: float, mean_best_reward: float) -> dict[str, float]:
         if self.suite == "pusht":

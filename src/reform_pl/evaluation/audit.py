@@ -11,6 +11,8 @@ from torch.nn import functional
 
 from reform_pl.agents import Agent, Batch
 from reform_pl.data.sampling import Sampler
+from reform_pl.data.scaling import without_seams
+from reform_pl.data.suspects import find_spikes
 from reform_pl.data.transitions import Transitions
 from reform_pl.evaluation.values import possible_returns
 from reform_pl.networks.parts import unpack
@@ -97,7 +99,9 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
         for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
-    centre, scale = features.mean(0), features.std(0).nan_to_num(1).clamp_min(1e-6)
+    usual = _without_spikes(features)
+    centre, scale = usual.mean(0), usual.std(0).nan_to_num(1).clamp_min(1e-6)
+    stretch = _stretch(agent, training, probes)
     features = (features - centre) / scale
 
     columns: dict[str, list[Tensor]] = {}
@@ -106,7 +110,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
-        for name, values in _measure(agent, batch, nearby, rng).items():
+        for name, values in _measure(agent, batch, nearby, stretch, rng).items():
             columns.setdefault(name, []).append(values)
 
     found = {name: torch.cat(values).numpy() for name, values in columns.items()}
@@ -122,13 +126,13 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     )
 
 
-def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
+def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]."""
     size, observations = len(nearby), agent.units.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng)
     logged = agent.units.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.acting.act(observations, noise), "data": logged}
-    measured = {name: (nearby - action[:, None]).norm(dim=-1).amin(1) for name, action in actions.items()}
+    measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
     if (critic := getattr(agent.acting, "critic", None)) and agent.values_are_returns:
         measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))
     if steer := getattr(agent.acting, "steer", None):
@@ -137,6 +141,22 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, rng: torch.Generator) -
     if (distill := agent.objective(batch, draws)[1].get("loss/distill")) is not None:
         measured["distill"] = distill.expand(size)
     return measured
+
+
+def _without_spikes(values: Tensor) -> Tensor:
+    """[rows, n], with each spike replaced by its column's median."""
+    values = values.clone()
+    for entry, rows in find_spikes(values.numpy()):
+        values[rows, entry] = values[:, entry].median()
+    return values
+
+
+def _stretch(agent: Agent, training: Transitions, probes: Transitions) -> Tensor:
+    """[action_dim]: 1, unless a spike has set an action's bounds, beside which any error would look small."""
+    actions = torch.as_tensor(np.concatenate([without_seams(data).actions for data in (training, probes)]))
+    whole, usual = (values.amax(0) - values.amin(0) for values in (actions, _without_spikes(actions)))
+    bounds = (agent.units.action_high - agent.units.action_low)[: training.action_dim]
+    return torch.where((usual < whole) & (usual > 0), bounds / usual, 1).clamp_min(1).repeat(agent.options.chunk)
 
 
 def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
@@ -150,5 +170,5 @@ def _features(agent: Agent, observations: Tensor) -> Tensor:
         vectors, images = unpack(observations, parts.vector_dim)
         observations = vectors if parts.vector_dim else images
     if observations.ndim == 2:
-        return observations
+        return agent.units.observation_seams.moved(observations)
     return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.agents import Agent
+from reform_pl.data.legend import labels
 from reform_pl.errors import UserError, import_extra
 from reform_pl.networks.base_policy import METADATA_KEY
 from reform_pl.networks.parts import pack, unpack
@@ -89,14 +90,18 @@ def _probe_observations(agent: Agent) -> np.ndarray:
 
 def _metadata(agent: Agent) -> dict[str, Any]:
     source: Any = agent.noise_source
-    parts = agent.units.parts
+    parts, legend, size = agent.units.parts, agent.legend, agent.action_dim // agent.options.chunk
+    low, high = agent.units.action_low[:size].tolist(), agent.units.action_high[:size].tolist()
+    for entry, lowest, turn, _ in legend.angles.get("actions", ()) if legend else ():
+        low[int(entry)], high[int(entry)] = lowest, lowest + turn
     return {
         "format_version": FORMAT_VERSION,
         "observation_shape": [parts.vector_dim] if parts else list(agent.units.observation_shape),
         **({"parts": dataclasses.asdict(parts)} if parts else {}),
+        **({"names": {"observation": labels(legend.observations), "action": labels(legend.actions)}} if legend else {}),
         "chunk": agent.played,
-        "action_low": agent.units.action_low.view(agent.options.chunk, -1)[0].tolist(),
-        "action_high": agent.units.action_high.view(agent.options.chunk, -1)[0].tolist(),
+        "action_low": low,
+        "action_high": high,
         "noise": {
             "distribution": type(source).__name__.lower(),
             "shape": list(agent.noise_shape),

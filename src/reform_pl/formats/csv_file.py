@@ -2,6 +2,7 @@
 
 import csv
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -12,9 +13,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import UNREAD, InMemory
+from reform_pl.formats.arrays import UNREAD, UNREAD_NUMBERS, InMemory, Log, Notes
+from reform_pl.formats.csv_sample import below_units, holds_numbers, sample_cells
 from reform_pl.formats.csv_text import Layout, find_layout, open_text
 from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, Columns, match_fields, simplified, suffix
+from reform_pl.formats.images import IMAGE_FILE
+from reform_pl.formats.rates import rate_of
 
 Decimal = Literal["point", "comma"]
 Table = dict[str, np.ndarray]
@@ -29,27 +33,31 @@ _NUMBER = re.compile(r"\s*([-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?|true|false|nan
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
 # Columns that are dropped, not refused, if they hold words.
 _OPTIONAL = ("steps", "success", "episode_lengths")
+_FILES = "image files"
+_TEXT, _MAY_BE_EMPTY = (*LABELS, _FILES), ("tasks", _FILES)
 
 
-def read_csv(
-    path: Path, open_bytes: Callable[[], BinaryIO], columns: Columns | None = None, decimal: Decimal | None = None
-) -> InMemory:
-    """The columns that may belong to a field. The others are only named."""
+def read_csv(path: Path, open_bytes: Callable[[], BinaryIO], columns: Columns | None, decimal: Decimal | None) -> Log:
+    """The columns that may belong to a field, and those that name images. The others are only named."""
     with open_text(path, open_bytes) as file:
         layout = find_layout(file, columns)
         if layout is None:
             raise UserError(f"{path} has no header line. It needs one, such as obs_0,obs_1,action_0,reward,terminal.")
-        names = [name for name in layout.header if name]
+        names, sample = [name for name in layout.header if name], sample_cells(file, layout)
         fields = {name: field for field, parts in match_fields(names, columns).items() for name in parts}
         for name in fields:
             if list(map(simplified, names)).count(simplified(name)) > 1:
                 raise UserError(f"{path} has {name} more than once. Keep one.")
+        layout = below_units(path, layout, sample, [name for name, field in fields.items() if field in VECTORS])
+        fields |= {name: _FILES for name in names if any(map(IMAGE_FILE.fullmatch, sample[name]))}
+        notes = Notes(rate=rate_of(sample))
         table = None if decimal == "comma" else _read_plain(open_bytes, file.encoding, layout, fields)
         if table is None:
-            table = _read_cell_by_cell(path, file, layout, fields, decimal) if fields else {}
+            table = _read_cell_by_cell(path, file, layout, fields, decimal, notes) if fields else {}
     arrays = InMemory(table)
-    arrays.headers = {name: arrays.headers.get(name, UNREAD) for name in names}
-    return arrays
+    unread = {name: UNREAD_NUMBERS if holds_numbers(sample[name]) else UNREAD for name in names}
+    arrays.headers = unread | arrays.headers
+    return Log("CSV", {str(path): arrays}, notes={str(path): notes})
 
 
 def _read_plain(
@@ -74,19 +82,22 @@ def _read_plain(
     table = {}
     for name, field in fields.items():
         column = parsed[places[name]]
-        if field in LABELS and column.type == pa.string():
+        if field in _TEXT and column.type == pa.string():
             labels = column.combine_chunks().dictionary_encode()
-            if any(not label or label != label.strip() for label in labels.dictionary.to_pylist()):
+            words = np.array([label.strip() for label in labels.dictionary.to_pylist()], object)
+            if field not in _MAY_BE_EMPTY and not words.all():
                 return None
-            column = labels.indices
-        elif column.type not in (pa.float64(), pa.int64(), pa.bool_()):
+            table[name] = words[labels.indices.to_numpy()]
+            continue
+        if column.type not in (pa.float64(), pa.int64(), pa.bool_()):
             return None
         table[name] = np.array((column.cast(pa.float64()) if column.null_count else column).to_numpy(False))
-    return table if parsed.num_rows and fields and _first_fault(table, fields) is None else None
+    return table if parsed.num_rows and fields and not _has_bad_values(table, fields) else None
 
 
-def _first_fault(table: Table, fields: dict[str, str]) -> tuple[str, int] | None:
-    """The column and row of a value that cannot be used. An episode's last row may have only its observation."""
+def _has_bad_values(table: Table, fields: dict[str, str]) -> bool:
+    """An episode's last row may have only its observation."""
+    table = {name: values for name, values in table.items() if values.dtype != object and fields[name] != "tasks"}
 
     def blank(field: str) -> np.ndarray | bool:
         rows: Any = any(fields[name] == field for name in table)
@@ -102,28 +113,34 @@ def _first_fault(table: Table, fields: dict[str, str]) -> tuple[str, int] | None
             excused = True if field in _OPTIONAL else blank(field) if field == "next_observations" else no_action
             wrong &= ~(np.isnan(values) & np.reshape(excused, (-1, 1)))
         if wrong.any():
-            return name, int(wrong.any(1).argmax())
-    return None
+            return True
+    return False
 
 
 def _read_cell_by_cell(
-    path: Path, file: TextIO, layout: Layout, fields: dict[str, str], decimal: Decimal | None
+    path: Path, file: TextIO, layout: Layout, fields: dict[str, str], decimal: Decimal | None, notes: Notes
 ) -> Table:
-    numbers = _Numbers(path, layout, decimal)
+    """An empty cell is NaN, and is refused later, unless its episode is left out. `notes` get what is needed then."""
+    numbers, all_lines = _Numbers(path, layout, decimal), []
     chunks: list[Table] = []
+    empty: dict[str, list[int]] = {}
     for lines, by_place in _chunks(path, file, layout):
         cells = {name: by_place[layout.header.index(name)] for name in fields}
         if not chunks:
             fields = {name: field for name, field in fields.items() if not _is_remark(name, field, cells[name])}
-        chunk = {name: numbers.read(field, name, cells[name], lines) for name, field in fields.items()}
-        if fault := _first_fault(chunk, fields):
-            name, row = fault
-            cause = _cause(fields[name], cells[name][row], chunk[name][row])
-            raise UserError(f"{path}, line {lines[row]}, column {name}: {cause}")
-        chunks.append(chunk)
+        chunks.append({name: numbers.read(field, name, cells[name], lines) for name, field in fields.items()})
+        for name, values in chunks[-1].items():
+            if fields[name] not in _TEXT:
+                rows = np.flatnonzero(np.isnan(values).reshape(len(values), -1).all(1)).tolist()
+                empty.setdefault(name, []).extend(lines[row] for row in rows if not cells[name][row].strip())
+            if fields[name] in FLAGS and len(wrong := np.flatnonzero(~np.isin(np.nan_to_num(values), (0, 1)))):
+                place = f"{path}, line {lines[wrong[0]]}, column {name}"
+                raise UserError(f"{place}: {cells[name][wrong[0]]!r} should be 0, 1, true or false.")
+        all_lines.append(np.array(lines, np.int32))
     if not chunks:
         raise UserError(f"{path} is empty below its header.")
     numbers.check_decimal_mark()
+    notes.lines, notes.empty = np.concatenate(all_lines), {name: np.array(lines) for name, lines in empty.items()}
     return {name: np.concatenate([chunk.pop(name) for chunk in chunks]) for name in fields}
 
 
@@ -132,14 +149,6 @@ def _is_remark(name: str, field: str, cells: Sequence[str]) -> bool:
     if field not in _OPTIONAL and (field not in VECTORS or (suffix(name, field) or "").isdecimal()):
         return False
     return not any(_LIST.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
-
-
-def _cause(field: str, cell: str, value: np.ndarray) -> str:
-    if not cell.strip():
-        return "the cell is empty. Fill it in, or drop its episode."
-    if (np.abs(value) <= np.finfo(np.float32).max).all():
-        return f"{cell!r} should be 0, 1, true or false."
-    return f"{field} holds {'NaN' if np.isnan(value).any() else 'infinity'}. Repair the value or drop its episode."
 
 
 def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
@@ -178,15 +187,19 @@ class _Numbers:
         self.first_with: dict[str, str] = {}
         # Semicolons separate cells where the comma is the decimal mark.
         self.comma_is_decimal = layout.delimiter == ";"
-        self.label_numbers: dict[str, int] = {}
         self.list_widths: dict[str, int] = {}
 
     def read(self, field: str, name: str, cells: Sequence[str], lines: list[int]) -> np.ndarray:
         def place(row: int) -> str:
             return f"line {lines[row]}, column {name}"
 
-        if field in LABELS:
-            return np.array([self._label(cell.strip(), place(row)) for row, cell in enumerate(cells)], np.int32)
+        if field in _TEXT:
+            words = np.array([sys.intern(cell.strip()) for cell in cells], object)
+            if field not in _MAY_BE_EMPTY and not words.all():
+                raise UserError(
+                    f"{self.path}, {place(list(words).index(''))}: the cell is empty. Every row needs its id."
+                )
+            return words
         text = "".join(cells)
         if name in self.list_widths or _LIST.fullmatch(next(filter(str.strip, cells), "")):
             rows = [self._list(name, cell, place(row)) for row, cell in enumerate(cells)]
@@ -207,11 +220,6 @@ class _Numbers:
             return np.array(cleaned, dtype=np.float64)
         except ValueError:
             return np.array([self._cell(field, cleaned[row], cells[row], place(row)) for row in range(len(cells))])
-
-    def _label(self, label: str, place: str) -> int:
-        if not label:
-            raise UserError(f"{self.path}, {place}: the cell is empty. Every row needs its id.")
-        return self.label_numbers.setdefault(label, len(self.label_numbers))
 
     def _list(self, name: str, cell: str, place: str) -> list[float]:
         """A vector as Python or NumPy prints it. Nothing is evaluated."""

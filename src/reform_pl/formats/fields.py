@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 
 from reform_pl.errors import UserError
 
@@ -25,11 +26,13 @@ _SPELLINGS = {
     "episode_lengths": "episode_lengths traj_lengths",
     "steps": "step steps time_step time_steps step_index step_id frame_index t",
     "envs": "env_id env_ids env_index env_idx env",
+    "tasks": "task_index task_id task_name task tasks",
 }
 SPELLINGS = {field: spellings.split() for field, spellings in _SPELLINGS.items()}
 VECTORS = ("observations", "actions", "next_observations")
 FLAGS = ("terminals", "dones", "timeouts", "masks", "episode_starts", "episode_ends")
-LABELS = ("episodes", "envs")
+LABELS = ("episodes", "envs", "tasks")
+_COMMANDS = {"action", "actions", "cmd", "command", "commands"}
 _CAMERA = re.compile(r"images?|img|pixels|rgb")
 # action_gripper is a part of the action, and action_log_prob only says something about it.
 _ABOUT = re.compile(
@@ -41,15 +44,27 @@ _ABOUT = re.compile(
 Columns = Mapping[str, str | Sequence[str] | None]
 
 
+@lru_cache(4096)
 def simplified(name: str) -> str:
-    """`Next Obs[3] ` and `next_obs_3` are the same name, as are `Reward` and `reward`."""
-    return re.sub(r"[\s_\-.\[\]/]+", "_", name.strip().lstrip("#").casefold()).strip("_")
+    """`Next Obs[3] `, `next_obs|3` and `next_obs_3` are the same name, as are `Reward` and `reward`."""
+    numbered = re.sub(r"\W+(\d+)[)}>]?$", r"_\1", name.strip().lstrip("#").casefold())
+    return re.sub(r"[\s_\-.:\[\]/]+", "_", numbered).strip("_")
 
 
 def suffix(name: str, field: str) -> str | None:
     """What follows one of the field's spellings: "" for obs, "3" for obs3, "theta" for obs_theta; else None."""
     found = (_after(spelling, simplified(name)) for spelling in SPELLINGS[field])
     return next((rest for rest in found if rest is not None), None)
+
+
+def resembles(name: str, field: str) -> bool:
+    """Whether a column that was not taken for part of the observations or actions might be meant as one."""
+    if suffix(name, field) is not None:
+        return True
+    words = simplified(name).split("_")
+    if field != "actions" or {"next", "prev", "previous", "last", "obs", "observation", "observations"} & set(words):
+        return False
+    return bool(_COMMANDS & set(words)) and not _ABOUT.fullmatch(simplified(name))
 
 
 def _after(spelling: str, simple: str) -> str | None:

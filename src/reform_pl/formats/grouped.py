@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, Extended, Log, Renamed
+from reform_pl.formats.arrays import Arrays, Extended, Log, Notes, Renamed
 
 _GROUP = re.compile(r"(?P<episode>(?:data/)?(?:demo|traj|trajectory|episode)_?(?P<number>\d+))/(?P<key>.+)")
 _D3RLPY = re.compile(r"(?P<key>observations|actions|rewards|terminated)_(?P<number>\d+)(?P<part>_\d+)?")
@@ -32,7 +32,16 @@ def read_groups(arrays: Arrays, path: Path) -> Log | None:
             for episode, names in groups.items()
         }
     pieces: dict[str, Arrays] = {f"{path}, {episode}": Renamed(arrays, names) for episode, names in groups.items()}
-    return Log("a group for each episode", pieces, pieces_are_episodes=True)
+    masks = {
+        key.removeprefix("mask/"): set(arrays[key].astype(bytes).flat)
+        for key, header in arrays.headers.items()
+        if key.startswith("mask/") and header.dtype.kind in "SO"
+    }
+    notes = {
+        name: Notes(masks=[mask for mask, demos in masks.items() if group.removeprefix("data/").encode() in demos])
+        for name, group in zip(pieces, groups, strict=True)
+    }
+    return Log("a group for each episode", pieces, pieces_are_episodes=True, notes=notes)
 
 
 def read_d3rlpy(arrays: Arrays, path: Path) -> Log | None:

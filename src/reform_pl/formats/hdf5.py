@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from reform_pl.errors import UserError
+from reform_pl.formats.arrays import block_slices
 from reform_pl.support.memory import Header
 
 
@@ -27,6 +28,11 @@ class Hdf5File:
     def __getitem__(self, key: str) -> np.ndarray:
         with self._open() as file:
             return file[key][...]
+
+    def blocks(self, key: str) -> Iterator[np.ndarray]:
+        with self._open() as file:
+            for rows in block_slices(self.headers[key]):
+                yield file[key][rows]
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:

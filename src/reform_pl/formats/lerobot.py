@@ -1,21 +1,19 @@
 """LeRobot 2.x and 3.0. Both name each row's episode and frame; they differ in how many episodes share a file."""
 
-import io
-import json
 import logging
+from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from PIL import Image
 
-from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, Log
+from reform_pl.errors import UserError, import_extra
+from reform_pl.formats.arrays import UNREAD, Arrays, Fault, Log, Notes, blocks
+from reform_pl.formats.images import WithImages
+from reform_pl.formats.lerobot_meta import Meta
+from reform_pl.formats.lerobot_videos import Videos
 from reform_pl.formats.tables import ParquetFile
-from reform_pl.formats.video import frames_at
-from reform_pl.support.memory import Header
 
 log = logging.getLogger(__name__)
 
@@ -25,88 +23,87 @@ def is_lerobot(folder: Path) -> bool:
 
 
 def read_lerobot(folder: Path) -> Log:
-    dataset = _Dataset(folder)
-    pieces: dict[str, Arrays] = {
-        str(path): _Recording(ParquetFile(path), dataset) for path in sorted(folder.glob("data/**/[!.]*.parquet"))
-    }
-    if not pieces:
-        raise UserError(f"{folder} describes a LeRobot dataset, but has no Parquet files under data/. Download those.")
-    return Log(f"LeRobot {dataset.info.get('codebase_version', '')}".strip(), pieces)
-
-
-class _Dataset:
-    """What meta/ says of the cameras."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    meta = Meta(folder)
+    videos = {camera: Videos(meta, camera) for camera in meta.videos}
+    unusable = {camera: why for camera, video in videos.items() if (why := video.why_unusable())}
+    opened, recordings = Log(f"LeRobot {meta.info.get('codebase_version', '')}".strip(), {}), {}
+    for path in sorted(folder.glob("data/**/[!.]*.parquet")):
+        notes = Notes(str(folder), meta.entries, meta.rate, meta.tasks, unusable=dict(unusable))
         try:
-            self.info: dict[str, Any] = json.loads((folder / "meta" / "info.json").read_bytes())
-            features = self.info["features"].items()
-            self.cameras = {name: feature for name, feature in features if feature["dtype"] in ("video", "image")}
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise UserError.damaged(folder / "meta" / "info.json", error) from error
-        videos = [name for name, feature in self.cameras.items() if feature["dtype"] == "video"]
-        if videos and not any(folder.glob("videos/**/*.mp4")):
-            log.warning("%s has no videos, so %s cannot be used.", folder, ", ".join(videos))
-            self.cameras = {name: feature for name, feature in self.cameras.items() if name not in videos}
+            recordings[path], opened.notes[str(path)] = _Recording(ParquetFile(path), folder, videos, notes), notes
+        except UserError as error:
+            episodes = meta.episodes_in(path)
+            opened.faults.append(Fault(error, folder, episodes) if episodes else Fault(error, path))
+    if not recordings:
+        nothing = f"{folder} describes a LeRobot dataset, but has no Parquet files under data/. Download those."
+        raise opened.faults[0] if opened.faults else UserError(nothing)
 
-    def video_of(self, camera: str, episode: int) -> tuple[Path, float]:
-        """The file, and the time in it at which the episode starts."""
-        try:
-            if "file_index" in (template := self.info["video_path"]):
-                row = self._episodes[episode]
-                chunk, file, start = (
-                    row[f"videos/{camera}/{key}"] for key in ("chunk_index", "file_index", "from_timestamp")
-                )
-                numbers = {"chunk_index": int(chunk), "file_index": int(file)}
-            else:
-                numbers, start = {"episode_chunk": episode // self.info["chunks_size"], "episode_index": episode}, 0
-            return self.folder / template.format(video_key=camera, **numbers), float(start)
-        except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-            raise UserError(
-                f"{self.folder}/meta does not say where episode {episode} of {camera} is ({error})."
-            ) from error
-
-    @cached_property
-    def _episodes(self) -> dict[int, dict[str, Any]]:
-        episodes = {}
-        for file in map(ParquetFile, self.folder.glob("meta/episodes/**/*.parquet")):
-            columns = {key: file[key] for key in file.headers if key.startswith("videos/")}
-            for row, episode in enumerate(file["episode_index"].tolist()):
-                episodes[episode] = {key: values[row] for key, values in columns.items()}
-        return episodes
+    for path, recording in list(recordings.items()):
+        places = {meta.data_file(episode) for episode in recording.rows}
+        if places and path not in places and places <= recordings.keys():
+            log.warning("%s is left out: %s has its episodes in other files.", path, meta.listing)
+            del recordings[path]
+    files = Counter(episode for recording in recordings.values() for episode in recording.rows)
+    if twice := [episode for episode, count in files.items() if count > 1]:
+        opened.faults.append(Fault(f"{folder} has rows of episode {twice[0]} in more than one file.", folder, twice))
+    lengths = {episode: len(rows) for recording in recordings.values() for episode, rows in recording.rows.items()}
+    if lengths:
+        unreadable = {int(episode) for fault in opened.faults for episode in fault.episodes or ()}
+        opened.doubts += meta.doubts(lengths, unreadable)
+    opened.pieces = dict[str, Arrays]((str(path), recording) for path, recording in recordings.items())
+    return opened
 
 
 class _Recording:
-    """One Parquet file, and the cameras of its rows."""
+    """One Parquet file, and the videos of its rows."""
 
-    def __init__(self, file: ParquetFile, dataset: _Dataset) -> None:
-        self.file, self.dataset = file, dataset
-        rows = next(iter(file.headers.values())).shape[0]
-        headers = {key: header for key, header in file.headers.items() if key.rpartition(".")[0] not in dataset.cameras}
-        headers |= {
-            key: Header((rows, *camera["shape"]), np.dtype(np.uint8)) for key, camera in dataset.cameras.items()
+    def __init__(self, file: ParquetFile, folder: Path, videos: dict[str, Videos], notes: Notes) -> None:
+        self._table, self._folder, self._videos = WithImages(file, folder, notes), folder, videos
+        count = next(iter(file.headers.values())).shape[0]
+        self.headers = {
+            camera: UNREAD if camera in notes.unusable else videos[camera].header(count) for camera in videos
         }
-        self.headers = dict(sorted(headers.items()))  # As `Policy.act` joins a dict.
+        self.headers |= {
+            key: header for key, header in self._table.headers.items() if not {key, key.rpartition(".")[0]} & {*videos}
+        }
+        episodes = file["episode_index"].reshape(-1) if "episode_index" in file.headers else np.zeros(0)
+        self.rows = {int(episode): np.flatnonzero(episodes == episode) for episode in np.unique(episodes)}
 
     def __getitem__(self, key: str) -> np.ndarray:
-        if key in self.dataset.cameras:
-            raise UserError(f"{key} is a camera. Name it in data.cameras, not in data.columns.")
-        return self.file[key]
+        if key in self._videos:
+            raise UserError(f"{key} is a camera, and can only be part of the observations.")
+        return self._table[key]
 
-    def frames(self, camera: str) -> Iterator[np.ndarray]:
-        """[height, width, channels] for each row."""
-        feature = self.dataset.cameras[camera]
-        is_grey = 1 in feature["shape"]
-        if feature["dtype"] == "image":
-            for content in self.file[f"{camera}.bytes"]:
+    def blocks(self, key: str) -> Iterator[np.ndarray]:
+        return blocks(self._table, key)
+
+    def faults(self, camera: str, rows: np.ndarray) -> Iterator[Fault]:
+        """Of the episodes with these rows. Nothing is decoded."""
+        if camera in self._videos:
+            import_extra("av", "lerobot")
+            for episode in np.unique(self._columns[0][rows]).tolist():
                 try:
-                    yield np.asarray(Image.open(io.BytesIO(content)).convert("L" if is_grey else "RGB"))
-                except OSError as error:
-                    raise UserError.damaged(self.file.path, error) from error
+                    self._place(camera, episode)
+                except UserError as error:
+                    yield Fault(error, self._folder, [episode])
+
+    def frames(self, camera: str, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Of the rising `rows`."""
+        if camera not in self._videos:
+            yield from self._table.frames(camera, rows)
             return
-        episodes, times = self.file["episode_index"].reshape(-1), self.file["timestamp"].reshape(-1).astype(float)
-        starts = np.flatnonzero(np.append(True, (np.diff(episodes) != 0) | (np.diff(times) < 0)))
-        for first, run in zip(starts, np.split(times, starts[1:]), strict=True):
-            path, offset = self.dataset.video_of(camera, int(episodes[first]))
-            yield from frames_at(path, offset + run, 0.5 / self.dataset.info["fps"], is_grey)
+        episodes = self._columns[0]
+        for run in np.split(rows, np.flatnonzero(np.diff(episodes[rows])) + 1):
+            path, times = self._place(camera, episode := int(episodes[run[0]]))
+            yield from self._videos[camera].frames(path, times[np.searchsorted(self.rows[episode], run)])
+
+    def _place(self, camera: str, episode: int) -> tuple[Path, np.ndarray]:
+        _, numbers, stamps = (column[self.rows[episode]] for column in self._columns)
+        return self._videos[camera].place(episode, numbers.astype(int), stamps.astype(float))
+
+    @cached_property
+    def _columns(self) -> list[np.ndarray]:
+        keys = ("episode_index", "frame_index", "timestamp")
+        if absent := [key for key in keys if key not in self.headers]:
+            raise UserError(f"{self._folder} has no {absent[0]}, which its videos need. Go without: data.cameras=[]")
+        return [self._table[key].reshape(-1) for key in keys]

@@ -7,10 +7,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from reform_pl.envs.observations import flatten_observation, flattened_space
+from reform_pl.envs.observations import entry_names, flatten_observation, flattened_space
 from reform_pl.envs.recorded import check_recorded_spec
 from reform_pl.errors import UserError, import_extra
-from reform_pl.formats.arrays import Arrays, InMemory, Log
+from reform_pl.formats.arrays import Arrays, InMemory, Log, Notes
 from reform_pl.support.memory import Header, require_memory
 
 
@@ -73,4 +73,5 @@ def _read(dataset: Any, path: Path) -> Log:
                 "terminations": episode.terminations,
             }
         )
-    return Log("Minari", pieces, pieces_are_episodes=True, action_bounds=(action_space.low, action_space.high))
+    notes = Notes(entries={"observations": entry_names(dataset.observation_space)})
+    return Log("Minari", pieces, True, (action_space.low, action_space.high), dict.fromkeys(pieces, notes))

@@ -11,27 +11,34 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 
-from reform_pl.errors import UserError
-from reform_pl.formats import experience, zarr_store
-from reform_pl.formats.arrays import Arrays, InMemory, Log
+from reform_pl.errors import LFS_POINTER, UserError
+from reform_pl.formats import experience, ros, zarr_store
+from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log, blocks
 from reform_pl.formats.csv_file import Decimal, read_csv
 from reform_pl.formats.csv_text import find_layout, open_text
 from reform_pl.formats.fields import Columns, match_fields
 from reform_pl.formats.grouped import read_d3rlpy, read_groups
 from reform_pl.formats.hdf5 import Hdf5File
+from reform_pl.formats.images import with_images
 from reform_pl.formats.lerobot import is_lerobot, read_lerobot
 from reform_pl.formats.minari_folder import is_minari, read_minari
 from reform_pl.formats.npz import NpzFile
+from reform_pl.formats.rates import at_command_rate, is_clock, rate_of
 from reform_pl.formats.tables import ParquetFile, read_json_lines
 from reform_pl.formats.xlsx import sheets_as_csv
 from reform_pl.support.memory import require_bytes
 
 # What is taken from a folder.
-_SUFFIXES = (".csv", ".tsv", ".gz", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5")
+_SUFFIXES: tuple[str, ...] = (".csv", ".tsv", ".gz", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5")
+_SUFFIXES += (*ros.MAGIC.values(), ".active")
+_RLDS = (
+    "is RLDS, in TFRecord shards, which only TensorFlow reads. Load it with tensorflow_datasets, and save each "
+    "episode's steps as an NPZ file under RLDS's names: observation, action, reward, is_first, is_last, is_terminal."
+)
 # Files that people take for one of ours, by their first bytes.
 _OTHER_FORMATS = {
     b"\x80": "is a pickle, which is never loaded because it can run code",
@@ -40,15 +47,23 @@ _OTHER_FORMATS = {
 }
 
 
-def open_log(source: Any, columns: Columns | None = None, decimal: Decimal | None = None) -> Log:
+class Asked(NamedTuple):
+    """What the user has said that a reader needs."""
+
+    columns: Columns | None = None
+    decimal: Decimal | None = None
+    cameras: Sequence[str] | None = None
+
+
+def open_log(source: Any, asked: Asked) -> Log:
     if isinstance(source, str | os.PathLike):
-        return _open_path(Path(source).expanduser().absolute(), columns, decimal)
+        return _open_path(Path(source).expanduser().absolute(), asked)
     if _is_table(source):
-        return Log("arrays", {"The data": InMemory(source)})
+        return _completed(Log("arrays", {"The data": InMemory(source)}), Path(), asked)
     if not isinstance(source, Sequence) or not source or not all(map(_is_table, source)):
         raise UserError("Give a path, a mapping of arrays, a DataFrame, or a list that has one for each episode.")
     pieces: dict[str, Arrays] = {f"Episode {number}": InMemory(episode) for number, episode in enumerate(source)}
-    return Log("a list of episodes", pieces, pieces_are_episodes=True)
+    return _completed(Log("a list of episodes", pieces, pieces_are_episodes=True), Path(), asked)
 
 
 def existing_path(path: Path) -> Path:
@@ -78,44 +93,82 @@ def _in_natural_order(paths: list[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path)))
 
 
-def _open_path(path: Path, columns: Columns | None, decimal: Decimal | None) -> Log:
+def _open_path(path: Path, asked: Asked) -> Log:
     if not path.exists() and (matches := matching_paths(path)):
-        return _joined([_open_path(match, columns, decimal) for match in matches])
+        return _joined(matches, asked)
     if is_minari(existing_path(path)):
         return read_minari(path)
     if path.is_file():
-        return _open_file(path, columns, decimal)
+        return _open_file(path, asked)
     if is_lerobot(path):
         return read_lerobot(path)
+    if ros.is_ros2_folder(path):
+        return ros.read_bag(path, asked.columns, asked.cameras)
     if any((path / marker).exists() for marker in zarr_store.MARKERS):
-        return Log("Zarr", {str(path): zarr_store.ZarrStore(path)})
+        return _completed(zarr_store.read_zarr(path), path.parent, asked)
     # Without hidden files, and those by which Excel marks a workbook as open.
-    files = _in_natural_order([file for file in path.glob("[!.~]*") if file.suffix.lower() in _SUFFIXES])
-    if len(kinds := sorted({file.suffix.lower() for file in files})) != 1:
-        found = (
-            f"files of several kinds ({', '.join(kinds)})" if kinds else "no log, and is no Minari or LeRobot dataset"
-        )
+    members = _in_natural_order(list(path.glob("[!.~]*")))
+    files = [file for file in members if file.suffix.lower() in _SUFFIXES and file.is_file()]
+    files = files or [folder for folder in members if ros.is_ros2_folder(folder)]
+    if not files and any(next(path.glob(f"{'*/' * depth}*.tfrecord*"), None) for depth in range(3)):
+        raise UserError(f"{path} {_RLDS}")
+    if len(kinds := sorted({file.suffix.lower() * file.is_file() for file in files})) != 1:
+        found = f"files of several kinds ({', '.join(kinds)})" if kinds else "no log, dataset or bag"
         raise UserError(f"{path} holds {found}. Name one file, or several with a pattern such as FOLDER/*/*.csv.")
-    return _joined([_open_file(existing_path(file), columns, decimal) for file in files])
+    return _joined(files, asked)
 
 
-def _joined(logs: list[Log]) -> Log:
+def _joined(paths: list[Path], asked: Asked) -> Log:
+    """One that cannot be opened is a fault, since the user may be leaving it out."""
+    logs, faults = [], []
+    for path in paths:
+        try:
+            logs.append(_open_path(path, asked))
+        except UserError as error:
+            faults.append(Fault(error, path))
+    if not logs:
+        raise faults[0]
     return replace(
         logs[0],
         layout=f"{len(logs)} files: {logs[0].layout}" if len(logs) > 1 else logs[0].layout,
         pieces={name: piece for log in logs for name, piece in log.pieces.items()},
         pieces_are_episodes=all(log.pieces_are_episodes for log in logs),
+        notes={name: notes for log in logs for name, notes in log.notes.items()},
+        faults=faults + [fault for log in logs for fault in log.faults],
+        doubts=[doubt for log in logs for doubt in log.doubts],
     )
 
 
-def _open_file(path: Path, columns: Columns | None, decimal: Decimal | None) -> Log:
+def _completed(log: Log, folder: Path, asked: Asked) -> Log:
+    """With what any layout may need: one rate, and its encoded images as cameras."""
+    for name, piece in log.pieces.items():
+        notes = log.notes_on(name)
+        clocks = [key for key, (shape, dtype) in piece.headers.items() if is_clock(key) and shape and dtype.kind == "f"]
+        notes.rate = notes.rate or rate_of({key: next(blocks(piece, key), []) for key in clocks})
+        if isinstance(piece, InMemory | ParquetFile):
+            piece = at_command_rate(piece, name, asked.columns, notes)
+        log.pieces[name] = with_images(piece, folder, notes)
+    return log
+
+
+def _open_file(path: Path, asked: Asked) -> Log:
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(len(LFS_POINTER))
+    if start == LFS_POINTER:
+        raise UserError.damaged(path, "a pointer")
+    if ".tfrecord" in path.name:
+        raise UserError(f"{path} {_RLDS}")
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise UserError(f"{path} {what}. Save the data as NPZ, HDF5, Parquet or CSV.")
+    if start.startswith(tuple(ros.MAGIC)):
+        return ros.read_bag(path, asked.columns, asked.cameras)
+    return _completed(_open_arrays(path, start, asked), path.parent, asked)
+
+
+def _open_arrays(path: Path, start: bytes, asked: Asked) -> Log:
     if start.startswith(b"PK"):
-        return _open_archive(path, columns, decimal)
+        return _open_archive(path, asked)
     if start.startswith(b"\x89HDF") or h5py.is_hdf5(path):
         arrays = Hdf5File(path)
         return read_groups(arrays, path) or read_d3rlpy(arrays, path) or Log("HDF5", {str(path): arrays})
@@ -123,12 +176,12 @@ def _open_file(path: Path, columns: Columns | None, decimal: Decimal | None) -> 
         return Log("Parquet", {str(path): ParquetFile(path)})
     open_bytes: Callable[[], Any] = partial(gzip.open if start.startswith(b"\x1f\x8b") else open, path, "rb")
     try:
-        return _open_text(path, open_bytes, columns, decimal)
+        return _open_text(path, open_bytes, asked)
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise UserError.damaged(path, error) from error
 
 
-def _open_text(path: Path, open_bytes: Callable[[], Any], columns: Columns | None, decimal: Decimal | None) -> Log:
+def _open_text(path: Path, open_bytes: Callable[[], Any], asked: Asked) -> Log:
     with open_bytes() as file:
         sample, packed = file.read(1 << 22), getattr(file, "fileobj", file).tell()
     # Parsing peaks at nearly three times the size of the text.
@@ -137,10 +190,10 @@ def _open_text(path: Path, open_bytes: Callable[[], Any], columns: Columns | Non
         is_json = re.match(r'\s*(\[\s*)?\{\s*"', text.read(1000))
     if is_json:
         return Log("JSON", {str(path): read_json_lines(path, open_bytes)})
-    return Log("CSV", {str(path): read_csv(path, open_bytes, columns, decimal)})
+    return read_csv(path, open_bytes, asked.columns, asked.decimal)
 
 
-def _open_archive(path: Path, columns: Columns | None, decimal: Decimal | None) -> Log:
+def _open_archive(path: Path, asked: Asked) -> Log:
     if (arrays := NpzFile(path)).headers:
         if experience.VERSION_KEY in arrays:
             experience.check_version(arrays)
@@ -149,14 +202,18 @@ def _open_archive(path: Path, columns: Columns | None, decimal: Decimal | None) 
     with zipfile.ZipFile(path) as archive:
         entries = set(archive.namelist())
     if entries & set(zarr_store.MARKERS):
-        return Log("Zarr", {str(path): zarr_store.ZarrStore(path)})
+        return zarr_store.read_zarr(path)
     if "xl/workbook.xml" not in entries:
         raise UserError(f"{path} holds no arrays. If it is a torch file, save it as NPZ; if a zipped log, unpack it.")
     sheets = {Path(f"{path}, sheet {title}"): partial(io.BytesIO, text) for title, text in sheets_as_csv(path).items()}
     if not sheets:
         raise UserError(f"{path} has only empty sheets.")
-    logs = [name for name, sheet in sheets.items() if _has_actions(name, sheet, columns)] or list(sheets)[:1]
-    return Log("Excel", {str(name): read_csv(name, sheets[name], columns, decimal) for name in logs})
+    names = [name for name, sheet in sheets.items() if _has_actions(name, sheet, asked.columns)] or list(sheets)[:1]
+    book = Log("Excel", {})
+    for sheet in (read_csv(name, sheets[name], asked.columns, asked.decimal) for name in names):
+        book.pieces |= sheet.pieces
+        book.notes |= sheet.notes
+    return book
 
 
 def _has_actions(name: Path, open_bytes: Callable[[], Any], columns: Columns | None) -> bool:

@@ -1,8 +1,9 @@
 """Parquet and JSON Lines, through Arrow."""
 
 import json
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -17,6 +18,7 @@ from reform_pl.formats.arrays import InMemory
 from reform_pl.formats.csv_text import open_text
 from reform_pl.support.memory import Header
 
+MAGIC = b"PAR1"
 _SAMPLE_ROWS = 64
 
 
@@ -38,13 +40,30 @@ class ParquetFile:
         with self._open() as file:
             return as_array(_flat(file.read([self._homes[key]]))[key])
 
+    def blocks(self, key: str) -> Iterator[np.ndarray]:
+        with self._open() as file:
+            for batch in file.iter_batches(_SAMPLE_ROWS, columns=[self._homes[key]]):
+                yield as_array(_flat(pa.Table.from_batches([batch]))[key])
+
     @contextmanager
     def _open(self) -> Iterator[pyarrow.parquet.ParquetFile]:
         try:
             with pyarrow.parquet.ParquetFile(self.path) as file:
                 yield file
         except (pa.ArrowException, OSError) as error:
+            if _lacks_footer(self.path):
+                raise UserError(
+                    f"{self.path} is unfinished: it has no footer, so its recording or its copy was interrupted."
+                ) from error
             raise UserError.damaged(self.path, error) from error
+
+
+def _lacks_footer(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(len(MAGIC))
+        file.seek(-len(start), os.SEEK_END)
+        return not start or (start == MAGIC and (file.tell() == 0 or file.read() != MAGIC))
+    return False
 
 
 def read_json_lines(path: Path, open_bytes: Callable[[], BinaryIO]) -> InMemory:

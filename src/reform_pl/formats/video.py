@@ -1,28 +1,46 @@
 """Frames of a video, by their times."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from reform_pl.errors import UserError, import_extra
 
+_SAME_TIME = 1e-6
 
-def frames_at(path: Path, times: np.ndarray, tolerance: float, is_grey: bool = False) -> Iterator[np.ndarray]:
-    """One uint8 image for each of the rising `times`, which are in seconds, as `tolerance` is."""
+
+def frame_times(path: Path) -> np.ndarray:
+    """In seconds, rising. Nothing is decoded."""
+    with _opened(path) as (container, stream):
+        ticks = [packet.pts for packet in container.demux(stream) if packet.pts is not None and not packet.is_discard]
+        return np.sort(ticks) * float(stream.time_base)
+
+
+def frames_at(path: Path, times: np.ndarray, pixels: str) -> Iterator[np.ndarray]:
+    """An image in the format `pixels` for each of `times`, which are among the `frame_times`."""
+    with _opened(path) as (container, stream):
+        stream.thread_type, frame = "AUTO", None
+        for time in times:
+            if frame is None or frame.time > time + _SAME_TIME:
+                container.seek(round(time / stream.time_base), stream=stream)
+                decoded, frame = container.decode(stream), None
+            if frame is None or frame.time < time - _SAME_TIME:
+                frame = next((frame for frame in decoded if frame.time >= time - _SAME_TIME), None)
+            if frame is None or frame.time > time + _SAME_TIME:
+                raise UserError.damaged(path, f"its frame at {time:.3f} s cannot be decoded")
+            yield frame.to_ndarray(format=pixels)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     av = import_extra("av", "lerobot")
     if not path.is_file():
-        raise UserError(f"The video {path} is missing. Download it, or train without cameras: data.cameras=[]")
+        raise UserError(f"The video {path} is missing.")
     try:
         with av.open(str(path)) as container:
-            stream = container.streams.video[0]
-            container.seek(int(max(0, times[0] - tolerance) / stream.time_base), stream=stream)
-            decoded, frame = container.decode(stream), None
-            for time in times:
-                if frame is None or frame.time < time - tolerance:
-                    frame = next((frame for frame in decoded if frame.time >= time - tolerance), None)
-                if frame is None or frame.time > time + tolerance:
-                    raise UserError(f"{path} has no frame at {time:.3f} s, where the log has a row. Is it cut short?")
-                yield frame.to_ndarray(format="gray" if is_grey else "rgb24")
+            yield container, container.streams.video[0]
     except (av.FFmpegError, IndexError) as error:
         raise UserError.damaged(path, error) from error

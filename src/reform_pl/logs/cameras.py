@@ -1,14 +1,17 @@
 """Reading a log's cameras, frame by frame, at the size that training will use."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from reform_pl.data.cameras import channels_last, resized
-from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, Log
-from reform_pl.logs.locating import Located
+from reform_pl.data.cameras import DEPTH_TYPE, Cameras, channels_last, resized
+from reform_pl.errors import UserError, setting
+from reform_pl.formats.arrays import Arrays, Fault, Frames, InMemory, blocks
+from reform_pl.logs.catalogue import Catalogue
+from reform_pl.logs.steps import Source
 from reform_pl.networks.parts import Parts
 from reform_pl.support.console import progress_bar
 from reform_pl.support.memory import require_bytes
@@ -16,41 +19,94 @@ from reform_pl.support.memory import require_bytes
 DEFAULT_SIZE = (64, 64)
 
 
-def read_cameras(source: Log, located: Located, size: tuple[int, int] | None) -> tuple[Parts, np.ndarray]:
-    """The frames are [rows of all pieces, *size, channels of all cameras], in the order of the log."""
-    axes, (where, first), size = located.leading_axes, next(iter(source.pieces.items())), size or DEFAULT_SIZE
+def read_cameras(sources: list[Source], size: tuple[int, int] | None, catalogue: Catalogue) -> list[Cameras]:
+    """One for each source, with an index for each of its steps. They share one array, which has no unwanted frame."""
+    parts = _parts(sources[0], size or DEFAULT_SIZE)
+    # Each piece, its steps, and the numbers of their frames.
+    wanted = [
+        (source, name, rows, np.unique(source.steps["frames"][rows]))
+        for source in sources
+        for name, rows in source.steps.by_origin()
+    ]
+    for camera in parts.cameras:
+        faults = (
+            fault for source, name, _, numbers in wanted for fault in _faults(source, name, camera, numbers, parts)
+        )
+        catalogue.refuse(faults, _without(camera, parts))
+    frames = _room_for(sum(len(numbers) for *_, numbers in wanted), parts, sources)
+
+    by_camera = dict(
+        zip(parts.cameras, np.split(frames, np.cumsum(list(parts.cameras.values()))[:-1], -1), strict=True)
+    )
+    indices, first = {id(source): np.empty(len(source.steps), np.int64) for source in sources}, 0
+    with progress_bar("Reading cameras", len(frames) * len(by_camera), "frame", leave=len(frames) > 5000) as bar:
+        for source, name, rows, numbers in wanted:
+            index = indices[id(source)][rows]
+            index[:] = first + np.searchsorted(numbers, source.steps["frames"][rows])
+            for camera, planes in by_camera.items():
+                images = _images(source.log.pieces[name], camera, numbers, source.located.leading_axes)
+                for place in range(first, first + len(numbers)):
+                    try:
+                        planes[place] = resized(next(images), parts.size)
+                    except UserError as error:
+                        row = rows.start + int(np.argmax(index == place))
+                        cause = f"{camera} at {catalogue.place(source.steps, row)}: {error}"
+                        remedy = catalogue.leaving_out(catalogue.keys_at(source.steps, np.array([row])))
+                        raise UserError("\n".join(filter(None, [cause, remedy, _without(camera, parts)]))) from None
+                    bar.update()
+            first += len(numbers)
+    return [Cameras(parts, frames, index) for index in indices.values()]
+
+
+def _parts(source: Source, size: tuple[int, int]) -> Parts:
+    axes, headers = source.located.leading_axes, source.headers
     parts = Parts(
-        {key: math.prod(first.headers[key].shape[axes:]) for key in located.keys.get("observations", [])},
-        {key: channels_last(first.headers[key].shape[axes:])[2] for key in located.cameras},
+        {key: len(names) for key, names in source.located.naming["observations"].items()},
+        {key: channels_last(headers[key].shape[axes:])[2] for key in source.located.cameras},
         size,
     )
     if min(size) < 8 or parts.vector_dim > math.prod(size):
         raise UserError(f"data.image_size={list(size)} is too small: it needs 8 x 8, and a pixel for each state entry.")
-    counts = [math.prod(piece.headers[located.cameras[0]].shape[:axes]) for piece in source.pieces.values()]
-    shape = (sum(counts), *size, sum(parts.cameras.values()))
-    at_once = [
-        p.headers[key].nbytes for p in source.pieces.values() if not hasattr(p, "frames") for key in parts.cameras
+    return replace(
+        parts, depths={key: headers[key].dtype.name for key in parts.cameras if headers[key].dtype != "uint8"}
+    )
+
+
+def _room_for(count: int, parts: Parts, sources: list[Source]) -> np.ndarray:
+    shape, dtype = (count, *parts.size, sum(parts.cameras.values())), np.dtype(DEPTH_TYPE if parts.depths else np.uint8)
+    read_whole = [
+        piece.headers[camera].nbytes
+        for source in sources
+        for piece in source.log.pieces.values()
+        if not (hasattr(piece, "blocks") or hasattr(piece, "frames") or isinstance(piece, InMemory))
+        for camera in parts.cameras.keys() & piece.headers.keys()
     ]
-    remedy = "Use a smaller data.image_size, fewer data.cameras or fewer episodes."
-    require_bytes(math.prod(shape) + max(at_once, default=0), where, remedy)
-
-    frames = np.empty(shape, np.uint8)
-    by_camera = np.split(frames, np.cumsum(list(parts.cameras.values()))[:-1], axis=-1)
-    with progress_bar("Reading cameras", len(frames) * len(by_camera), "frame", leave=False) as bar:
-        for key, camera in zip(parts.cameras, by_camera, strict=True):
-            for (name, piece), rows in zip(
-                source.pieces.items(), np.split(camera, np.cumsum(counts)[:-1]), strict=True
-            ):
-                if (found := math.prod(piece.headers[key].shape[:axes])) != len(rows):
-                    raise UserError(f"{name}: {key} has {found:,} frames, and {located.cameras[0]} has {len(rows):,}.")
-                for row, image in zip(rows, _images(piece, key, axes), strict=True):
-                    row[...] = resized(image, size)
-                    bar.update()
-    return parts, frames
+    remedy = "Use a smaller data.image_size, fewer data.cameras or fewer data.episode_ids."
+    require_bytes(
+        math.prod(shape) * dtype.itemsize + max(read_whole, default=0), next(iter(sources[0].log.pieces)), remedy
+    )
+    return np.empty(shape, dtype)
 
 
-def _images(piece: Arrays, key: str, axes: int) -> Iterable[np.ndarray]:
-    if hasattr(piece, "frames"):  # Video, which would not fit in memory at its own size.
-        return piece.frames(key)
-    images = piece[key]
-    return images.reshape(-1, *images.shape[axes:])
+def _faults(source: Source, name: str, camera: str, numbers: np.ndarray, parts: Parts) -> Iterator[Fault]:
+    piece, axes, home = source.log.pieces[name], source.located.leading_axes, source.log.home_of(name)
+    (shape, dtype), leader = piece.headers[camera], source.located.cameras[0]
+    found, expected = (math.prod(piece.headers[key].shape[:axes]) for key in (camera, leader))
+    if found != expected:
+        yield Fault(f"{name}: {camera} has {found:,} frames, and {leader} has {expected:,}.", home)
+    elif (channels_last(shape[axes:])[2], dtype.name) != (parts.cameras[camera], parts.depths.get(camera, "uint8")):
+        yield Fault(f"{name}: {camera} has other channels or values than elsewhere ({shape[axes:]}, {dtype}).", home)
+    elif hasattr(piece, "faults"):
+        yield from piece.faults(camera, numbers)
+
+
+def _without(camera: str, parts: Parts) -> str:
+    others = [other for other in parts.cameras if other != camera]
+    return f"To go on without that camera: {setting('data.cameras', others)}" if others or parts.vectors else ""
+
+
+def _images(piece: Arrays, key: str, numbers: np.ndarray, axes: int) -> Iterator[np.ndarray]:
+    if isinstance(piece.headers[key], Frames):
+        return piece.frames(key, numbers)  # type: ignore[attr-defined]
+    images = (image for block in blocks(piece, key) for image in block.reshape(-1, *block.shape[axes:]))
+    return compress(images, np.isin(np.arange(numbers[-1] + 1), numbers))

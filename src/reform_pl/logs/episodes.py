@@ -10,28 +10,44 @@ from reform_pl.data.checks import row_blocks
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.errors import UserError
 from reform_pl.logs.actions import Bounds, action_bounds, require_continuous
+from reform_pl.logs.options import LogOptions
 from reform_pl.logs.order import END_FLAGS, counter_breaks, in_order, strand_ends, without_padding
-from reform_pl.logs.steps import Steps
-from reform_pl.networks.parts import Parts
+from reform_pl.logs.steps import Source, Steps
 
 log = logging.getLogger(__name__)
 
 
-def to_transitions(
-    steps: Steps, bounds: Bounds, reward_rule: str | None = None, cameras: tuple[Parts, np.ndarray] | None = None
-) -> Transitions:
-    """A step is kept if the observation after it is known, or if it is terminal and needs none."""
+def in_episodes(source: Source, options: LogOptions, first: int = 0) -> Steps:
+    """In order, and with more fields: `ends` and `gaps` (see `_ends`), and `episode`, which counts from `first`."""
+    steps = source.steps
+    if options.version == 1:  # Release 0.1 took the rows as they came.
+        added = {"episode": np.full(len(steps), first, np.int32)}
+        return replace(steps, fields=steps.fields | added)
     steps = in_order(without_padding(steps))
-    if cameras and "next_observations" in steps:  # A frame's successor is the next row's, so it must be for states too.
+    if source.located.cameras and "next_observations" in steps:
+        # A frame's successor is the next row's, so it must be for states too.
         cuts = {"episode_ends": steps.flag("episode_ends") | _jumps(steps)}
         steps = replace(steps, fields={k: v for k, v in (steps.fields | cuts).items() if k != "next_observations"})
-    acted = steps["acted"]
-    ends, gaps = _ends(steps)
+    ends, gaps, strays = _ends(steps)
+    lasts = ends
+    if "next_observations" in steps and not _is_delimited(steps):
+        flawed = steps["flawed"]
+        lasts = ends | (_jumps(steps) & ~flawed & ~np.roll(flawed, -1))
+    episode = first + np.cumsum(lasts, dtype=np.int32) - lasts
+    added = {"ends": ends, "gaps": gaps, "flawed": steps["flawed"] | strays, "episode": episode.astype(np.int32)}
+    return replace(steps, fields=steps.fields | added)
+
+
+def to_transitions(
+    steps: Steps, bounds: Bounds, reward_rule: str | None = None, cameras: Cameras | None = None
+) -> Transitions:
+    """A step is kept if the observation after it is known, or if it is terminal and needs none."""
+    acted, ends, gaps = steps["acted"], steps["ends"], steps["gaps"]
     # A row with only the final observation speaks for the step that led to it.
     leads_to_final = np.append(~acted[1:], False) & ~ends & ~gaps
     if reward_rule == "end":
         if "next_observations" in steps and not _is_delimited(steps):
-            ends |= _jumps(steps)
+            ends = ends | _jumps(steps)
         terminals = ends
     elif reward_rule == "success":
         if "success" not in steps:
@@ -52,8 +68,8 @@ def to_transitions(
     data = _assemble(steps, bounds, kept, ends, terminals, rewards)
     if cameras is None:
         return data
-    index = np.append(steps["frames"], steps["frames"][-1])[: len(data.states)]
-    return replace(data, states=data.states[:, : cameras[0].vector_dim], cameras=Cameras(*cameras, index))
+    index = np.append(cameras.index, cameras.index[-1])[: len(data.states)]
+    return replace(data, states=data.states[:, : cameras.parts.vector_dim], cameras=replace(cameras, index=index))
 
 
 def to_transitions_as_d4rl(steps: Steps, bounds: Bounds, *, resets_at_terminals: bool = True) -> Transitions:
@@ -82,8 +98,8 @@ def _is_delimited(steps: Steps) -> bool:
     return steps.pieces_are_episodes or "episodes" in steps
 
 
-def _ends(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
-    """[rows] each: the last rows of episodes, and those after which steps are missing."""
+def _ends(steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """[rows] each: episodes' last rows, those after which steps are missing, and others that have no action."""
     acted, ends, flagged = steps["acted"], strand_ends(steps), steps.flag(*END_FLAGS)
     if steps.pieces_are_episodes:  # Their flags may come and go with success.
         flagged[:] = False
@@ -95,14 +111,11 @@ def _ends(steps: Steps) -> tuple[np.ndarray, np.ndarray]:
     restarts, gaps = counter_breaks(steps, ends)
     ends |= restarts
 
-    if len(stray := np.flatnonzero(~acted & ~ends)):
-        if _is_delimited(steps) or (ends & ~strand_ends(steps)).any():
-            raise UserError(
-                f"actions holds NaN or nothing at row {stray[0]} (counting from 0), where no episode ends. "
-                "Repair the value or drop its episode."
-            )
-        log.warning("%d rows have no action. Each is taken for the end of an episode.", len(stray))
-    return ends | ~acted, gaps
+    strays = ~acted & ~ends
+    if strays.any() and not (_is_delimited(steps) or (ends & ~strand_ends(steps)).any()):
+        log.warning("%d rows have no action. Each is taken for the end of an episode.", strays.sum())
+        return ends | strays, gaps, np.zeros_like(strays)
+    return ends, gaps, strays
 
 
 def _jumps(steps: Steps, tolerance: float = 1e-4) -> np.ndarray:

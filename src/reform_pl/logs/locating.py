@@ -2,68 +2,130 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
+from reform_pl.data.cameras import channels_last
+from reform_pl.data.legend import Naming
 from reform_pl.errors import UserError
-from reform_pl.formats.fields import LABELS, VECTORS, Columns, match_fields, named_by_user, simplified, suffix
+from reform_pl.formats.arrays import Frames, Log, Notes
+from reform_pl.formats.fields import LABELS, VECTORS, match_fields, named_by_user, simplified, suffix
+from reform_pl.logs.options import LogOptions
 from reform_pl.support.memory import Header
+
+Headers = Mapping[str, Header]
 
 _REQUIRED = ("observations", "actions")
 # Names that are as likely to be a file's metadata, and count only if they have a number for each row.
-_IF_PER_ROW = ("steps", "envs", "success")
+_IF_PER_ROW = ("steps", "envs", "success", "tasks")
 
 
 @dataclass
 class Located:
     keys: dict[str, list[str]]
     leading_axes: int  # 2 for arrays shaped [episodes, steps, ...] or [steps, environments, ...].
-    cameras: list[str] = field(
-        default_factory=list
-    )  # Beside a state, or one another. A lone image is the observation itself.
+    # Beside a state, or one another. A lone array of images is the observation itself.
+    cameras: list[str] = field(default_factory=list)
+    naming: dict[str, Naming] = field(default_factory=dict)  # Of the observations and the actions.
 
 
-def locate_fields(
-    headers: Mapping[str, Header], columns: Columns | None, where: str, cameras: Sequence[str] | None = None
-) -> Located:
-    """`cameras` are those that the user has named; None means all that bear the observation's name."""
-    names, given = list(headers), named_by_user(columns)
-    keys = match_fields([name for name in names if headers[name].shape], columns)
+def locate_fields(log: Log, where: str, options: LogOptions) -> Located:
+    """In the piece `where`."""
+    headers, given = log.pieces[where].headers, named_by_user(options.columns)
+    keys = _matched(headers, log.notes_on(where), options, where)
+    located = Located(keys, _leading_axes(keys, headers))
+    rows, bearing = headers[keys["actions"][0]].shape[: located.leading_axes], keys["observations"]
+    for name in keys.keys() - given.keys():
+        if name in VECTORS:
+            keys[name] = _parts(name, located, headers, where)
+        elif name in _IF_PER_ROW and not _is_per_row(headers[keys[name][0]], rows, name in LABELS):
+            del keys[name]
+    _choose_cameras(located, headers, options, where)
+    if options.version < 3:
+        _as_in_reading_2(located, log, headers, options, bearing)
+    if options.reward_rule != "success":
+        keys.pop("success", None)
+    if not keys["observations"]:  # Cameras alone, whose next frames are those of the next rows.
+        keys.pop("next_observations", None)
+    if "next_observations" in keys.keys() - given.keys():
+        _mirror(keys)
+    counts = Counter(map(simplified, headers))
+    for name, parts in keys.items():
+        if twice := [part for part in parts if counts[simplified(part)] > 1]:
+            raise UserError(f"{where} has {twice[0]} more than once. Keep one.")
+        if name not in VECTORS and len(parts) > 1:
+            raise UserError(f"{name} must be one column, but {where} gives {', '.join(parts)}.")
+    return _named(located, headers, log.notes_on(where))
+
+
+def require_same_fields(log: Log, name: str, expected: Located, leader: str, options: LogOptions) -> Located:
+    """`expected`, with the names that this piece gives its entries."""
+    headers, notes = log.pieces[name].headers, log.notes_on(name)
+    if unusable := [camera for camera in expected.cameras if camera in notes.unusable]:
+        raise UserError(f"{unusable[0]} cannot be read: {notes.unusable[unusable[0]]}.")
+    if headers.keys() != log.pieces[leader].headers.keys():
+        found = locate_fields(log, name, options)
+        ours, theirs = (
+            {key for parts in (*one.keys.values(), one.cameras) for key in parts} - {*one.keys.get("tasks", ())}
+            for one in (found, expected)
+        )
+        if differing := sorted(ours ^ theirs):
+            raise UserError(f"Only one of {name} and {leader} has {', '.join(differing)}. All need the same columns.")
+        if "tasks" in expected.keys and found.keys.get("tasks") != expected.keys["tasks"]:
+            del expected.keys["tasks"]
+    return _named(expected, headers, notes)
+
+
+def is_camera(header: Header, leading_axes: int) -> bool:
+    """By its shape and type, whatever its values."""
+    image = header.shape[leading_axes:]
+    is_large = header.dtype == "uint8" or math.prod(image) >= 1024
+    return isinstance(header, Frames) or (sum(side >= 8 for side in image) >= 2 and is_large)
+
+
+def _can_be_seen(key: str, header: Header, leading_axes: int) -> bool:
+    """Pictures in uint8, and depths. Other whole numbers are more likely to be the ids of a segmentation."""
+    image = header.shape[leading_axes:]
+    if not is_camera(header, leading_axes) or len(image) > 3:
+        return False
+    is_depth = header.dtype.kind == "f" or header.dtype == "uint16" or "depth" in key.casefold()
+    return header.dtype == "uint8" or (is_depth and channels_last(image)[2] == 1)
+
+
+def _matched(headers: Headers, notes: Notes, options: LogOptions, where: str) -> dict[str, list[str]]:
+    names, given = list(headers), named_by_user(options.columns)
+    asked_for = {simplified(key) for keys in (*given.values(), options.cameras or ()) for key in keys}
+    for key, why in notes.unusable.items():
+        if simplified(key) in asked_for or any(suffix(key, name) == "" for name in (*_REQUIRED, "rewards")):
+            raise UserError(f"{where}: {key} cannot be read: {why}.")
+    keys = match_fields([name for name in names if headers[name].shape], options.columns)
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
     for name, wanted in given.items():
         if name not in keys:
-            absent = [key for key in wanted if simplified(key) not in map(simplified, names)] or wanted
-            raise UserError(f"{where} has no {', '.join(absent)} (named for {name}). It has: {listed}.")
+            if absent := [key for key in wanted if simplified(key) not in map(simplified, names)]:
+                raise UserError(f"{where} has no {', '.join(absent)} (named for {name}). It has: {listed}.")
+            words = [key for key in names if simplified(key) in map(simplified, wanted) and not headers[key].shape]
+            raise UserError(f"{where} has no number for each row in {', '.join(words)} (named for {name}).")
+    rest = [name for name in names if len(headers[name].shape) > 1 and all(name not in one for one in keys.values())]
+    if "observations" not in keys and rest and all(_can_be_seen(name, headers[name], 1) for name in rest):
+        keys["observations"] = rest
     if missing := [name for name in _REQUIRED if name not in keys]:
         absent = [*missing, *([] if "rewards" in keys else ["rewards"])]
         raise UserError(
             f"{where} has no {' and no '.join(absent)}. It has: {listed}.\n"
             f"Name the columns that hold the {missing[0]}: data.columns.{missing[0]}=[NAME,...]"
         )
-
-    located = Located(keys, _leading_axes(keys, headers))
-    rows = headers[keys["actions"][0]].shape[: located.leading_axes]
-    for name in keys.keys() - given.keys():
-        if name in VECTORS:
-            keys[name] = _parts(name, located, headers, where)
-        elif name in _IF_PER_ROW and not _is_per_row(headers[keys[name][0]], rows, name in LABELS):
-            del keys[name]
-    _choose_cameras(located, headers, cameras, where)
-    if "next_observations" in keys.keys() - given.keys():
-        _mirror(keys)
-    counts = Counter(map(simplified, names))
-    for name, parts in keys.items():
-        if twice := [part for part in parts if counts[simplified(part)] > 1]:
-            raise UserError(f"{where} has {twice[0]} more than once. Keep one.")
-        if name not in VECTORS and len(parts) > 1:
-            raise UserError(f"{name} must be one column, but {where} gives {', '.join(parts)}.")
-    return located
+    return keys
 
 
-def is_camera(header: Header, leading_axes: int) -> bool:
-    return sum(side >= 8 for side in header.shape[leading_axes:]) >= 2 and (
-        header.dtype == "uint8" or math.prod(header.shape[leading_axes:]) >= 1024
-    )
+def _named(located: Located, headers: Headers, notes: Notes) -> Located:
+    naming: dict[str, Naming] = {name: {} for name in _REQUIRED}
+    for name in _REQUIRED:
+        keys = located.keys[name]
+        for key in [] if len(keys) == 1 and is_camera(headers[keys[0]], located.leading_axes) else keys:
+            width, names = math.prod(headers[key].shape[located.leading_axes :]), notes.entries.get(key, [])
+            naming[name][key] = names if len(set(names)) == len(names) == width else [""] * width
+    return replace(located, naming=naming)
 
 
 def _leading_axes(keys: dict[str, list[str]], headers: Mapping[str, Header]) -> int:
@@ -98,23 +160,62 @@ def _parts(name: str, located: Located, headers: Mapping[str, Header], where: st
     ]
     parts = [*numbered, *named] or candidates
     images = [key for key in parts if is_camera(headers[key], axes)]
-    if name == "observations":
-        located.cameras = [key for key in images if headers[key].dtype == "uint8"]
+    if name == "observations":  # `_choose_cameras` takes the rest of the images out.
+        return [key for key in parts if key not in images or _can_be_seen(key, headers[key], axes)] or images[:1]
     return [key for key in parts if key not in images] or images[:1]
 
 
-def _choose_cameras(located: Located, headers: Mapping[str, Header], named: Sequence[str] | None, where: str) -> None:
-    if named is not None:
-        known = [
-            key for key in headers if headers[key].dtype == "uint8" and is_camera(headers[key], located.leading_axes)
+def _choose_cameras(located: Located, headers: Headers, options: LogOptions, where: str) -> None:
+    """Unless the user has named them or the observations, they are all that have a picture or a depth for each row."""
+    axes, seen = located.leading_axes, located.keys["observations"]
+    known = [key for key in headers if _can_be_seen(key, headers[key], axes)]
+    cameras = images = [key for key in seen if key in known]
+    if options.cameras is not None:
+        if unknown := [key for key in options.cameras if key not in known]:
+            raise UserError(f"{where} has no camera {unknown[0]}. Its cameras are: {', '.join(known) or 'none'}.")
+        cameras = list(dict.fromkeys(options.cameras))
+    elif "observations" not in named_by_user(options.columns) and not (
+        images and suffix(images[0], "observations") == ""
+    ):
+        rows, taken = (
+            headers[located.keys["actions"][0]].shape[0],
+            {key for keys in located.keys.values() for key in keys},
+        )
+        found = [
+            key
+            for key in known
+            if key not in taken
+            and headers[key].shape[0] in (rows, rows + 1)
+            and suffix(key, "next_observations") is None
+            and "next" not in simplified(key).split("_")
+            and (
+                headers[key].dtype.kind != "f"
+                or isinstance(headers[key], Frames)
+                or "depth" in key.casefold()
+                or suffix(key, "observations")
+            )
         ]
-        if unknown := [key for key in named if key not in known]:
-            raise UserError(f"{where} has no camera {unknown[0]}. Its uint8 images are: {', '.join(known) or 'none'}.")
-        located.cameras = list(dict.fromkeys(named))
-    if located.cameras and is_camera(headers[located.keys["observations"][0]], located.leading_axes):
-        # There is no state.
-        alone = named is None and len(located.cameras) == 1
-        located.keys["observations"], located.cameras = (located.cameras, []) if alone else ([], located.cameras)
+        cameras = [key for key in headers if key in found or key in images] if found else images
+    state, lone = [key for key in seen if key not in images], (cameras or images)[:1]
+    is_array = bool(lone) and headers[lone[0]].dtype == "uint8" and not isinstance(headers[lone[0]], Frames)
+    if not state and is_array and (not cameras or (options.cameras is None and len(cameras) == 1)):
+        state, cameras = lone, []
+    if not state and not cameras:
+        raise UserError(f"{where} has no state, so it needs a camera. Its cameras are: {', '.join(known)}.")
+    located.keys["observations"], located.cameras = state, cameras
+
+
+def _as_in_reading_2(located: Located, log: Log, headers: Headers, options: LogOptions, bearing: list[str]) -> None:
+    """For the runs that began on it. It knew cameras by `bearing` the observation's name, and sorted LeRobot's keys."""
+    is_lerobot, given = "LeRobot" in log.layout, named_by_user(options.columns)
+    if options.cameras is None:
+        has_parts = all(suffix(key, "observations") for key in located.keys["observations"])
+        could_read = [key for key in bearing if is_lerobot or not isinstance(headers[key], Frames)]
+        cameras = [key for key in located.cameras if has_parts and key in could_read and headers[key].dtype == "uint8"]
+        located.cameras = sorted(cameras) if is_lerobot else cameras
+    for name in _REQUIRED if is_lerobot else ():
+        if name not in given and not any((suffix(key, name) or "").isdecimal() for key in located.keys[name]):
+            located.keys[name].sort()
 
 
 def _mirror(keys: dict[str, list[str]]) -> None:

@@ -1,6 +1,7 @@
 """Which rows are steps at all, and in what order they happened."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def without_padding(steps: Steps) -> Steps:
         # Masks of value are 0 on the step that ends it. These are 1 there, and 0 only afterwards.
         if after_end[lapses].all() and not (ends & lapses).all():
             log.warning("`masks` is 0 only after an episode has ended, so those rows are left out as padding.")
-            steps = Steps({k: v[valid] for k, v in steps.fields.items() if k != "masks"}, steps.pieces_are_episodes)
+            steps = replace(steps, fields={k: v[valid] for k, v in steps.fields.items() if k != "masks"})
             return without_padding(steps)
     if steps.pieces_are_episodes:
         return steps
@@ -42,7 +43,7 @@ def without_padding(steps: Steps) -> Steps:
     log.warning("%s rows of zeros at the end are left out, as padding or an unfilled buffer.", f"{len(tails):,}")
     acted = steps["acted"].copy()
     acted[tails - 1] &= ~final[tails - 1]
-    padded = Steps(steps.fields | {"acted": acted}, steps.pieces_are_episodes)
+    padded = replace(steps, fields=steps.fields | {"acted": acted})
     return padded.select(np.delete(np.arange(len(steps)), tails))
 
 
@@ -104,7 +105,8 @@ def _strands(steps: Steps, *labels: str) -> np.ndarray:
     codes = np.zeros(len(starts), np.int64)
     for name in ("pieces", *labels):
         if name in steps:
-            kinds, inverse = np.unique(steps[name][starts], return_inverse=True)
+            firsts = steps[name][starts]
+            kinds, inverse = np.unique(firsts.astype(str) if firsts.dtype == object else firsts, return_inverse=True)
             codes = codes * len(kinds) + inverse
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.repeat(starts[first][inverse], np.diff(starts, append=len(steps)))

@@ -1,21 +1,26 @@
 """From a log's pieces to one checked array for each field, with a row for each step."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 from typing import Self
 
 import numpy as np
 
 from reform_pl.data.cameras import channels_last
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
+from reform_pl.data.transitions import row_numbers
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, InMemory, Log
-from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, Columns, simplified
+from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log
+from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, simplified
+from reform_pl.logs.aligning import order_like
 from reform_pl.logs.doubts import warn_if_flattened
-from reform_pl.logs.locating import Located, is_camera, locate_fields
+from reform_pl.logs.flaws import Flaws
+from reform_pl.logs.locating import Located, is_camera, locate_fields, require_same_fields
+from reform_pl.logs.options import LogOptions
 from reform_pl.logs.time_axis import find_time_axis
-from reform_pl.support.memory import require_memory
+from reform_pl.support.memory import Header, require_memory
 
 Fields = dict[str, np.ndarray]
 
@@ -24,13 +29,15 @@ Fields = dict[str, np.ndarray]
 class Steps:
     """Beside a log's own fields, `fields` has some of ours.
 
-    `pieces` numbers the file, group or strand of each row. `acted` is False in a row that only gives an episode's final
-    observation. `followed` is False where a row's next observation was left blank. With cameras, `frames` numbers
-    the row's frame.
+    `pieces` numbers the file, group or strand of each row, and `rows` is its place in its file or group, as `frames` is
+    its frame's. `acted` is False in a row that only gives an episode's final observation. `followed` is False where a
+    row's next observation was left blank. `flawed` rows have a stand-in for a bad value. `in_episodes` adds more.
     """
 
     fields: Fields
     pieces_are_episodes: bool
+    origins: list[str]  # The file or group of each of `pieces`.
+    flaws: dict[str, Flaws]  # Of each of those.
 
     def __contains__(self, name: str) -> bool:
         return name in self.fields
@@ -39,7 +46,7 @@ class Steps:
         return self.fields[name]
 
     def __len__(self) -> int:
-        return len(self["actions"])
+        return len(self["pieces"])
 
     def flag(self, *names: str) -> np.ndarray:
         """[rows]: whether any of these is set. One that the log lacks is not."""
@@ -48,62 +55,92 @@ class Steps:
     def select(self, rows: np.ndarray) -> Self:
         return replace(self, fields={name: values[rows] for name, values in self.fields.items()})
 
+    def only(self, *names: str) -> Self:
+        return replace(self, fields={name: self[name] for name in names if name in self})
 
-def gather_steps(
-    source: Log,
-    columns: Columns | None,
-    *,
-    time_axis: int | None = None,
-    with_success: bool = False,
-    cameras: Sequence[str] | None = None,
-) -> tuple[Steps, Located]:
-    (first_name, first), *_ = pieces = list(source.pieces.items())
-    located = locate_fields(first.headers, columns, first_name, cameras)
-    for name, piece in pieces:
-        if piece.headers.keys() != first.headers.keys():
-            _require_same_fields(locate_fields(piece.headers, columns, name, cameras), name, located, first_name)
-    if not with_success:
-        located.keys.pop("success", None)
-    if not located.keys["observations"]:  # Cameras alone, whose next frames are those of the next rows.
-        located.keys.pop("next_observations", None)
+    def starts(self, label: str = "episode") -> np.ndarray:
+        """The rows at which a field changes, and the first."""
+        return np.flatnonzero(np.append(True, self[label][1:] != self[label][:-1]))
+
+    def origin(self, row: int) -> str:
+        return self.origins[self["pieces"][row]]
+
+    def by_origin(self) -> Iterator[tuple[str, slice]]:
+        firsts = [next(rows) for _, rows in groupby(self.starts("pieces").tolist(), self.origin)]
+        return ((self.origin(start), slice(start, stop)) for start, stop in pairwise([*firsts, len(self)]))
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of the logs that the user has named."""
+
+    log: Log
+    leader: str  # The piece that `located` was found in.
+    located: Located
+    steps: Steps
+
+    @property
+    def headers(self) -> dict[str, Header]:
+        return self.log.pieces[self.leader].headers
+
+
+def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> Source:
+    """With its vectors in the order of those of `like`. A piece that cannot be read is added to the log's faults."""
+    leader = min(log.pieces, key=lambda name: len(log.notes_on(name).unusable))
+    located = locate_fields(log, leader, options)
+    if like and set(located.cameras) != set(like.located.cameras):
+        both = f"{like.leader} has {like.located.cameras}, and {leader} has {located.cameras}"
+        raise UserError(f"These logs do not go together: of cameras, {both}. Choose with data.cameras.")
     used = [key for parts in located.keys.values() for key in parts]
-    headers = [piece.headers[key] for _, piece in pieces if not isinstance(piece, InMemory) for key in used]
-    require_memory(headers, first_name, copies=len(pieces) > 1 or len(used) > len(located.keys))
+    on_disk = [piece for piece in log.pieces.values() if not isinstance(piece, InMemory)]
+    headers = [piece.headers[key] for piece in on_disk for key in used if key in piece.headers]
+    require_memory(headers, leader, copies=len(log.pieces) > 1 or len(used) > len(located.keys))
 
     parts: list[Fields] = []
-    count = frames = 0
-    for name, piece in pieces:
-        if all(piece.headers[key].shape[0] for key in located.keys["actions"]):
-            try:
-                parts.append(_read_piece(piece, located, time_axis, warns=not parts))
-            except UserError as error:
-                raise error if len(pieces) == 1 or name in str(error) else UserError(f"{name}: {error}") from None
-            parts[-1]["pieces"] += count
-            count = parts[-1]["pieces"][-1] + 1
-            if located.cameras:
-                parts[-1]["frames"] += frames
-        if located.cameras:
-            frames += math.prod(piece.headers[located.cameras[0]].shape[: located.leading_axes])
+    steps = Steps({}, log.pieces_are_episodes, [], {})
+    model, wanted = (like.leader, like.located.naming) if like else (leader, located.naming)
+    for name, piece in log.pieces.items():
+        try:
+            own = require_same_fields(log, name, located, leader, options)
+            if not all(piece.headers[key].shape[0] for key in own.keys["actions"]):
+                continue
+            steps.flaws[name] = Flaws(name, own, log.notes_on(name))
+            part = _read_piece(piece, own, options.time_axis, steps.flaws[name], warns=not parts)
+        except UserError as error:
+            log.faults.append(Fault(error if len(log.pieces) == 1 or name in str(error) else f"{name}: {error}", name))
+            continue
+        for field in part.keys() & set(VECTORS):
+            side = field.removeprefix("next_")
+            if order := order_like(own.naming[side], wanted[side], side, (name, model), field == side and not parts):
+                part[field] = part[field].take(order, axis=1)
+        strands = part["pieces"][-1] + 1
+        part["pieces"] += len(steps.origins)
+        steps.origins.extend([name] * strands)
+        parts.append(part)
     if not parts:
-        raise UserError(f"{first_name} is empty: it has the right fields, but no rows.")
+        raise log.faults[-1] if log.faults else UserError(f"{leader} is empty: it has the right fields, but no rows.")
+    _require_same_shapes(parts, leader, like)
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    steps.fields.update({name: _concatenated([part.pop(name) for part in parts]) for name in shared})
+    return Source(log, leader, replace(located, naming=wanted), steps)
+
+
+def _require_same_shapes(parts: list[Fields], leader: str, like: Source | None) -> None:
     for name in VECTORS:
-        if len(shapes := {part[name].shape[1:] for part in parts if name in part}) > 1:
-            raise UserError(f"The {name} differ in shape from one file or episode to another: {sorted(shapes)}.")
-    fields = {name: _concatenated([part.pop(name) for part in parts]) for name in list(parts[0])}
-    return Steps(fields, source.pieces_are_episodes), located
-
-
-def _require_same_fields(found: Located, name: str, expected: Located, first_name: str) -> None:
-    ours, theirs = ({key for parts in one.keys.values() for key in parts} for one in (found, expected))
-    if differing := sorted(ours ^ theirs):
-        raise UserError(f"Only one of {name} and {first_name} has {', '.join(differing)}. All need the same columns.")
+        shapes = sorted({part[name].shape[1:] for part in parts if name in part})
+        if len(shapes) > 1:
+            raise UserError(f"The {name} differ in shape from one file or episode to another: {shapes}.")
+        theirs = like.steps[name].shape[1:] if like and name in like.steps else None
+        if like and theirs and shapes and len(theirs) == 1 and theirs != shapes[0]:  # Images may yet be resized.
+            both = f"{list(theirs)} in {like.leader}, and {list(shapes[0])} in {leader}"
+            raise UserError(f"These logs do not go together: the {name} have shape {both}.")
 
 
 def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _read_piece(piece: Arrays, located: Located, time_axis: int | None, warns: bool) -> Fields:
+def _read_piece(piece: Arrays, located: Located, time_axis: int | None, flaws: Flaws, warns: bool) -> Fields:
     axes = located.leading_axes
     fields = {name: _read_field(piece, name, keys, axes, warns) for name, keys in located.keys.items() if keys}
     if located.cameras:
@@ -134,7 +171,7 @@ def _read_piece(piece: Arrays, located: Located, time_axis: int | None, warns: b
     if longer:
         fields |= {name: _one_more(name, values) for name, values in fields.items() if name not in observed}
     fields = {name: values.reshape(-1, *values.shape[2:]) for name, values in fields.items()}
-    return _checked(fields, located.keys)
+    return _checked(fields, located.keys, flaws)
 
 
 def _read_field(piece: Arrays, name: str, keys: list[str], axes: int, warns: bool) -> np.ndarray:
@@ -189,22 +226,23 @@ def _one_more(name: str, values: np.ndarray) -> np.ndarray:
     return np.concatenate([values, last], axis=1)
 
 
-def _checked(fields: Fields, keys: Mapping[str, list[str]]) -> Fields:
+def _checked(fields: Fields, keys: Mapping[str, list[str]], flaws: Flaws) -> Fields:
     fields.pop("episode_lengths", None)
     acted = fields["acted"] = fields["acted"] & ~_blank(fields["actions"])
     fields["followed"] = ~_blank(fields["next_observations"]) if "next_observations" in fields else np.ones_like(acted)
-    for name in fields.keys() & {*VECTORS, *FLAGS, "rewards", "success"}:
+    for name in filter(fields.__contains__, (*VECTORS, "rewards", *FLAGS, "success")):
         values, given = fields[name], fields["followed"] if name == "next_observations" else acted
         if name != "observations" and values.dtype.kind == "f" and not given.all():
             values = np.where(given.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan_to_num(values))
         check = as_observations if "observations" in name else as_flags if name in (*FLAGS, "success") else None
-        fields[name] = (check or as_finite_floats)(name, values)
+        fields[name] = flaws.checked(name, values, check or as_finite_floats)
+    fields["flawed"], fields["rows"] = flaws.mask(len(acted)), row_numbers(len(acted))
     if fields["actions"].ndim != 2:
         raise UserError(f"actions must be [rows, action_dim], but their shape is {fields['actions'].shape}.")
-    for name in fields.keys() & {*LABELS, "steps"}:
+    for name in fields.keys() & {"episodes", "envs", "steps"}:
         if fields[name].dtype.kind == "f":
             as_finite_floats(name, fields[name])
-        elif fields[name].dtype.kind not in "iub":
+        elif name == "steps" and fields[name].dtype.kind not in "iub":
             fields[name] = np.unique(fields[name].astype(str), return_inverse=True)[1]
     if [simplified(key) for key in keys.get("episode_ends", [])] == ["is_last"]:
         # RLDS closes an episode with a row for its final observation, and fills the rest of that row with zeros.

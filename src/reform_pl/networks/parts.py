@@ -4,7 +4,7 @@ They travel as one tensor [batch, height, width, channels + 1]: the cameras side
 plane that starts with the vector. So batches, losses and compiled graphs need know nothing of them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ class Parts:
     vectors: dict[str, int]  # The size of each part of the state, by its name in the log.
     cameras: dict[str, int]  # The channels of each camera.
     size: tuple[int, int]  # Height and width.
+    depths: dict[str, str] = field(default_factory=dict)  # The cameras that give depth, and its type in the log.
 
     @property
     def vector_dim(self) -> int:
@@ -39,8 +40,9 @@ def unpack(packed: Tensor, vector_dim: int) -> tuple[Tensor, Tensor]:
 
 
 def named_parts(packed: Tensor, parts: Parts) -> dict[str, np.ndarray]:
-    """A batch under the log's own names, with uint8 images."""
+    """A batch under the log's own names, with images of its own types."""
     vectors, images = unpack(packed, parts.vector_dim)
     pieces = vectors.split(list(parts.vectors.values()), -1) if parts.vectors else ()
-    pieces += images.to(torch.uint8).split(list(parts.cameras.values()), -1)
-    return {name: piece.numpy() for name, piece in zip(parts.vectors | parts.cameras, pieces, strict=True)}
+    pieces += images.split(list(parts.cameras.values()), -1)
+    types = dict.fromkeys(parts.vectors, "float32") | dict.fromkeys(parts.cameras, "uint8") | parts.depths
+    return {name: piece.numpy().astype(kind) for (name, kind), piece in zip(types.items(), pieces, strict=True)}

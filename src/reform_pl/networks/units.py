@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from reform_pl.networks.features import FeatureOptions, Features
 from reform_pl.networks.parts import Parts, pack, unpack
+from reform_pl.networks.seams import Seams
 from reform_pl.support.validation import ADDED
 
 
@@ -15,20 +16,18 @@ class UnitOptions(FeatureOptions):
     normalize_rewards: bool = False
     standardize_values: Annotated[bool, ADDED] = False
 
-    def units(self, observation_shape: tuple[int, ...], action_dim: int, chunk: int, parts: Parts | None) -> "Units":
-        return Units(observation_shape, chunk * action_dim, self.standardize_values, self.features(action_dim), parts)
-
 
 class Units(nn.Module):
     """Shifts and scales, kept as buffers so that they travel in every checkpoint. They start as the identity."""
 
     observation_mean: Tensor
     observation_scale: Tensor
-    action_low: Tensor
+    action_low: Tensor  # Of an angle, with its seam moved.
     action_high: Tensor
     reward_scale: Tensor
     value_shift: Tensor
     frame_reach: Tensor  # How far from the frame's object the data's actions lie, at most.
+    image_scale: Tensor  # [channels]: what brings a depth into a picture's range.
 
     def __init__(
         self,
@@ -37,10 +36,12 @@ class Units(nn.Module):
         shifts_values: bool = False,
         features: Features | None = None,
         parts: Parts | None = None,
+        seams: tuple[Seams, Seams] | None = None,
     ) -> None:
         super().__init__()
         self.observation_shape, self.features = observation_shape, features or Features()
         self.parts = parts
+        self.observation_seams, self.action_seams = seams or (Seams((), 0, 1), Seams((), 0, 1))
         # What the networks are built for: [n], [height, width, channels], or those three and a state vector's size.
         self.encoded_shape = self.features.shape(observation_shape)
         if parts:
@@ -52,19 +53,27 @@ class Units(nn.Module):
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("value_shift", torch.zeros(()), persistent=shifts_values)
         self.register_buffer("frame_reach", torch.ones(()), persistent=bool(self.features.frame))
+        if parts and parts.depths:
+            self.register_buffer("image_scale", torch.ones(sum(parts.cameras.values())))
 
     def encode_observations(self, observations: Tensor) -> Tensor:
         if self.parts:
             vectors, images = unpack(observations, self.parts.vector_dim)
-            return pack((vectors - self.observation_mean) / self.observation_scale, images)
-        return (self.features(observations) - self.observation_mean) / self.observation_scale
+            images = (images * self.image_scale).clamp_max(255) if self.parts.depths else images
+            return pack(
+                (self.observation_seams.moved(vectors) - self.observation_mean) / self.observation_scale, images
+            )
+        return (
+            self.features(self.observation_seams.moved(observations)) - self.observation_mean
+        ) / self.observation_scale
 
     def decode_observations(self, observations: Tensor) -> Tensor:
         """The inverse, where there are no `features`."""
         if self.parts:
             vectors, images = unpack(observations, self.parts.vector_dim)
-            return pack(self.observation_mean + self.observation_scale * vectors, images)
-        return self.observation_mean + self.observation_scale * observations
+            vectors = self.observation_seams.restored(self.observation_mean + self.observation_scale * vectors)
+            return pack(vectors, images / self.image_scale if self.parts.depths else images)
+        return self.observation_seams.restored(self.observation_mean + self.observation_scale * observations)
 
     def encode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
         """[batch, action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero.
@@ -74,7 +83,7 @@ class Units(nn.Module):
         if self.features.frame:
             return (self.features.into_frame(actions, observations) / self.frame_reach).clamp(-1, 1)
         centre, reach = self._centre_and_reach()
-        return ((actions - centre) / torch.where(reach > 0, reach, 1.0)).clamp(-1, 1)
+        return ((self.action_seams.moved(actions) - centre) / torch.where(reach > 0, reach, 1.0)).clamp(-1, 1)
 
     def decode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
         if self.features.frame:
@@ -82,7 +91,7 @@ class Units(nn.Module):
         else:
             centre, reach = self._centre_and_reach()
             decoded = centre + reach * actions
-        return decoded.clamp(self.action_low, self.action_high)
+        return self.action_seams.restored(decoded.clamp(self.action_low, self.action_high))
 
     def encode_rewards(self, rewards: Tensor, onward: Tensor) -> Tensor:
         """The rewards [batch] under which values come out shifted and scaled. `onward` is discount * mask."""

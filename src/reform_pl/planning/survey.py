@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from reform_pl.data.legend import labels, places
+from reform_pl.data.scaling import without_seams
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError, did_you_mean
 from reform_pl.planning.events import find_events
@@ -28,12 +30,12 @@ class Survey:
     parts: Grouping
     roams: bool
     events: list[int]  # Of each part; none where it roams.
-    names: tuple[str, ...] | None
+    names: list[str] | None
 
     def describe(self) -> str:
         lines = ["The world's parts, by their entries of the observation:"]
         for number, part in enumerate(self.parts):
-            entries = ", ".join(f"{entry} ({self.names[entry]})" if self.names else str(entry) for entry in part)
+            entries = ", ".join(f"{entry} = {self.names[entry]}" if self.names else str(entry) for entry in part)
             lines.append(f"  {entries}: " + ("never at rest" if self.roams else f"{self.events[number]:,} events"))
         return "\n".join(lines)
 
@@ -46,11 +48,12 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
     if data.has_images or data.frame_stack > 1 or data.observation_shape[0] > _MOST_ENTRIES:
         raise Unsuited(f"it needs one state vector of up to {_MOST_ENTRIES} entries, and no images or stacked frames")
     data.require_rewards("algo=plan")
+    data = without_seams(data)
     parts = _numbered(given, data) if given else find_parts(data)
     if roams(data, parts):
         if len(data) < _FEWEST_ROAMING_STEPS:
             raise Unsuited(f"it has too few steps ({len(data):,}, where {_FEWEST_ROAMING_STEPS:,} are needed)")
-        found = Survey(parts, True, [], data.names)
+        found = Survey(parts, True, [], _labels(data))
     else:
         found = _with_events(data, parts, bool(given))
     if not np.ptp(data.rewards):
@@ -89,7 +92,11 @@ def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
         if are_given:
             raise UserError(f"algo.parts has {list(idle[0])}, which hardly ever comes to rest anew. Leave it out.")
         return _with_events(data, tuple(part for part in parts if part not in idle), False)
-    return Survey(parts, False, events.tolist(), data.names)
+    return Survey(parts, False, events.tolist(), _labels(data))
+
+
+def _labels(data: Transitions) -> list[str] | None:
+    return labels(data.legend.observations) if data.legend else None
 
 
 def _numbered(given: Sequence[Sequence[int | str]], data: Transitions) -> Grouping:
@@ -101,13 +108,13 @@ def _numbered(given: Sequence[Sequence[int | str]], data: Transitions) -> Groupi
 
 
 def _entries(entry: int | str, data: Transitions) -> list[int]:
-    """A name may stand for several: `cube` for `cube[0]` and so on."""
-    size, names = data.observation_shape[0], data.names or ()
+    """A column's name stands for all of its entries."""
+    size, names = data.observation_shape[0], places(data.legend.observations) if data.legend else {}
     if isinstance(entry, int):
         if entry >= size:
             raise UserError(f"algo.parts has entry {entry}, but an observation's are numbered from 0 to {size - 1}.")
         return [entry]
-    if found := [number for number, name in enumerate(names) if entry in (name, name.rpartition("[")[0] or name)]:
-        return found
+    if entry in names:
+        return names[entry]
     hint = did_you_mean(entry, names) if names else " This data's entries have no names, so give their numbers."
     raise UserError(f"algo.parts has {entry!r}, which is no part of the observation.{hint}")

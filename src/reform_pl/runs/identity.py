@@ -32,7 +32,7 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep."""
     data = settings.data.model_dump(mode="json", exclude=FREE_DATA_KEYS)
     data |= {f"columns.{field}": names for field, names in data.pop("columns").items()}
-    data = {key: value for key, value in data.items() if value is not None}
+    data = {key: value for key, value in data.items() if value is not None and value is not False}
     return {
         "env": settings.env.name,
         "env.id": settings.env.id,

@@ -48,6 +48,7 @@ class Suite(ABC):
     tasks = 1
     can_collect = False
     takes_reward = False  # Whether data.reward applies.
+    reads_logs = False  # Whether the keys that choose episodes and mend values do.
     # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
     reward_offset = 0
 

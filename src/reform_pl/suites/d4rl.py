@@ -8,9 +8,9 @@ from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.envs.d4rl import d4rl_task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
-from reform_pl.formats.opening import existing_path, open_log
+from reform_pl.formats.opening import existing_path
 from reform_pl.logs.episodes import to_transitions_as_d4rl
-from reform_pl.logs.steps import gather_steps
+from reform_pl.logs.reading import rows_as_they_come
 from reform_pl.suites.base import Dataset, Record, Suite
 from reform_pl.support.download import DownloadError, download
 
@@ -28,7 +28,7 @@ class D4RLSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         path = existing_path(data.single_path or self._official(data))
-        steps, _ = gather_steps(open_log(path, data.columns), data.columns)
+        steps = rows_as_they_come(path, data.columns)
         maze = self.problem.is_maze
         # In a maze a terminal row only says that the ant is at the goal; the episode goes on.
         transitions = to_transitions_as_d4rl(steps, (-1, 1), resets_at_terminals=not maze)

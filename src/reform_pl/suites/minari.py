@@ -11,6 +11,7 @@ from reform_pl.formats.minari_folder import data_folder, read_metadata
 from reform_pl.formats.opening import existing_path
 from reform_pl.logs.loading import read_log
 from reform_pl.suites.base import Dataset, Record, Suite
+from reform_pl.suites.custom import log_options
 from reform_pl.support.download import is_offline
 from reform_pl.support.files import lock_beside, locked
 from reform_pl.support.processes import environment
@@ -18,7 +19,7 @@ from reform_pl.support.processes import environment
 
 class MinariSuite(Suite):
     validation_share = 0.1
-    takes_reward = True
+    takes_reward = reads_logs = True
 
     def simulator(self, data: DataSettings) -> Simulator | None:
         metadata = read_metadata(self._folder(data))
@@ -32,9 +33,8 @@ class MinariSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         folder = self._folder(data)
-        transitions = read_log(
-            data_folder(folder), bounds=(data.action_low, data.action_high), reward=data.reward
-        ).transitions
+        options = log_options(data, columns=None, cameras=None, image_size=None, doubts_values=False)
+        transitions = read_log(data_folder(folder), options).transitions
         return Dataset(self._stacked(transitions), "official" if self._is_published(data) else "file")
 
     def run_name(self, data: DataSettings) -> str:

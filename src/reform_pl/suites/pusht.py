@@ -1,6 +1,7 @@
 """Push-T: human demonstrations that the user supplies, with rewards from the simulator."""
 
 from dataclasses import replace
+from typing import Any, ClassVar
 
 from reform_pl.config.settings import DataSettings
 from reform_pl.data.transitions import Transitions, joined
@@ -15,6 +16,7 @@ from reform_pl.suites.custom import CustomSuite
 class PushTSuite(CustomSuite):
     validation_share = 0.0
     reward_offset = -1
+    reading_options: ClassVar[dict[str, Any]] = {"cameras": [], "doubts_values": False}
 
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("pusht", ENV_ID)

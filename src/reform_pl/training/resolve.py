@@ -13,6 +13,8 @@ from reform_pl.errors import UserError
 from reform_pl.suites import suite_for
 from reform_pl.support.processes import available_cores
 
+_OF_LOGS = {"episode_ids", "drop_episodes", "task", "mask", "repair_spikes", "unwrap_angles"}
+
 
 def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = None) -> TrainSettings:
     """Settings in which `task`, `steps` and `run_dir` all have values.
@@ -23,6 +25,8 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
     suite = suite_for(settings.env, settings.task)
     if settings.data.source == "collect" and not suite.can_collect:
         raise UserError(f"data.source=collect works for OGBench's tasks, not for env={settings.env.name}.")
+    if not suite.reads_logs and (given := settings.data.model_dump(include=_OF_LOGS, exclude_defaults=True)):
+        raise UserError(f"data.{min(given)} is for your own logs. env={settings.env.name} trains on all of its data.")
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     filled["command"] = _command()

@@ -6,7 +6,8 @@ from pathlib import Path
 import torch
 
 from reform_pl.agents import Agent
-from reform_pl.errors import UserError
+from reform_pl.errors import UserError, setting
+from reform_pl.logs.aligning import order_like
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 from reform_pl.stages.stage import Stage
 
@@ -35,6 +36,7 @@ def start_from(run: Path, agent: Agent) -> None:
             raise UserError(f"init={run} was trained with {key}={found}, and this run has {wanted}. Match it.")
     if (shape := stored.units.observation_shape) != agent.units.observation_shape:
         raise UserError(f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.")
+    _require_same_entries(run, agent, stored)
 
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
         if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
@@ -47,6 +49,27 @@ def start_from(run: Path, agent: Agent) -> None:
         if "critic" in networks or name not in _VALUE_UNITS:
             buffer.copy_(stored.units.get_buffer(name))
     log.info("Starting from %s: %s.", run, ", ".join(networks))
+
+
+def _require_same_entries(run: Path, agent: Agent, stored: Agent) -> None:
+    units = (agent.units, stored.units)
+    if len({(repr(one.observation_seams.entries), repr(one.action_seams.entries)) for one in units}) > 1:
+        raise UserError(f"init={run} and this run unwrap different angles. Give both the same data.unwrap_angles.")
+    if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in units}) > 1:
+        cameras = list(stored.units.parts.cameras) if stored.units.parts else []
+        raise UserError(f"init={run} has other cameras, or another order. Match it: {setting('data.cameras', cameras)}")
+    for field in ("observations", "actions") if agent.legend else ():
+        ours = getattr(agent.legend, field)
+        if stored.legend and order_like(ours, getattr(stored.legend, field), field, ("This run", f"init={run}")):
+            raise UserError(
+                f"init={run} has the {field} in another order. Name the log that it trained on first in data.path, "
+                "and the others are aligned with it."
+            )
+        if not stored.legend and list(ours) != sorted(ours) and all("." in column for column in ours):
+            remedy = setting(f"data.columns.{field}", sorted(ours))
+            log.warning(
+                "init=%s is from a release that sorted LeRobot's features. If it trained on those: %s", run, remedy
+            )
 
 
 def _networks(weights: dict[str, torch.nn.Parameter]) -> set[str]:

@@ -1,0 +1,29 @@
+# How a log is read, for train and inspect: see docs/own-data.md.
+action_low: null
+action_high: null
+decimal: null
+reward: null
+time_axis: null
+cameras: null
+image_size: null
+episode_ids: null
+drop_episodes: null
+task: null
+mask: null
+repair_spikes: false
+unwrap_angles: false
+columns:
+  observations: null
+  actions: null
+  rewards: null
+  terminals: null
+  timeouts: null
+  episodes: null
+  next_observations: null
+  dones: null
+  success: null
+  episode_starts: null
+  episode_ends: null
+  steps: null
+  envs: null
+  tasks: null

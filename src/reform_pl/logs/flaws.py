@@ -1,0 +1,57 @@
+"""NaN, infinity and empty cells. They are noted as a piece is read, and refused unless their episode is left out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from reform_pl.data.checks import what_is_wrong
+from reform_pl.data.legend import labels
+from reform_pl.errors import UserError
+from reform_pl.formats.arrays import Notes
+from reform_pl.formats.fields import VECTORS
+from reform_pl.logs.locating import Located
+
+
+class Flaws:
+    """Of one piece."""
+
+    def __init__(self, piece: str, located: Located, notes: Notes) -> None:
+        self.piece, self.located, self.notes = piece, located, notes
+        self._found: list[tuple[str, np.ndarray, np.ndarray]] = []  # A field, its bad rows, and their values.
+
+    def checked(self, name: str, values: np.ndarray, check: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
+        """What `check` makes of `values` [rows, ...], with a stand-in for each that is not a finite number."""
+        try:
+            return check(name, values)
+        except UserError:
+            if values.dtype.kind != "f":
+                raise
+        bad = ~(abs(values) <= np.finfo(np.float32).max)
+        rows = np.flatnonzero(bad.reshape(len(bad), -1).any(1))
+        self._found.append((name, rows, values[rows]))
+        return check(name, np.where(bad, name in VECTORS, values))  # Not zeros, which would pass for padding.
+
+    def mask(self, count: int) -> np.ndarray:
+        flawed = np.zeros(count, bool)
+        for _, rows, _ in self._found:
+            flawed[rows] = True
+        return flawed
+
+    def explain(self, row: int) -> tuple[str, str]:
+        """The entry that is wrong in this row, and how. If none was noted, the row lacks its action."""
+        lines = self.notes.lines
+        where = f"at row {row} (counting from 0)" if lines is None else f"in line {lines[row]}"
+        for name, rows, values in self._found:
+            for found in values[rows == row]:
+                place = int(np.argmin(abs(found) <= np.finfo(np.float32).max))
+                naming = self.located.naming.get(name) or {self.located.keys[name][0]: [""] * found.size}
+                column, what = [key for key in naming for _ in naming[key]][place], what_is_wrong(found.flat[place])
+                if lines is None:
+                    where = f"at row {row}, column {place} (counting from 0)" if found.ndim else where
+                    return labels(naming)[place], f"{self.piece}: {name} holds {what} {where}."
+                cause = (
+                    "the cell is empty" if lines[row] in self.notes.empty.get(column, ()) else f"{name} holds {what}"
+                )
+                return labels(naming)[place], f"{self.piece}, line {lines[row]}, column {column}: {cause}."
+        cause = f"{self.piece}: actions holds NaN or nothing {where}, where no episode ends."
+        return self.located.keys["actions"][0], cause

@@ -1,0 +1,39 @@
+"""Angles whose values jump by a whole turn, as from pi to -pi, are learned with that seam moved out of the way."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+
+class Angle(NamedTuple):
+    entry: int
+    lowest: float  # The log has it from here to a turn further.
+    turn: float
+    seam: float = 0.0  # The networks have it from here to a turn further.
+
+
+class Seams(nn.Module):
+    """For vectors of `size` entries, of which `repeats` stand end to end. With no angles it does nothing."""
+
+    lowest: Tensor
+    turn: Tensor  # 0 for an entry that is no angle.
+    seam: Tensor
+
+    def __init__(self, angles: Sequence[Sequence[float]], size: int, repeats: int) -> None:
+        super().__init__()
+        self.entries, table = [int(angle[0]) for angle in angles], torch.zeros(size, 3)
+        for entry, angle in zip(self.entries, angles, strict=True):
+            table[entry] = torch.tensor(angle[1:])
+        for name, column in zip(Angle._fields[1:], table.T, strict=True) if angles else ():
+            self.register_buffer(name, column.repeat(repeats))
+
+    def moved(self, values: Tensor) -> Tensor:
+        return self._starting_at(self.seam, values) if self.entries else values
+
+    def restored(self, values: Tensor) -> Tensor:
+        return self._starting_at(self.lowest, values) if self.entries else values
+
+    def _starting_at(self, start: Tensor, values: Tensor) -> Tensor:
+        return values - self.turn * ((values - start) / torch.where(self.turn > 0, self.turn, 1)).floor()
