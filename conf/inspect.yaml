@@ -10,7 +10,7 @@ out: reports/inspect.png
 hydra:
   help:
     header: |
-      Show how a log is read: which column became what, which were ignored, and its episodes.
+      Show how a log is read: which column became what, which were ignored, its episodes and faults, and which recipe suits it.
 
         python -m reform_pl.inspect data.path=log.csv
 
