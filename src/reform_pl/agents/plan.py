@@ -11,6 +11,7 @@ from pydantic import BeforeValidator
 from torch import Generator, Tensor
 
 from reform_pl.agents.base import Agent, Draws, Losses
+from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.scaling import without_seams
@@ -30,6 +31,8 @@ from reform_pl.support.validation import Count, Size
 log = logging.getLogger(__name__)
 
 _RATE_HALVES_AT = 500
+# Asked at every step, a regressed skill stalls where it should begin to grasp or to let go.
+_LEAST_CHUNK = 3
 # The reward is fitted at blurred worlds, so that it peaks in the middle of a goal's region and leaves room for error.
 _BLUR = 0.15
 _LEAST_EXPLAINED, _STEPS_CHECKED = 0.25, 4096
@@ -61,6 +64,8 @@ class Plan(Agent):
         given = options.pop("parts", "auto")
         found = survey(data, cls.Options.parse({} if given == "auto" else {"parts": given}, prefix="algo.").parts)
         log.info("%s\nalgo.parts corrects them, as in 'algo.parts=%s'.", found.describe(), found.as_setting())
+        if options.get("chunk") == "auto" and not found.roams:
+            options["chunk"] = choose_chunk(data, least=_LEAST_CHUNK)
         # Events are measured in deviations, and a fixed skill has nothing to average.
         fixed = {"standardize_observations": True, "standardize_values": True, "averaging": 0}
         agent = super().from_data(data, **options | fixed | {"parts": found.parts, "roams": found.roams})

@@ -29,9 +29,9 @@ def action_correlation(data: Transitions) -> float:
     return float(np.mean((now * later).mean(0)[spread > 0] / spread[spread > 0])) if spread.any() else 0.0
 
 
-def choose_chunk(data: Transitions) -> int:
+def choose_chunk(data: Transitions, least: int = 1) -> int:
     correlation = action_correlation(data)
-    chunk = _LENGTH if correlation >= _SMOOTH and len(data) >= 2 * _LENGTH * data.episodes else 1
+    chunk = _LENGTH if correlation >= _SMOOTH and len(data) >= 2 * _LENGTH * data.episodes else least
     log.info("Consecutive actions correlate at %.2f, so algo.chunk=%d.", correlation, chunk)
     return chunk
 
