@@ -44,7 +44,11 @@ def test_an_algorithm_from_outside_trains_on_the_pendulum_log(tmp_path, monkeypa
 
 def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
     write_recording(tmp_path / "recording", "v3.0")
-    small = [key for key in QUICK if key != "model=small"] + ["model.critic_dims=[8]", "data.image_size=8"]
+    small = [key for key in QUICK if key != "model=small"] + [
+        "model.critic_dims=[8]",
+        "data.image_size=8",
+        "model.vision_steps=1",
+    ]
     for line in "".join(blocks("lerobot.md", "sh")).splitlines():
         name, *arguments = line.removeprefix("python -m reform_pl.").split()
         succeeds(name, *arguments, *(small if name == "train" else []))

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
-JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40}
+JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
 EXPERIMENTS = ROOT / "experiments"
 RESULTS = EXPERIMENTS / "results"
 
@@ -28,7 +28,7 @@ def config_and_grid(sweep):
 def test_a_sweep_has_its_jobs_and_never_falls_back_to_other_data(name):
     config, grid = config_and_grid(name)
     assert math.prod(map(len, grid.values())) == JOBS[name]
-    assert config.data.source == ("collect" if name.startswith("cpu-") else "official")
+    assert config.data.source == ("collect" if name.startswith(("cpu-", "metaworld")) else "official")
 
 
 def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch):

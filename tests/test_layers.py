@@ -17,6 +17,7 @@ LAYERS = [
     "logs",
     "collection",
     "stages",
+    "vision",
     "planning",
     "agents",
     "config",

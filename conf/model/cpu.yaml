@@ -1,7 +1,7 @@
 # The networks of experiment=cpu: a wide cloning flow, small critics, and averaged weights.
 defaults:
-  - _self_
   - /_features@_here_
+  - _self_
 
 name: cpu
 hidden_dims: [256, 256, 256]
@@ -23,3 +23,4 @@ standardize_values: true
 averaging: 0.1
 observation_noise: 0.0
 play: null
+vision: auto

@@ -51,7 +51,7 @@ def test_the_guide_favours_steps_towards_a_goal_that_their_episodes_never_reach(
     monkeypatch.setattr(guide, "_ROUNDS", 40)
     data = loaded()
     (stage := Guide()).fit(data, None, seed=0)
-    judged = stage(data)
+    judged = stage.applied(data)
     far = data.observations[:, 1] < 0
     assert data.rewards[: np.flatnonzero(far)[-1]].max() == -1
     thrust, idle = data.actions[far].T

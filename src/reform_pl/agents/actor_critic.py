@@ -54,8 +54,12 @@ class ActorCritic(Agent):
         """With `noise` [batch, candidates, action_dim], the candidate that the critics rank first."""
         if noise.ndim == 2:
             return self.propose(observations, noise)
-        count = noise.shape[1]
-        actions = self.propose(observations, noise.flatten(0, 1), count)
+        return self.best_of(
+            observations, self.propose(observations, noise.flatten(0, 1), noise.shape[1]), noise.shape[1]
+        )
+
+    def best_of(self, observations: Tensor, actions: Tensor, count: int) -> Tensor:
+        """actions [batch * count, action_dim] -> [batch, action_dim]"""
         best = self.rank(self.critic(observations, actions, repeats=count)).view(-1, count).argmax(1)
         candidates = actions.unflatten(0, (-1, count))
         return candidates.gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)

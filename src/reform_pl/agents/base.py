@@ -30,6 +30,7 @@ from reform_pl.stages.stage import Stage
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
 from reform_pl.support.validation import ADDED, Count, NonNegative, Share, Size, Sizes
+from reform_pl.vision.options import VisionOptions, backbone_for, choose_vision
 
 CHECKPOINT_VERSION = 1
 Draws = dict[str, Tensor]
@@ -46,7 +47,7 @@ class Agent(LightningModule, ABC):
     and how it acts (`act`). All of them work in network units: see `Units`.
     """
 
-    class Options(UnitOptions, OptimizerOptions, CriticOptions):
+    class Options(UnitOptions, VisionOptions, OptimizerOptions, CriticOptions):
         hidden_dims: Sizes = (512, 512, 512, 512)
         flow_steps: Size = 10
         chunk: Size = 1
@@ -63,7 +64,7 @@ class Agent(LightningModule, ABC):
     practises: ClassVar[bool] = True
     fitted_anew: ClassVar[tuple[str, ...]] = ()  # Networks that `init` does not copy.
     # The options that may be "auto", and how the data then settles each.
-    rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk}
+    rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk, "vision": choose_vision}
     values_are_returns = True  # Not so where a stage gives the critics something else to learn.
     options: Options
     skipped_in_a_row: Tensor
@@ -102,14 +103,9 @@ class Agent(LightningModule, ABC):
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
         self.legend = Legend(**legend) if legend else None
-        self.units = blank_units(
-            self.options,
-            tuple(observation_shape),
-            action_dim,
-            self.options.chunk,
-            parts and Parts(**parts),
-            self.legend,
-        )
+        shape, layout = tuple(observation_shape), parts and Parts(**parts)
+        encoder = self.options.encoder(shape, layout, derive_seed(self.options.seed, "encoder"))
+        self.units = blank_units(self.options, shape, action_dim, self.options.chunk, layout, self.legend, encoder)
         # As the networks see it. The data's own is the units'.
         self.observation_shape = self.units.encoded_shape
         self.register_buffer("skipped_in_a_row", torch.zeros(()))
@@ -123,7 +119,7 @@ class Agent(LightningModule, ABC):
         self._compile, self._cuda_graphs = compile, cuda_graphs
         self.averaged: Agent | None = None
         if self.options.averaging:
-            self.averaged = copy.deepcopy(self).requires_grad_(False)
+            self.averaged = copy.deepcopy(self, {id(encoder): encoder}).requires_grad_(False)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
@@ -135,8 +131,8 @@ class Agent(LightningModule, ABC):
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         if data.legend:
             options["legend"] = dataclasses.asdict(data.legend)
-        agent = cls(data.observation_shape, data.action_dim, **options)
-        agent.units = units_of(data, agent.options, agent.options.chunk, agent.options.discount)
+        agent = cls(data.observation_shape, data.action_dim, **options | backbone_for(data, options))
+        agent.units = units_of(data, agent.options, agent.options.chunk, agent.options.discount, agent.units.encoder)
         return agent
 
     @abstractmethod
@@ -157,10 +153,12 @@ class Agent(LightningModule, ABC):
 
     def stages(self) -> list[Stage]:
         """What is fitted, in this order, before the first update."""
-        return []
+        return [part for part in self.units.children() if isinstance(part, Stage)]
 
     def as_learned(self, data: Transitions) -> Transitions:
         """What batches are drawn from, once the stages are fitted."""
+        for stage in self.stages():
+            data = stage.applied(data)
         return data
 
     def draws_for(self, batch: Batch, rng: Generator) -> Draws:
@@ -212,8 +210,11 @@ class Agent(LightningModule, ABC):
                 "This agent has been cast to 16 bits, which have too few digits for its units and flows. "
                 "Load it again, and leave it in float32."
             )
-        actions = self.acting.act(self.units.encode_observations(observations), noise)
-        return self.units.decode_actions(actions, observations)
+        return self.units.decode_actions(self.act_on_logged(observations, noise), observations)
+
+    def act_on_logged(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """`act`, with the weights that it acts with, for observations in the data's own units."""
+        return self.acting.act(self.units.encode_observations(observations), noise)
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, dict[str, Tensor]]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
@@ -252,7 +253,9 @@ class Agent(LightningModule, ABC):
             for pair in zip(target.parameters(), online.parameters(), strict=True)
         )
         averages = self.averaged.named_parameters() if self.averaged else ()
-        self._averages = Followers((average, self.get_parameter(name)) for name, average in averages)
+        pairs = ((average, self.get_parameter(name)) for name, average in averages)
+        self._averages = Followers((average, weight) for average, weight in pairs if average is not weight)
+        self._augmenting = self.stages()
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this around each hook, thirty times an update, and nn.Module's checks are slow.
@@ -270,6 +273,8 @@ class Agent(LightningModule, ABC):
         draws = self.draws_for(batch, rng := self._draws.at(step))
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
+        for stage in self._augmenting:
+            batch = stage.augmented(batch, rng)
         optimizer.zero_grad()
         total, scalars = self._objective(batch, draws)
         backward(total)

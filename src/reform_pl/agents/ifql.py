@@ -45,10 +45,7 @@ class IFQL(ActorCritic):
         self.noise_source = make_source(self.options.source, self.action_dim**0.5, self.action_dim)
 
     def stages(self) -> list[Stage]:
-        return self._stages
-
-    def as_learned(self, data: Transitions) -> Transitions:
-        return self._stages[0](data) if self.options.guide else data
+        return super().stages() + self._stages
 
     def choose_among(self, candidates: int) -> None:
         self.noise_shape = (candidates, self.action_dim)

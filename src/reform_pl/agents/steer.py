@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from reform_pl.networks.critic import Critic
 from reform_pl.networks.gaussian import GaussianHead, tanh_squash
 from reform_pl.networks.parts import named_parts
 from reform_pl.support.validation import InnerShare, Positive, Size, Sizes
+from reform_pl.vision.options import IMPALA
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +52,8 @@ class Steer(ActorCritic):
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """The base is tried on some of the data. Unless `chunk` is a number, it is the base's own."""
         options["base"] = _opened(options["base"], options.pop("base_file", None))
+        if options.get("vision") == "auto" and (options.get("noise_bound") or not options.get("expectile", True)):
+            options["vision"] = IMPALA
         rows = np.linspace(0, len(data) - 1, _PROBES).astype(int)
         observations = torch.as_tensor(data.select(rows).observations).float()
         trial = super().from_data(data, **options | {"chunk": 1, "averaging": 0})
@@ -70,6 +73,8 @@ class Steer(ActorCritic):
         options, shape = self.options, self.observation_shape
         if self.units.features:
             raise UserError("algo=steer cannot be used with model.angles, differences, frame or points.")
+        if self.units.encoder and (options.noise_bound or not options.expectile):
+            raise UserError("Updates that call the base need frames, which only model.vision=impala keeps.")
         self.base_noise = options.base_noise or self.base.noise_shape[1:] or (self.action_dim,)
         if not all(type(side) is int for side in self.base_noise):
             raise UserError("The base policy does not say what shape its noise has. Give algo.base_noise=[...].")
@@ -98,7 +103,10 @@ class Steer(ActorCritic):
 
     def decode(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
         """The base's chunk for each row of `noise` [batch * repeats, noise_dim], in the networks' units."""
-        logged = self.units.decode_observations(observations).repeat_interleave(repeats, 0)
+        return self._answers(self.units.decode_observations(observations), noise, repeats)
+
+    def _answers(self, logged: Tensor, noise: Tensor, repeats: int) -> Tensor:
+        logged = logged.repeat_interleave(repeats, 0)
         return self.units.encode_actions(self.ask(logged, noise)[:, : self.options.chunk].flatten(1), logged)
 
     def _steered(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
@@ -111,6 +119,16 @@ class Steer(ActorCritic):
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
         return super().act(observations, noise.flatten(2))
+
+    def act_on_logged(self, observations: Tensor, noise: Tensor) -> Tensor:
+        """The base is shown the frames, and the critics their features."""
+        if not self.units.encoder:
+            return super().act_on_logged(observations, noise)
+        if observations.ndim == 2:
+            raise UserError("This run's base needs frames, and here there are only their features. Leave it out.")
+        count = noise.shape[1]
+        actions = self._answers(observations, noise.flatten(0, 1), count)
+        return cast(Steer, self.acting).best_of(self.units.encode_observations(observations), actions, count)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         return self.draw_for_critics(size, rng)

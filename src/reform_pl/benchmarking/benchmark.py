@@ -28,11 +28,14 @@ def benchmark(settings: BenchSettings) -> None:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
     if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
         settings = settings.model_copy(update={"algo": settings.algo.model_copy(update={"guide": False})})
+    settings = settings.settled({})
     hardware, options = Hardware(settings.device), agent_options(settings)
     simulator = suite_for(settings.env, None).simulator(DataSettings())
     if simulator is None or hardware.ranks > 1:
         raise UserError("bench needs one device, and an env with a simulator to take its shapes from.")
     spaces = simulator.spaces()
+    if spaces.cameras:
+        raise UserError("bench has no log to take the cameras from. experiments/cameras.py times acting on frames.")
     shapes = (spaces.observation_shape, len(spaces.action_low))
     name = f"{settings.algo.name}, {settings.model.name}"
     report: dict[str, Any] = {

@@ -21,7 +21,7 @@ Ids = Annotated[list[int | str], BeforeValidator(lambda value: value if isinstan
 
 class EnvSettings(Checked):
     name: str
-    suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht"]
+    suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht", "metaworld"]
     id: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     horizon: Size | None = None
@@ -150,14 +150,20 @@ class AgentSettings(Checked):
 
     @property
     def automatic(self) -> dict[str, Any]:
-        """The algorithm's options that are left to the data, each with a value that can stand in for it."""
-        stand_ins = {"chunk": 1, "guide": False, "parts": [[0]]}
-        return {key: value for key, value in stand_ins.items() if self.algo.options.get(key) == "auto"}
+        """The options that are left to the data, each with a value that can stand in for it."""
+        stand_ins = {"chunk": 1, "guide": False, "parts": [[0]], "vision": "impala"}
+        given = self.model.options | self.algo.options
+        return {key: value for key, value in stand_ins.items() if given.get(key) == "auto"}
+
+    def group_of(self, option: str) -> str:
+        return "algo" if option in self.algo.options or option not in self.model.options else "model"
 
     def settled(self, options: dict[str, Any]) -> Self:
         """With the automatic options as they are in `options`."""
-        chosen = {key: options.get(key, value) for key, value in self.automatic.items()}
-        return self.model_copy(update={"algo": self.algo.model_copy(update=chosen)})
+        chosen: dict[str, dict[str, Any]] = {"algo": {}, "model": {}}
+        for key, stand_in in self.automatic.items():
+            chosen[self.group_of(key)][key] = options.get(key, stand_in)
+        return self.model_copy(update={name: getattr(self, name).model_copy(update=chosen[name]) for name in chosen})
 
 
 class TrainSettings(AgentSettings):

@@ -18,6 +18,13 @@ class Cameras:
     index: np.ndarray  # [M]: the frame that goes with each row of `Transitions.states`
 
 
+def cameras_from(named: dict[str, np.ndarray], like: Cameras) -> tuple[np.ndarray, Cameras]:
+    """Observations under a log's names, at its size -> their states [count, n] and their cameras."""
+    frames = np.concatenate([named[name] for name in like.parts.cameras], -1).astype(like.frames.dtype)
+    states = np.hstack([np.zeros((len(frames), 0), np.float32), *(named[name] for name in like.parts.vectors)])
+    return states, Cameras(like.parts, frames, np.arange(len(frames)))
+
+
 def channels_last(shape: tuple[int, ...]) -> tuple[int, int, int]:
     """The height, width and channels of one image, which may be grey or have its channels first."""
     if len(shape) == 2:

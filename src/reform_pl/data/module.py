@@ -29,7 +29,7 @@ class _Endless:
         module, trainer = self.module, self.module.trainer
         stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
         # One gather serves many steps, except for images, which are large and are shifted batch by batch.
-        per_block = 1 if module.train.has_images else _BATCHES_PER_BLOCK
+        per_block = 1 if self.sampler.has_images else _BATCHES_PER_BLOCK
         first_block, done = divmod(trainer.global_step if trainer else 0, per_block)
         for block in count(first_block):
             rows = self.sampler.sample(per_block * module.batch_size, stream.at(block), augment=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import nn
 
 from reform_pl.data.cameras import Cameras
 from reform_pl.data.legend import Legend, labels
@@ -25,6 +26,7 @@ def blank_units(
     chunk: int,
     parts: Parts | None,
     legend: Legend | None,
+    encoder: nn.Module | None,
 ) -> Units:
     """For observations of this `shape`, before any data or checkpoint has given them their values."""
     seams = None
@@ -32,17 +34,20 @@ def blank_units(
         size = len(labels(legend.observations))
         seen = Seams(legend.angles.get("observations", ()), size, 1 if parts else shape[-1] // max(1, size))
         seams = seen, Seams(legend.angles.get("actions", ()), action_dim, chunk)
-    return Units(shape, chunk * action_dim, options.standardize_values, options.features(action_dim), parts, seams)
+    features = options.features(action_dim)
+    return Units(shape, chunk * action_dim, options.standardize_values, features, parts, seams, encoder)
 
 
-def units_of(data: Transitions, options: UnitOptions, chunk: int = 1, discount: float = 1.0) -> Units:
+def units_of(
+    data: Transitions, options: UnitOptions, chunk: int = 1, discount: float = 1.0, encoder: nn.Module | None = None
+) -> Units:
     parts = data.cameras.parts if data.cameras else None
-    units = blank_units(options, data.observation_shape, data.action_dim, chunk, parts, data.legend)
+    units = blank_units(options, data.observation_shape, data.action_dim, chunk, parts, data.legend, encoder)
     features, data = units.features, without_seams(data)
     units.action_low.copy_(torch.as_tensor(data.action_low).repeat(chunk))
     units.action_high.copy_(torch.as_tensor(data.action_high).repeat(chunk))
     if data.cameras and data.cameras.parts.depths:
-        units.image_scale.copy_(_image_scale(data.cameras))
+        units.image_scale.copy_(image_scale(data.cameras))
     if features and data.frame_stack > 1:
         raise UserError("model.angles, differences, frame and points cannot be used with env.frame_stack.")
     if features.frame:
@@ -82,7 +87,7 @@ def without_seams(data: Transitions) -> Transitions:
     return replace(data, states=states, actions=actions, action_low=low, action_high=high, legend=legend)
 
 
-def _image_scale(cameras: Cameras) -> torch.Tensor:
+def image_scale(cameras: Cameras) -> torch.Tensor:
     """Nearly all of a depth's readings come to lie within 255. A sensor gives a few that are far too large."""
     parts, sample = cameras.parts, cameras.frames[:: 1 + len(cameras.frames) // _FRAMES_SAMPLED]
     is_depth = np.repeat([name in parts.depths for name in parts.cameras], list(parts.cameras.values()))

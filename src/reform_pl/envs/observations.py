@@ -11,13 +11,13 @@ from gymnasium.wrappers import FrameStackObservation, TransformObservation
 from reform_pl.errors import UserError
 
 
-def _is_image(space: spaces.Space) -> bool:
+def is_image(space: spaces.Space) -> bool:
     return isinstance(space, spaces.Box) and len(space.shape) == 3 and space.dtype == np.uint8
 
 
 def flatten_observation(observation: Any, space: spaces.Space, leading_axes: int = 0) -> np.ndarray:
     """An image as it is, and anything else as a vector."""
-    return np.asarray(observation) if _is_image(space) else join_entries(observation, leading_axes)
+    return np.asarray(observation) if is_image(space) else join_entries(observation, leading_axes)
 
 
 def join_entries(observation: Any, leading_axes: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def _leaves(value: Any) -> list[np.ndarray]:
 
 
 def flattened_space(space: spaces.Space) -> spaces.Box:
-    if _is_image(space):
+    if is_image(space):
         return spaces.Box(0, 255, space.shape, np.uint8)
     return spaces.Box(-np.inf, np.inf, (_size(space),), np.float32)
 
@@ -50,7 +50,7 @@ def entry_names(space: spaces.Space, name: str = "") -> list[str]:
 def _size(space: spaces.Space) -> int:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         return sum(map(_size, space.values() if isinstance(space, spaces.Dict) else space))
-    if space.shape is None or _is_image(space):
+    if space.shape is None or is_image(space):
         raise UserError(f"Observations must be numbers, dicts of numbers or one image, but these include {space}.")
     return int(np.prod(space.shape))
 

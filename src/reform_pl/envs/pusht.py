@@ -8,6 +8,7 @@ import numpy as np
 
 from reform_pl.envs.recorded import make_by_id
 from reform_pl.errors import import_extra
+from reform_pl.support.console import progress_bar
 
 ENV_ID = "gym_pusht/PushT-v0"
 STATE_SHAPE = (5,)  # The disc's x and y; the block's x, y and angle.
@@ -36,9 +37,28 @@ def outcomes(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         env.reset(seed=0)
         world: Any = env.unwrapped
         for index, (x, y, angle) in enumerate(poses.tolist()):
-            # The angle first, as turning shifts the block. The simulator's own reset_to_state has them the other way.
-            world.block.angle = angle
-            world.block.position = (x, y)
+            _place_block(world, x, y, angle)
             coverage[index] = world._get_coverage() / world.success_threshold
     coverage = coverage[pose_of_state.reshape(-1)]
     return np.minimum(coverage, 1), coverage > 1
+
+
+def drawn(states: np.ndarray) -> np.ndarray:
+    """[n, 5] -> the simulator's own pictures of them [n, 96, 96, 3]."""
+    with make_pusht(obs_type="pixels") as env, progress_bar("Drawing", len(states), "frame", leave=False) as bar:
+        frames = np.empty((len(states), *env.reset(seed=0)[0].shape), np.uint8)
+        world: Any = env.unwrapped
+        for frame, state in zip(frames, states.tolist(), strict=True):
+            world.agent.position = state[:2]
+            _place_block(world, *state[2:])
+            for body in (world.agent, world.block):
+                world.space.reindex_shapes_for_body(body)
+            frame[:] = world.get_obs()
+            bar.update()
+    return frames
+
+
+def _place_block(world: Any, x: float, y: float, angle: float) -> None:
+    """The angle first, as turning shifts the block. The simulator's own reset_to_state has them the other way."""
+    world.block.angle = angle
+    world.block.position = (x, y)

@@ -1,7 +1,7 @@
 """A recipe for an environment that can be stored with a run and sent to a worker."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, SupportsFloat
 
@@ -9,8 +9,10 @@ import gymnasium
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from reform_pl.envs.cameras import as_logged, entries, has_cameras
 from reform_pl.envs.d4rl import d4rl_task, make_d4rl
-from reform_pl.envs.observations import with_array_observations
+from reform_pl.envs.metaworld import make_metaworld
+from reform_pl.envs.observations import is_image, with_array_observations
 from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.envs.pusht import make_pusht
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
@@ -30,6 +32,7 @@ _MAKERS: dict[str, Callable[..., gymnasium.Env]] = {
     "d4rl": make_d4rl,
     "gymnasium": make_by_id,
     "pusht": make_pusht,
+    "metaworld": make_metaworld,
     "recorded": _make_recorded,
 }
 
@@ -39,6 +42,9 @@ class Spaces(NamedTuple):
     action_low: np.ndarray
     action_high: np.ndarray
     keys: tuple[str, ...] = ()  # Of a dict of observations, in the order in which they are joined.
+    # Where that dict has images, its shape depends on the log. These are then all its entries, and those of images.
+    entries: Mapping[str, tuple[int, ...]] = {}
+    cameras: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,8 +57,17 @@ class Simulator:
     frame_stack: int = 1
     options: dict[str, Any] = field(default_factory=dict)
     renders: bool = False
+    sees: dict[str, Any] | None = None  # The keywords of `as_logged`, for a dict with images.
 
     def make(self) -> gymnasium.Env:
+        return self._with_arrays(self._make())
+
+    def _with_arrays(self, env: gymnasium.Env) -> gymnasium.Env:
+        env = as_logged(env, **self.sees) if self.sees else env
+        is_packed = self.sees and self.sees["cameras"]
+        return SeededEpisodes(env if is_packed else with_array_observations(env, self.frame_stack))
+
+    def _make(self) -> gymnasium.Env:
         options = self.options | ({"max_episode_steps": self.horizon} if self.horizon else {})
         if self.renders:
             options["render_mode"] = "rgb_array"
@@ -64,20 +79,27 @@ class Simulator:
             raise UserError(f"The environment has discrete or structured actions ({actions}), not a vector of floats.")
         if env.spec is not None and env.spec.max_episode_steps is None:
             raise UserError(f"{env.spec.id} has no time limit, so an episode might never end. Give env.horizon=STEPS.")
-        return SeededEpisodes(with_array_observations(env, self.frame_stack))
+        return env
 
     @property
     def can_share_a_process(self) -> bool:
         """Whether several copies are known to work side by side. Renderers and users' environments may not."""
-        return self.suite in ("ogbench", "pusht") and not self.id.startswith("visual-") and not self.renders
+        draws = self.id.startswith("visual-") or self.renders or self.options.get("cameras")
+        return self.suite in ("ogbench", "pusht", "metaworld") and not draws
 
     def physics(self) -> str | None:
         """What a benchmark's scores depend on, beside the policy."""
-        return checked_physics() if self.suite in ("ogbench", "d4rl") else None
+        return checked_physics() if self.suite in ("ogbench", "d4rl", "metaworld") else None
 
     def spaces(self) -> Spaces:
-        with self.make() as env:
-            observations, actions, own = env.observation_space, env.action_space, env.unwrapped.observation_space
+        with self._make() as env:
+            actions, own = env.action_space, env.unwrapped.observation_space
+            assert isinstance(actions, gymnasium.spaces.Box)
+            if has_cameras(env.observation_space):
+                inner = dict(entries(env.observation_space))
+                shapes = {name: space.shape or () for name, space in inner.items()}
+                return Spaces((), actions.low, actions.high, (), shapes, tuple(n for n in inner if is_image(inner[n])))
+            observations = self._with_arrays(env).observation_space
         keys = tuple(sorted(own)) if isinstance(own, gymnasium.spaces.Dict) else ()
         assert isinstance(observations, gymnasium.spaces.Box) and isinstance(actions, gymnasium.spaces.Box)
         return Spaces(observations.shape, actions.low, actions.high, keys)

@@ -131,7 +131,7 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: t
     size, observations = len(nearby), agent.units.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng)
     logged = agent.units.encode_actions(batch.actions, batch.observations)
-    actions = {"policy": agent.acting.act(observations, noise), "data": logged}
+    actions = {"policy": agent.act_on_logged(batch.observations, noise), "data": logged}
     measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
     if (critic := getattr(agent.acting, "critic", None)) and agent.values_are_returns:
         measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))
@@ -165,7 +165,9 @@ def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -
 
 
 def _features(agent: Agent, observations: Tensor) -> Tensor:
-    """What "nearby" is measured in: the state vector, or else an 8 x 8 thumbnail of the newest frame."""
+    """What "nearby" is measured in: the state and its keypoints, or else an 8 x 8 thumbnail of the newest frame."""
+    if agent.units.encoder:
+        return agent.units.encode_observations(observations)
     if parts := agent.units.parts:
         vectors, images = unpack(observations, parts.vector_dim)
         observations = vectors if parts.vector_dim else images

@@ -34,7 +34,7 @@ class _Graph(nn.Module):
 
     def __init__(self, agent: Agent) -> None:
         super().__init__()
-        self._act = agent.forward
+        self._act, self._size = agent.forward, agent.units.observation_shape[:2]
 
     def forward(self, observation: Tensor, noise: Tensor) -> Tensor:
         return self._act(observation, noise)
@@ -45,6 +45,12 @@ class _GraphWithCameras(_Graph):
         return self._act(pack(observation, images), noise)
 
 
+class _GraphForRawFrames(_GraphWithCameras):
+    def forward(self, observation: Tensor, noise: Tensor, images: Tensor) -> Tensor:  # type: ignore[override]
+        resized = nn.functional.interpolate(images.permute(0, 3, 1, 2), self._size, mode="bilinear", antialias=True)
+        return super().forward(observation, noise, resized.permute(0, 2, 3, 1))
+
+
 def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tuple[bytes, float]:
     """The file's content, and the largest difference from `Policy.act` that loading and running it showed."""
     if not agent.exports:
@@ -53,7 +59,7 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
     observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
     graph, inputs = _Graph(agent), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
     if agent.units.parts:
-        graph = _GraphWithCameras(agent)
+        graph = (_GraphForRawFrames if _takes_raw_frames(agent) else _GraphWithCameras)(agent)
         inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.units.parts.vector_dim)
 
     def rows(chosen: slice) -> Inputs:
@@ -61,6 +67,8 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
 
     batch = torch.export.Dim("batch")
     shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(_metadata(agent) | description)
+    if _takes_raw_frames(agent):
+        shapes["images"] |= {1: torch.export.Dim("height"), 2: torch.export.Dim("width")}
     with _quiet():
         convert = {"onnx": _to_onnx, "pt2": _to_pt2}[form]
         content, run = convert(graph.eval(), tuple(rows(slice(3)).values()), shapes, metadata)
@@ -75,6 +83,11 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
     if not error <= TOLERANCE or not np.isfinite(exported).all():
         raise UserError(f"The exported policy differs from the original by {error:.2g}, so nothing was written.")
     return content, error
+
+
+def _takes_raw_frames(agent: Agent) -> bool:
+    """Depth is not resized by averaging."""
+    return bool(agent.units.encoder and agent.units.parts and not agent.units.parts.depths)
 
 
 def _probe_observations(agent: Agent) -> np.ndarray:

@@ -41,8 +41,11 @@ class FittedQ:
         if self.discount == 1:
             raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
-        self._sampler = Sampler(data, torch.device("cpu"), agent.options.chunk, self.discount)
-        self._units = units_of(data, UnitOptions(standardize_observations=True), agent.options.chunk)
+        encoder = agent.units.encoder
+        self._sampler = Sampler(
+            encoder.applied(data) if encoder else data, torch.device("cpu"), agent.options.chunk, self.discount
+        )
+        self._units = units_of(data, UnitOptions(standardize_observations=True), agent.options.chunk, encoder=encoder)
         # The networks see values from -10 to 10, whatever the rewards' units.
         self._low, self._high = possible_returns(data, self.discount)
         self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0

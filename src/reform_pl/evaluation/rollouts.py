@@ -20,6 +20,7 @@ from reform_pl.support.threads import torch_threads
 
 _MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4
+Watch = Callable[[VectorEnv, np.ndarray], None]
 
 
 @dataclass
@@ -65,13 +66,13 @@ class Rollouts:
         best_reward = float(np.mean([max(episode.rewards) for episode in episodes]))
         return result | self.simulator.benchmark_scores(result["return_mean"], best_reward)
 
-    def play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None = None) -> list[Episode]:
-        """`watch` is called before each step."""
+    def play(self, policy: Policy, seed: int, watch: Watch | None = None) -> list[Episode]:
+        """`watch` is called before each step, with the observations."""
         # Between policy calls torch's idle threads spin, on the cores that the environments need.
         with torch_threads(1 if self.size > 1 else None):
             return self._play(policy, seed, watch)
 
-    def _play(self, policy: Policy, seed: int, watch: Callable[[VectorEnv], None] | None) -> list[Episode]:
+    def _play(self, policy: Policy, seed: int, watch: Watch | None) -> list[Episode]:
         pool, self.trace = self.pool, []
         episodes = [
             Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
@@ -80,6 +81,7 @@ class Rollouts:
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
         pool.use_only(playing)
+        pool.envs.set_attr("looks_every", 1 if watch else policy.agent.played)
         observations = pool.reset([episode.seed for episode in playing.values()])
         actions = np.zeros(pool.envs.action_space.shape or (), np.float32)
         chunks = Chunks(self.size, policy.agent.played, actions.shape[1])
@@ -91,7 +93,7 @@ class Rollouts:
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
                 if watch:
-                    watch(pool.envs)
+                    watch(pool.envs, observations)
                 for slot, episode in playing.items():
                     if not episode.rewards:
                         episode.start = observations[slot].copy()

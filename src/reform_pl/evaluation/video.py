@@ -13,6 +13,7 @@ from PIL import Image
 
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError, import_extra
+from reform_pl.evaluation.keypoint_figure import marked
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.policy import Policy
 
@@ -45,14 +46,15 @@ class Film:
 
 
 def film(simulator: Simulator, policy: Policy, seed: int, episodes: int = 1) -> Film:
-    """The first `episodes` of those that an evaluation with this seed plays."""
+    """The first `episodes` of those that an evaluation with this seed plays, beside any keypoints."""
     result = Film([], _DEFAULT_FPS)
 
-    def take_frame(pool: gymnasium.vector.VectorEnv) -> None:
+    def take_frame(pool: gymnasium.vector.VectorEnv, observations: np.ndarray) -> None:
         (frame,) = pool.render() or (None,)
         if frame is None:
             raise UserError("The environment draws no frames in render_mode rgb_array, so it cannot be filmed.")
-        result.frames.append(np.array(frame))
+        seen = marked(encoder, observations[0], len(frame)) if (encoder := policy.agent.units.encoder) else []
+        result.frames.append(np.hstack([frame, *seen]))
         result.fps = pool.metadata.get("render_fps") or _DEFAULT_FPS
 
     try:

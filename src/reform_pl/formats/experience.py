@@ -9,12 +9,13 @@ from reform_pl.errors import check_format_version
 from reform_pl.formats.npz import NpzFile
 from reform_pl.support.files import atomic_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds observations by name. A file with one array of them is still version 1.
 VERSION_KEY = "reform_pl_experience"
 
 
 class Played(NamedTuple):
-    observations: np.ndarray  # [steps + 1, ...], without any stacking of frames
+    # [steps + 1, ...], without any stacking of frames. With cameras there is one for each of the log's names.
+    observations: np.ndarray | dict[str, np.ndarray]
     actions: np.ndarray  # [steps, action_dim]
     rewards: np.ndarray  # [steps]
     terminals: np.ndarray  # [steps]
@@ -23,7 +24,8 @@ class Played(NamedTuple):
 
     def save(self, path: Path) -> None:
         arrays: dict[str, Any] = {name: values for name, values in self._asdict().items() if values is not None}
-        arrays[VERSION_KEY] = FORMAT_VERSION
+        is_named = isinstance(self.observations, dict)
+        arrays |= (arrays.pop("observations") if is_named else {}) | {VERSION_KEY: FORMAT_VERSION if is_named else 1}
         with atomic_write(path) as file:
             np.savez_compressed(file, **arrays)
 
@@ -31,6 +33,8 @@ class Played(NamedTuple):
     def load(cls, path: Path) -> Self:
         check_version(file := NpzFile(path))
         arrays: dict[str, Any] = {name: file.get(name) for name in cls._fields}
+        named = {name: file[name] for name in file.headers if name not in (*cls._fields, VERSION_KEY)}
+        arrays["observations"] = named or arrays["observations"]
         return cls(**arrays)
 
 

@@ -30,8 +30,9 @@ class LogOptions:
     mask: str | None = None
     repair_spikes: bool = False
     unwrap_angles: bool = False
-    # These two are ours. A benchmark's values are taken as they come.
-    doubts_values: bool = True
+    # The rest are ours.
+    usual_size: tuple[int, int] | None = None  # Of cameras, where `image_size` is not given.
+    doubts_values: bool = True  # A benchmark's are taken as they come.
     version: int = READING_VERSION
 
     @property

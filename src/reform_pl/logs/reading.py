@@ -1,6 +1,7 @@
 """From the sources that a user names to `Transitions`, with an account of how they were read."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -53,7 +54,9 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
         angles = repairs.wrapping_angles(sources, catalogue)
         warn_if_mixed(sources, catalogue)
     size = (options.image_size,) * 2 if isinstance(options.image_size, int) else options.image_size
-    cameras = read_cameras(sources, size, catalogue) if sources[0].located.cameras else [None] * len(sources)
+    cameras: Sequence[Cameras | None] = [None] * len(sources)
+    if sources[0].located.cameras:
+        cameras = read_cameras(sources, size or options.usual_size, catalogue)
 
     readings = []
     for frames in cameras:

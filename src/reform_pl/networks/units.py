@@ -1,6 +1,6 @@
 """Between the data's own units and the ones that the networks work in."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
@@ -37,17 +37,23 @@ class Units(nn.Module):
         features: Features | None = None,
         parts: Parts | None = None,
         seams: tuple[Seams, Seams] | None = None,
+        encoder: Any = None,
     ) -> None:
+        """An `encoder` makes images into a vector: any state as it is, and then `encoder.width` features of its own."""
         super().__init__()
         self.observation_shape, self.features = observation_shape, features or Features()
-        self.parts = parts
+        self.parts, self.encoder = parts, encoder
         self.observation_seams, self.action_seams = seams or (Seams((), 0, 1), Seams((), 0, 1))
         # What the networks are built for: [n], [height, width, channels], or those three and a state vector's size.
         self.encoded_shape = self.features.shape(observation_shape)
         if parts:
             self.encoded_shape = (*parts.size, sum(parts.cameras.values()), parts.vector_dim)
-        self.register_buffer("observation_mean", torch.zeros(self.encoded_shape[-1]))
-        self.register_buffer("observation_scale", torch.ones(self.encoded_shape[-1]))
+        scaled = self.encoded_shape[-1]
+        if encoder:
+            scaled = encoder.vector_dim or 0
+            self.encoded_shape = (scaled + encoder.width,)
+        self.register_buffer("observation_mean", torch.zeros(scaled))
+        self.register_buffer("observation_scale", torch.ones(scaled))
         self.register_buffer("action_low", -torch.ones(action_dim))
         self.register_buffer("action_high", torch.ones(action_dim))
         self.register_buffer("reward_scale", torch.ones(()))
@@ -57,18 +63,22 @@ class Units(nn.Module):
             self.register_buffer("image_scale", torch.ones(sum(parts.cameras.values())))
 
     def encode_observations(self, observations: Tensor) -> Tensor:
+        """With an encoder, they may also be what it has already made of them."""
+        if self.encoder:
+            seen = observations if observations.ndim == 2 else self.encoder(observations)
+            vectors, features = seen.split([len(self.observation_mean), self.encoder.width], -1)
+            return torch.cat([self._standardised(vectors), features], -1)
         if self.parts:
             vectors, images = unpack(observations, self.parts.vector_dim)
             images = (images * self.image_scale).clamp_max(255) if self.parts.depths else images
-            return pack(
-                (self.observation_seams.moved(vectors) - self.observation_mean) / self.observation_scale, images
-            )
-        return (
-            self.features(self.observation_seams.moved(observations)) - self.observation_mean
-        ) / self.observation_scale
+            return pack(self._standardised(vectors), images)
+        return self._standardised(observations)
+
+    def _standardised(self, vectors: Tensor) -> Tensor:
+        return (self.features(self.observation_seams.moved(vectors)) - self.observation_mean) / self.observation_scale
 
     def decode_observations(self, observations: Tensor) -> Tensor:
-        """The inverse, where there are no `features`."""
+        """The inverse, where there are no `features` and no encoder."""
         if self.parts:
             vectors, images = unpack(observations, self.parts.vector_dim)
             vectors = self.observation_seams.restored(self.observation_mean + self.observation_scale * vectors)

@@ -10,6 +10,7 @@ from reform_pl.envs.pool import Pool
 from reform_pl.errors import UserError
 from reform_pl.evaluation.chunks import Chunks
 from reform_pl.formats.experience import Played
+from reform_pl.networks.parts import Parts, named_parts
 from reform_pl.policy import Policy
 from reform_pl.support.seeding import derive_seed
 
@@ -21,14 +22,15 @@ class _Recording:
     rewards: list[float] = field(default_factory=list)
     successes: list[bool | None] = field(default_factory=list)
 
-    def finished(self, terminal: bool, frame_stack: int) -> Played:
+    def finished(self, terminal: bool, frame_stack: int, parts: Parts | None) -> Played:
         observations, rewards = np.array(self.observations), np.array(self.rewards, np.float32)
         if not (np.isfinite(observations).all() and np.isfinite(rewards).all()):
             raise UserError("The environment gave NaN or infinity as an observation or a reward.")
         last = np.arange(len(rewards)) == len(rewards) - 1
         success = None if set(self.successes) == {None} else np.array(self.successes, bool)
         newest_frames = observations[..., -(observations.shape[-1] // frame_stack) :]
-        return Played(newest_frames, np.array(self.actions), rewards, last & terminal, last & (not terminal), success)
+        seen = named_parts(torch.as_tensor(observations), parts) if parts else newest_frames
+        return Played(seen, np.array(self.actions), rewards, last & terminal, last & (not terminal), success)
 
 
 def play_round(pool: Pool, policy: Policy, seed: int, slots: list[int], budget: int) -> Iterator[tuple[int, Played]]:
@@ -61,7 +63,10 @@ def play_round(pool: Pool, policy: Policy, seed: int, slots: list[int], budget: 
             playing[slot].successes.append(info["success"][slot] if "success" in info else None)
         ended = terminated | truncated | (budget == 0)
         for slot in [slot for slot in playing if ended[slot]]:
-            yield slot, playing.pop(slot).finished(terminated[slot], pool.simulator.frame_stack)
+            yield (
+                slot,
+                playing.pop(slot).finished(terminated[slot], pool.simulator.frame_stack, policy.agent.units.parts),
+            )
         if playing and ended.any():
             pool.use_only(playing)
             observations = pool.reset([None] * pool.size, ended)  # Gymnasium steps no pool with an ended episode.

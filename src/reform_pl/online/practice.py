@@ -57,7 +57,8 @@ class Practice(Callback):
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
         options, capacity = agent.options, self.schedule.online.steps
-        self.buffer = Buffer(self.offline.train, capacity, agent.device, options.chunk, options.discount)
+        like = self.offline.as_learned(self.offline.train.select(np.arange(1)))
+        self.buffer = Buffer(like, capacity, agent.device, options.chunk, options.discount)
         self._batches = StepStream(options.seed, "online batches", agent.device)
         earlier = [episode for number in range(self.rounds) for episode in self._stored(number).values()]
         if (found := sum(len(episode.actions) for episode in earlier)) != self.env_steps:

@@ -22,7 +22,7 @@ def unfit_log(data: Transitions, held_out: Transitions | None) -> str | None:
     """Why there is no point in fitting models."""
     episodes, steps = (ours + theirs for ours, theirs in zip(_size(data), _size(held_out), strict=True))
     if data.has_images:
-        return "its observations are images, which the models cannot predict"
+        return "its observations are images, which the models cannot predict. They can those of model.vision=keypoints"
     if not data.has_rewards:
         return "it has no rewards. Give the runs some with data.reward, which algo=bc takes too"
     if episodes < FEWEST_EPISODES or steps < FEWEST_STEPS:

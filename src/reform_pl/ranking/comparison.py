@@ -37,6 +37,8 @@ def compare(settings: CompareSettings) -> None:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": settings.seed}
     first = next(iter(runs.values()))
     training, held_out = first.load_data(settings.data.path)
+    if encoder := first.agent.units.encoder:
+        training, held_out = encoder.applied(training), held_out and encoder.applied(held_out)
     if reason := unfit_log(training, held_out):
         _decline(settings, report, reason)
     was_held_out = held_out is not None

@@ -49,10 +49,23 @@ def _check_alike(runs: list[StoredRun]) -> None:
     for run in runs:
         if _shapes(run) != _shapes(first):
             raise UserError(f"{run.path} has {_shapes(run)}, but {first.path} has {_shapes(first)}. Leave one out.")
+        if not _see_alike(run, first):
+            raise UserError(
+                f"{run.path} and {first.path} see through different encoders, so no model can predict for both. "
+                "Runs share one if they have the same seed, or start from the same init."
+            )
         if run.data_checksum is None:
             log.warning("%s does not say what it learned from. It is judged on the others' data.", run.path)
         elif run.data_checksum != first.data_checksum:
             raise UserError(f"{run.path} learned from other data or rewards than {first.path}. Leave one out.")
+
+
+def _see_alike(run: StoredRun, other: StoredRun) -> bool:
+    ours, theirs = run.agent.units.encoder, other.agent.units.encoder
+    if not ours or not theirs:
+        return ours is theirs
+    ours, theirs = ours.state_dict(), theirs.state_dict()
+    return ours.keys() == theirs.keys() and all(ours[name].equal(theirs[name]) for name in ours)
 
 
 def _shapes(run: StoredRun) -> str:

@@ -17,8 +17,7 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     for key, field in agent_class(settings).Options.model_fields.items():
         if ADDED in field.metadata and options[key] == (list(field.default) if field.default == () else field.default):
             del options[key]
-    from_model = settings.model.options.keys() - settings.algo.options.keys()
-    named = {f"{'model' if key in from_model else 'algo'}.{key}": value for key, value in options.items()}
+    named = {f"{settings.group_of(key)}.{key}": value for key, value in options.items()}
     started = {"init": True} if settings.init else {}
     return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings), **started}
 

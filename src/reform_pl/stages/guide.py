@@ -99,7 +99,7 @@ class Guide(Stage):
         credit, outlook = self._advantages(data)
         self._credit_mean, self._credit_deviation, self._outlook_deviation = credit.mean(), credit.std(), outlook.std()
 
-    def forward(self, data: Transitions) -> Transitions:
+    def applied(self, data: Transitions) -> Transitions:
         """`data` with each step's advantage as its whole return, and with weights that favour the steps that gain."""
         credit, outlook = self._advantages(data)
         rewards = ((credit - self._credit_mean) / self._credit_deviation).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
+from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
 from reform_pl.support.threads import torch_threads
 
@@ -56,6 +57,14 @@ class Stage(nn.Module, ABC):
 
     def finish(self, data: Transitions) -> None:
         """Called after the last round."""
+
+    def applied(self, data: Transitions) -> Transitions:
+        """`data` as the agent is to learn from it, once this is fitted."""
+        return data
+
+    def augmented(self, batch: Batch, rng: Generator) -> Batch:
+        """A training batch of that data."""
+        return batch
 
     def fit(self, data: Transitions, validation: Transitions | None, seed: int, journal: Journal | None = None) -> None:
         """On one thread of the CPU, so that every rank and every start finds the same weights."""

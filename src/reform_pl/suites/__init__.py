@@ -4,6 +4,7 @@ from reform_pl.config.settings import EnvSettings
 from reform_pl.suites.base import Suite
 from reform_pl.suites.custom import CustomSuite
 from reform_pl.suites.d4rl import D4RLSuite
+from reform_pl.suites.metaworld import MetaWorldSuite
 from reform_pl.suites.minari import MinariSuite
 from reform_pl.suites.ogbench import OGBenchSuite
 from reform_pl.suites.pusht import PushTSuite
@@ -14,6 +15,7 @@ _SUITES: dict[str, type[Suite]] = {
     "minari": MinariSuite,
     "custom": CustomSuite,
     "pusht": PushTSuite,
+    "metaworld": MetaWorldSuite,
 }
 
 

@@ -8,11 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from reform_pl.config.settings import DataSettings, EnvSettings
+from reform_pl.data.cameras import cameras_from
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.formats.experience import Played
 from reform_pl.logs.rewards import by_reward_key
+from reform_pl.suites.matching import matched
 
 Origin = Literal["official", "collected", "file"]
 # What a run has noted of its data: `data` in result.json.
@@ -33,7 +35,12 @@ class Dataset:
     revision: int | None = None
 
     def record(self) -> dict[str, Any]:
-        noted = {"source": self.origin, "transitions": len(self.transitions), "sha256": self.transitions.checksum()}
+        noted: dict[str, Any] = {
+            "source": self.origin,
+            "transitions": len(self.transitions),
+            "sha256": self.transitions.checksum(),
+        }
+        noted |= {"image_size": list(self.transitions.cameras.parts.size)} if self.transitions.cameras else {}
         return noted | {key: value for key in ("physics", "reading", "revision") if (value := getattr(self, key))}
 
     def may_be_read_differently(self, began_on: Record) -> bool:
@@ -51,6 +58,7 @@ class Suite(ABC):
     reads_logs = False  # Whether the keys that choose episodes and mend values do.
     # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
     reward_offset = 0
+    image_size: tuple[int, int] | None = None  # Of a new run's cameras, unless data.image_size says otherwise.
 
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         self.env = env
@@ -65,7 +73,9 @@ class Suite(ABC):
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """The data, checked against the environment that the policy will act in."""
         found = (transitions.observation_shape, (transitions.action_dim,))
-        wanted = (spaces.observation_shape, spaces.action_low.shape)
+        if spaces.cameras:
+            matched(transitions, spaces)
+        wanted = (found[0] if spaces.cameras else spaces.observation_shape, spaces.action_low.shape)
         for name, ours, theirs in zip(("observations", "actions"), found, wanted, strict=True):
             if ours != theirs:
                 raise UserError(
@@ -89,9 +99,14 @@ class Suite(ABC):
     def labelled(self, played: Played, like: Transitions, data: DataSettings) -> Transitions:
         """An episode from the simulator, with rewards and terminals of the same meaning as those of `like`."""
         steps = row_numbers(len(played.actions))
+        states, cameras = played.observations, None
+        if isinstance(states, dict):
+            assert like.cameras
+            states, cameras = cameras_from(states, like.cameras)
         episode = replace(
             like,
-            states=played.observations,
+            states=states,
+            cameras=cameras,
             state_index=steps,
             actions=played.actions,
             rewards=played.rewards + self.reward_offset,

@@ -40,7 +40,8 @@ class CustomSuite(Suite):
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         if began_on and (kept := self._as_first_read(data, began_on)):
             return Dataset(self._stacked(kept), "file", reading=began_on.get("reading"))
-        reading = read_own_log(data, **self.reading_options)
+        size = tuple(began_on.get("image_size", ())) if began_on else self.image_size
+        reading = read_own_log(data, **self.reading_options, usual_size=size or None)
         log.info("%s", reading.summary())
         return Dataset(self._stacked(reading.transitions), "file", reading=READING_VERSION)
 
@@ -64,7 +65,7 @@ class CustomSuite(Suite):
         columns = list(transitions.legend.observations) if transitions.legend else []
         by_key = {suffix(column, "observations") or simplified(column): column for column in columns}
         wanted = [by_key.get(suffix(key, "observations") or simplified(key), "") for key in spaces.keys]
-        if wanted != columns and sorted(wanted) == sorted(columns) and wanted:
+        if wanted != columns and sorted(wanted) == sorted(columns) and wanted and not spaces.cameras:
             log.warning(
                 "The environment's observations are joined in sorted order, and the log has another, so rollouts "
                 "would swap them. To match it: %s",

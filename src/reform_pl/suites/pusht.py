@@ -3,14 +3,21 @@
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
+
 from reform_pl.config.settings import DataSettings
+from reform_pl.data.cameras import Cameras
+from reform_pl.data.legend import Legend
 from reform_pl.data.transitions import Transitions, joined
-from reform_pl.envs.pusht import ENV_ID, STATE_SHAPE, mirrored, outcomes
+from reform_pl.envs.pusht import ENV_ID, STATE_SHAPE, drawn, mirrored, outcomes
 from reform_pl.envs.simulator import Simulator
 from reform_pl.errors import UserError
 from reform_pl.logs.rewards import relabelled
+from reform_pl.networks.parts import Parts
 from reform_pl.suites.base import Dataset, Record
 from reform_pl.suites.custom import CustomSuite
+
+_PIXELS = "pixels_agent_pos"
 
 
 class PushTSuite(CustomSuite):
@@ -27,10 +34,12 @@ class PushTSuite(CustomSuite):
         dataset = super().load(data, began_on)
         if (shape := dataset.transitions.states.shape[1:]) != STATE_SHAPE:
             raise UserError(f"Push-T's state is the disc's x and y and the block's x, y and angle, not {list(shape)}.")
-        if data.reward:
-            return dataset
-        labelled = relabelled(dataset.transitions, lambda _, __, following: outcomes(following[:, -STATE_SHAPE[0] :]))
-        return replace(dataset, transitions=labelled)
+        steps = dataset.transitions
+        if not data.reward:
+            steps = relabelled(steps, lambda _, __, following: outcomes(following[:, -STATE_SHAPE[0] :]))
+        return replace(
+            dataset, transitions=_in_pictures(steps) if self.env.options.get("obs_type") == _PIXELS else steps
+        )
 
     def split(self, dataset: Dataset, data: DataSettings) -> tuple[Transitions, Transitions | None]:
         if not data.reward:
@@ -39,5 +48,15 @@ class PushTSuite(CustomSuite):
         training, validation = super().split(dataset, data)
         if self.env.mirror:
             image = replace(training, states=mirrored(training.states), actions=mirrored(training.actions))
+            if cameras := training.cameras:
+                image = replace(image, cameras=replace(cameras, frames=cameras.frames[:, ::-1, ::-1].swapaxes(1, 2)))
             training = joined([training, image])
         return training, validation
+
+
+def _in_pictures(steps: Transitions) -> Transitions:
+    """Only the disc's position is left of the state."""
+    frames = drawn(steps.states)
+    cameras = Cameras(Parts({"agent_pos": 2}, {"pixels": 3}, frames.shape[1:3]), frames, np.arange(len(frames)))
+    legend = Legend({"agent_pos": ["", ""]}, {"action": ["", ""]})
+    return replace(steps, states=steps.states[:, :2].copy(), cameras=cameras, legend=legend)

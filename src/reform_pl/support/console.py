@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 # Warnings about choices that are made inside this package or its dependencies, not by the user.
 _UNACTIONABLE = (
+    r"Found \d+ module\(s\) in eval mode",  # A pretrained model is meant to be.
     r".*precision lowered by casting",
     r".*DISPLAY environment variable is missing",
     r".*Failed to open display",

@@ -1,6 +1,8 @@
 """Knowing from a file's header whether its arrays will fit."""
 
 import math
+import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,9 +12,11 @@ import numpy as np
 import psutil
 
 from reform_pl.errors import UserError
+from reform_pl.support.files import cache_dir, make_folder
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_SHARE_OF_MEMORY = 0.5
 
 
 class Header(NamedTuple):
@@ -70,3 +74,18 @@ def require_bytes(needed: int, path: Path | str, remedy: str = "Use fewer episod
             f"{path} needs about {needed / 1e9:,.1f} GB of memory to load, and {available / 1e9:,.1f} GB is free. "
             + remedy
         )
+
+
+def array_anywhere(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Uninitialised. If it would take too much of the free memory it is a file in the cache, which goes with it."""
+    size = Header(shape, np.dtype(dtype)).nbytes
+    if size <= _SHARE_OF_MEMORY * available_memory():
+        return np.empty(shape, dtype)
+    make_folder(folder := cache_dir())
+    if size > (free := shutil.disk_usage(folder).free):
+        raise UserError(
+            f"{size / 1e9:,.1f} GB fit neither in memory nor in {folder}, which has {free / 1e9:,.1f} GB free. "
+            "Set REFORM_PL_CACHE to a larger disk, or use a smaller data.image_size."
+        )
+    with tempfile.TemporaryFile(dir=folder) as file:
+        return np.memmap(file, dtype, "w+", shape=shape)

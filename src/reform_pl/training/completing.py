@@ -9,11 +9,13 @@ from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.runs.identity import learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
+from reform_pl.suites.matching import matched
 from reform_pl.training.fitting import fit, prepare_rank
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
 from reform_pl.training.job import Job
 from reform_pl.training.ranks import other_ranks
 from reform_pl.training.staging import fit_stages
+from reform_pl.vision.options import IMPALA
 
 
 def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
@@ -23,12 +25,16 @@ def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
         _check_can_practise(job, simulator)
     spaces = _spaces(job, simulator)
     physics = simulator.physics() if simulator else None
-    if spaces:
+    if spaces and spaces.observation_shape:
         _forecast(job, spaces.observation_shape, len(spaces.action_low))
     data, described = job.load_data(spaces)
-    if not spaces:
+    if not (spaces and spaces.observation_shape):
         _forecast(job, data.train.observation_shape, data.train.action_dim)
+    if simulator and spaces and spaces.cameras:
+        simulator = replace(simulator, sees=matched(data.train, spaces))
     agent, settings = job.build_agent(data.train), job.settings
+    if settings.online.steps and agent.units.parts and not agent.units.encoder:
+        raise UserError("online.steps keeps the features of cameras, not their frames. Give model.vision=keypoints.")
 
     job.folder.result.unlink(missing_ok=True)
     job.folder.write_settings(settings)
@@ -68,6 +74,8 @@ def _spaces(job: Job, simulator: Simulator | None) -> Spaces | None:
 
 def _forecast(job: Job, observation_shape: tuple[int, ...], action_dim: int) -> None:
     settings, updates = job.settings, job.schedule.last - job.first_step
+    if len(observation_shape) > 1 and job.options["vision"] != IMPALA:
+        return
     if updates and job.hardware.accelerator == "cpu" and max(job.options["hidden_dims"]) >= PAPER_WIDTH:
         options: dict[str, Any] = job.options | job.kept | settings.automatic
         stand_in = agent_class(settings)(observation_shape, action_dim, **options)

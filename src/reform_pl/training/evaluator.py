@@ -10,6 +10,7 @@ from lightning import Callback, Trainer
 
 from reform_pl.agents import Agent, Plan
 from reform_pl.data.module import TransitionsDataModule
+from reform_pl.evaluation.keypoint_figure import keypoint_picture
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Rollouts
@@ -61,6 +62,9 @@ class Evaluator(Callback):
     def _evaluate(self, trainer: Trainer, agent: Agent, step: int) -> None:
         with self.signals.at_once():
             scalars = self._validation_losses(agent)
+            if agent.units.encoder and isinstance(trainer.logger, EventsLogger):
+                picture = keypoint_picture(agent.units.encoder, self.data.validation or self.data.train)
+                trainer.logger.log_image("eval/keypoints", picture, step)
             if self.rollouts:
                 scores = self.scores[step] = self.rollouts.score(Policy(agent), agent.options.seed)
                 if self.practice and step > self.practice.schedule.offline:

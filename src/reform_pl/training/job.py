@@ -13,14 +13,16 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Spaces
 from reform_pl.errors import UserError
 from reform_pl.formats.opening import matching_paths
+from reform_pl.logs.cameras import DEFAULT_SIZE
 from reform_pl.online.practice import steps_practised
 from reform_pl.online.schedule import Schedule
-from reform_pl.runs.checkpoints import kept_checkpoint, read_checkpoint
+from reform_pl.runs.checkpoints import find_checkpoint, kept_checkpoint, read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.suites import suite_for
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.inputs import load_inputs
 from reform_pl.training.warm_start import start_from
+from reform_pl.vision.options import IMAGE_SIZE, IMPALA
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +35,11 @@ class Job:
         self._steps_by_data = settings.steps == "auto"
         self._settle_steps((self.folder.read_result() or {}).get("data") if self._steps_by_data else None)
         self.options = agent_options(settings)
-        self.automatic = [f"algo.{key}" for key in settings.automatic]
+        self.automatic = [f"algo.{key}" for key in settings.automatic if key in settings.algo.options]
         self.hardware = Hardware(settings.device)
         self.batch_size = self.hardware.share_of(settings.model.batch_size)
         self.suite = suite_for(settings.env, settings.task)
+        self.suite.image_size = DEFAULT_SIZE if self.options["vision"] == IMPALA else (IMAGE_SIZE, IMAGE_SIZE)
         # Replaced by what the checkpoint says, if there is one.
         self.first_step = 0
         self.earlier: dict[str, Any] = {}
@@ -73,7 +76,7 @@ class Job:
             return
         checkpoint = read_checkpoint(self.folder.checkpoint)
         self.first_step, self.earlier = checkpoint["global_step"], checkpoint["run"]
-        self.kept = checkpoint.get("kept", {})
+        self.kept = checkpoint.get("kept", {}) | {"backbone": checkpoint["hyper_parameters"].get("backbone")}
         remedy, practised = "Raise it, or use another run_dir.", steps_practised(checkpoint)
         if practised > (asked := self.settings.online.steps):
             raise UserError(f"online.steps={asked} is less than the {practised} that {path} has played. {remedy}")
@@ -92,6 +95,10 @@ class Job:
         if settings.automatic and self.first_step:
             begun = agent_options(self.folder.read_settings())
             options |= {key: begun[key] for key in settings.automatic}
+        elif settings.init:  # It needs no hub either.
+            begun = read_checkpoint(find_checkpoint(settings.init))["hyper_parameters"]
+            if options["vision"] in ("auto", begun.get("vision", IMPALA)):
+                options |= {"vision": begun.get("vision", IMPALA), "backbone": begun.get("backbone")}
         speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
         agent = agent_class(settings).from_data(data, **speed, **options)
         self.settings = settings.settled(agent.options.model_dump())

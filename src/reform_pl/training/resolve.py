@@ -24,7 +24,7 @@ def resolve_settings(config: DictConfig, sweep_overrides: list[str] | None = Non
     settings = TrainSettings.parse(plain(config))
     suite = suite_for(settings.env, settings.task)
     if settings.data.source == "collect" and not suite.can_collect:
-        raise UserError(f"data.source=collect works for OGBench's tasks, not for env={settings.env.name}.")
+        raise UserError(f"data.source=collect works for OGBench and Meta-World, not for env={settings.env.name}.")
     if not suite.reads_logs and (given := settings.data.model_dump(include=_OF_LOGS, exclude_defaults=True)):
         raise UserError(f"data.{min(given)} is for your own logs. env={settings.env.name} trains on all of its data.")
     env = settings.env.model_copy(update={"name": suite.run_name(settings.data)})

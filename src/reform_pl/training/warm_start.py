@@ -14,7 +14,8 @@ from reform_pl.stages.stage import Stage
 log = logging.getLogger(__name__)
 
 # Weights mean something else under another value of these, though their shapes may be the same.
-_MEANING = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source", "parts", "roams", "skill")
+_MEANING: tuple[str, ...] = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source")
+_MEANING += ("parts", "roams", "skill", "vision")
 _UNSET = {"source": "gaussian"}
 _VALUE_UNITS = ("reward_scale", "value_shift")
 
@@ -35,7 +36,10 @@ def start_from(run: Path, agent: Agent) -> None:
         if wanted != found:
             raise UserError(f"init={run} was trained with {key}={found}, and this run has {wanted}. Match it.")
     if (shape := stored.units.observation_shape) != agent.units.observation_shape:
-        raise UserError(f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.")
+        remedy = f" Match it: data.image_size=[{shape[0]},{shape[1]}]" if stored.units.parts else ""
+        raise UserError(
+            f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.{remedy}"
+        )
     _require_same_entries(run, agent, stored)
 
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
@@ -48,7 +52,7 @@ def start_from(run: Path, agent: Agent) -> None:
     for name, buffer in agent.units.named_buffers():
         if "critic" in networks or name not in _VALUE_UNITS:
             buffer.copy_(stored.units.get_buffer(name))
-    log.info("Starting from %s: %s.", run, ", ".join(networks))
+    log.info("Starting from %s: %s.", run, ", ".join(networks).replace("units", "the encoder"))
 
 
 def _require_same_entries(run: Path, agent: Agent, stored: Agent) -> None:

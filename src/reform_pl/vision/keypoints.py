@@ -1,0 +1,43 @@
+"""From one camera's frames to points in them, by a spatial softmax (Levine et al., 2016)."""
+
+import torch
+from torch import Tensor, nn
+
+POINTS = 16
+_WIDTH = 24
+
+
+class Keypoints(nn.Module):
+    """Each point is the centre of what a small convolutional network responds to, so it moves with the thing."""
+
+    def __init__(self, channels: int, of_pixels: bool) -> None:
+        """It reads frames, or else a pretrained model's maps of them."""
+        super().__init__()
+        layers = [nn.Conv2d(channels, _WIDTH, 1)]
+        if of_pixels:
+            layers = [nn.Conv2d(channels, 16, 4, 2, 1), nn.Conv2d(16, _WIDTH, 3, 2, 1)]
+            layers += [nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1)]
+        self.hidden = nn.ModuleList(layers)
+        self.responses = nn.Conv2d(_WIDTH, POINTS, 3, 1, 1)
+        for layer in layers:
+            nn.init.kaiming_normal_(layer.weight)
+
+    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """[batch, channels, height, width] -> x and y from -1 to 1 [batch, POINTS, 2], and their variance."""
+        for layer in self.hidden:
+            maps = layer(maps).relu()
+        responses = self.responses(maps)
+        places, weights = pixel_centres(*responses.shape[2:]).to(responses), responses.flatten(2).softmax(-1)
+        points = weights @ places
+        return points, weights @ places.square().sum(-1) - points.square().sum(-1)
+
+
+def pixel_centres(height: int, width: int) -> Tensor:
+    """[height * width, 2]: x and y, where the picture's edges are -1 and 1."""
+    ys, xs = torch.meshgrid(*((2 * torch.arange(side) + 1) / side - 1 for side in (height, width)), indexing="ij")
+    return torch.stack([xs, ys], -1).flatten(0, 1)
+
+
+def exposed(frames: Tensor) -> Tensor:
+    """[batch, height, width, channels] -> [batch, channels, height, width] around 0, whatever the room's brightness."""
+    return (2 * frames / (1 + frames.mean((1, 2, 3), keepdim=True)) - 2).permute(0, 3, 1, 2)
