@@ -13,6 +13,7 @@ STORED = ROOT / "tests" / "stored"
 # v1-additions has what came later within format 1: more algorithms, averaged weights, features, cameras
 # and online practice. v1-guide has a guided run, and explore data that was collected with too little noise.
 # v1-recording has a run on reading 2 of a LeRobot dataset: its features sorted, and its camera cam_high passed over.
+# v1-stages has a plan with its stages, keypoints, experience with cameras (version 2), names, angles and depth.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -30,6 +31,7 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
         ("v1-additions", "averaged.bc_flow.field", []),
         ("v1-guide", "critic.twins", []),
         ("v1-recording", "bc_flow.field", []),
+        ("v1-stages", "planner.reward.of_parts.0", []),
     ],
 )
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
@@ -46,11 +48,12 @@ def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, netw
     np.testing.assert_allclose(bias, EXPECTED[folder]["bias_at_step_6"], atol=1e-5)
 
 
-def test_an_online_run_continues_on_its_experience(tmp_path, monkeypatch):
-    shutil.copytree(STORED / "v1-additions", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("folder", ["v1-additions", "v1-stages"])
+def test_an_online_run_continues_on_its_experience(folder, tmp_path, monkeypatch):
+    shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("reform_pl.envs.simulator.Simulator.can_share_a_process", True)  # Workers are slow to start.
-    expected = EXPECTED["v1-additions"]["online"]
+    expected = EXPECTED[folder]["online"]
     assert load_transitions("online/experience").checksum() == expected["checksum"]
     succeeds("train", *expected["arguments"], "online.steps=10")
     bias = checkpoint_of(tmp_path / "online")["state_dict"]["value.layers.0.bias"]
