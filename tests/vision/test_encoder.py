@@ -9,11 +9,21 @@ import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from support import agent_for, assert_identical, checkpoint_of, plain_trainer, refusal, result_of, succeeds
+from support import (
+    agent_for,
+    assert_identical,
+    checkpoint_of,
+    plain_trainer,
+    random_transitions,
+    refusal,
+    result_of,
+    succeeds,
+)
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import Steer
+from reform_pl.vision.coverage import peers
 from reform_pl.vision.encoder import Encoder
 from reform_pl.vision.keypoints import Keypoints, exposed
 
@@ -199,3 +209,9 @@ def test_an_environment_that_lacks_a_camera_is_refused_before_training(brief, tm
     arguments = [*brief, "data.image_size=16", "env.id=chase:Chase-v0", f"run_dir={tmp_path}/run"]
     assert "obs/side" in (message := refusal(*arguments)) and "images/top" in message
     succeeds(*arguments, "data.cameras=[obs/wrist]", "eval.episodes=1")
+
+
+@pytest.mark.parametrize("episodes", [2, 3, 7])
+def test_a_steps_peers_are_from_other_episodes_however_few(episodes):
+    found = peers(random_transitions(episodes, length=5), torch.Generator())
+    assert (found // 5 != torch.arange(5 * episodes)[:, None] // 5).all()

@@ -18,14 +18,12 @@ from reform_pl.support.memory import array_anywhere
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
 from reform_pl.support.threads import torch_threads
+from reform_pl.vision.foresight import Futures
 from reform_pl.vision.keypoints import POINTS, Keypoints, exposed
-from reform_pl.vision.lessons import Coverage, Foresight, Futures, peers, unlike
+from reform_pl.vision.lessons import Lessons
 from reform_pl.vision.pretrained import Backbone, Description
 
 _BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 3e-3, 256, 64
-_COVERAGE, _SPREAD = 0.2, 0.03  # Their weights, beside foresight's.
-# A response that is any sharper snaps to the cells of its map, and a wider one is of several things.
-_USUAL_SPREAD = 0.01
 _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
 # These are in half-widths of the picture. A point that hardly moves is not magnified to the others' size.
 _LEAST_DEVIATION, _JITTER = 0.05, 0.004
@@ -103,35 +101,21 @@ class Encoder(Stage):
         data, stream = without_seams(data), StepStream(seed, "encoder's batches", torch.device("cpu"))
         if data.cameras:
             self.image_scale.copy_(image_scale(data.cameras))
-        futures, state_index = Futures(data), torch.as_tensor(data.state_index)
-        peer_rows, sampled = state_index[peers(data, stream.at(-1))], _sampled_steps(data)
-        usual = [frames.median(0).values for frames in self.views(_frames(data, state_index[sampled]))]
+        rows = torch.as_tensor(data.state_index)
 
-        def marked(steps: Tensor) -> tuple[tuple[Tensor, ...], list[tuple[Tensor, Tensor]]]:
-            """Each camera's frames. For half of its points, all that moves; for the rest, what the robot's pose does
-            not explain, which would otherwise lose every point to the arm."""
-            views, others = (self.views(_frames(data, rows)) for rows in (state_index[steps], peer_rows[steps].T))
-            return views, [
-                (frames, unlike(frames, against))
-                for frames, *both in zip(views, usual, others, strict=True)
-                for against in (both[0][None, None], both[1])
-            ]
+        def views(steps: Tensor) -> Sequence[Tensor]:
+            return self.views(_frames(data, rows[steps]))
 
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(derive_seed(seed, "encoder's lessons"))
-            self.foresight = Foresight(data, self.width, stream.at(-1))
-            self.coverage = nn.ModuleList(Coverage(POINTS // 2, *one, stream.at(-1)) for one in marked(sampled)[1])
+            self.lessons = Lessons(data, views, _sampled_steps(data), stream.at(-1))
         cached = self._cached_maps(data) if self.backbone else None
 
         def losses(number: int) -> Iterator[Tensor]:
             rng = stream.at(number)
             for steps in torch.randint(len(data), (self.updates_a_round, _BATCH), generator=rng):
-                views, marks = marked(steps)
-                points, spread = self._points(cached(state_index[steps])) if cached else self._disturbed(views, rng)
-                covering = zip(self.coverage, points.flatten(1, 2).split(POINTS // 2, 1), marks, strict=True)
-                coverage = torch.stack([lesson(own, *one, rng) for lesson, own, one in covering]).mean()
-                foresight = self.foresight(points + self._nudge(_BATCH, rng), *futures(steps))
-                yield foresight + _COVERAGE * coverage + _SPREAD * (spread / _USUAL_SPREAD + 0.05).log().square().mean()
+                found = self._points(cached(rows[steps])) if cached else self._disturbed(views(steps), rng)
+                yield self.lessons(steps, *found, self._nudge(_BATCH, rng), rng)
 
         def errors() -> dict[str, float]:
             sets = {"error": data} | ({"held_out_error": without_seams(validation)} if validation else {})
@@ -143,7 +127,7 @@ class Encoder(Stage):
         return _LR * (1 - done)
 
     def finish(self, data: Transitions) -> None:
-        del self.foresight, self.coverage
+        del self.lessons
         rows = torch.as_tensor(data.state_index)[_sampled_steps(data)]
         points = torch.cat([self.keypoints(_frames(data, some)) for some in rows.split(_AT_ONCE)])
         self.mean.copy_(points.mean(0))
@@ -194,7 +178,7 @@ class Encoder(Stage):
     def _error(self, data: Transitions, rng: Generator) -> float:
         steps = torch.randint(len(data), (_AT_ONCE,), generator=rng)
         points = self.keypoints(_frames(data, torch.as_tensor(data.state_index)[steps]))
-        return float(self.foresight(points, *Futures(data)(steps)))
+        return float(self.lessons.foresight(points, *Futures(data)(steps)))
 
 
 def _frames(data: Transitions, rows: Tensor) -> Tensor:
