@@ -95,7 +95,7 @@ class Job:
         if settings.automatic and self.first_step:
             begun = agent_options(self.folder.read_settings())
             options |= {key: begun[key] for key in settings.automatic}
-        elif settings.init:  # It needs no hub either.
+        if settings.init and not self.first_step:  # It needs no hub either.
             begun = read_checkpoint(find_checkpoint(settings.init))["hyper_parameters"]
             if options["vision"] in ("auto", begun.get("vision", IMPALA)):
                 options |= {"vision": begun.get("vision", IMPALA), "backbone": begun.get("backbone")}
