@@ -292,10 +292,7 @@ def test_logs_that_do_not_go_together(tmp_path):
     with pytest.raises(UserError, match="do not go together"):
         load_transitions([tmp_path / "a.npz", tmp_path / "wider.npz"])
     both = [tmp_path / "a.npz", tmp_path / "turned.npz"]
-    with pytest.raises(UserError, match="different orders"):
-        load_transitions(both)
-    data = load_transitions(both, columns={"observations": ["state_x", "state_y"]})
-    assert data.observations.tolist() == 2 * [[x, 1] for x in range(4)]
+    assert load_transitions(both).observations.tolist() == 2 * [[x, 1] for x in range(4)]  # Aligned by name.
 
 
 def test_a_guided_run_judges_its_practice_by_the_same_guide(arguments, tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -154,7 +155,8 @@ class Corridor:
 class Walker:
     """Steps of 1 and then 2, in a chunk."""
 
-    played = 2
+    played = action_dim = 2
+    options = SimpleNamespace(chunk=2)
 
     def draw_noise(self, size, rng):
         return torch.zeros(size)
