@@ -22,6 +22,17 @@ PAGES = sorted((HERE.parent / "docs").glob("*.md"))
 TASKS = range(1, 6)
 WORLDS = ("antmaze-large", "cube-single", "cube-double", "scene")
 DATASETS = [f"{world}-{kind}" for world in WORLDS for kind in ("clean", "noisy")]
+VC1_TASKS = ("assembly", "bin-picking", "button-press-topdown", "drawer-open", "hammer")
+FURTHER_TASKS = ("door-open", "peg-insert-side", "pick-place")
+# On official data. From the released curves of QAM and QC and from MAC's README; those with a dagger are second-hand.
+PUBLISHED = {
+    "antmaze-large-clean": "ReBRAC 94, QAM 81, IFQL 36",
+    "antmaze-large-noisy": "GFP 92†, FQL 88†",
+    "cube-single-clean": "MAC 99, FQL 96",
+    "cube-double-clean": "DSRL 74, QC 67, FQL 29, IFQL 11",
+    "cube-double-noisy": "GFP 63†, DSRL 45",
+    "scene-clean": "MAC 97, FQL 56, IFQL 30",
+}
 Run = dict[str, Any]
 Lines = list[list[str]]
 
@@ -50,6 +61,14 @@ def recipe() -> Lines:
     return lines
 
 
+def plan() -> Lines:
+    lines = [["Data", *(f"Task {task}" for task in TASKS), "Mean", "Published, on official data"]]
+    for data in DATASETS:
+        cells = [successes(f"cpu-40/{data}-task{task}/plan/*") for task in TASKS]
+        lines.append([data, *cells, f"{mean_success(f'cpu-40/{data}-*/plan/*'):.1f}", PUBLISHED.get(data, "")])
+    return lines
+
+
 def forty() -> Lines:
     lines = [["Data", *(f"Task {task}" for task in TASKS), "Mean", "ReFORM, task 2"]]
     for data in DATASETS:
@@ -71,6 +90,21 @@ def push_t() -> Lines:
     scores = [(str(run["seed"]), run["eval"]) for run in runs("pusht/*")]
     rows = [[seed, f"{score['score']:.3f}", f"{100 * score['success']:.1f}"] for seed, score in scores]
     return [["Seed", "Score", "Success, %"], *rows]
+
+
+def metaworld() -> Lines:
+    lines = [["Task", "With the camera", "Without"]]
+    for task in (*VC1_TASKS, *FURTHER_TASKS):
+        lines.append([task, *(successes(f"metaworld/{task}/{eyes}/*") for eyes in ("camera", "blind"))])
+    return lines
+
+
+def disturbed() -> Lines:
+    lines = [["Task", "As logged", "Brightness ± 20%", "Camera moved 2 cm", "Through a codec"]]
+    for task in VC1_TASKS[:2]:
+        found = read_versioned_json(RESULTS / (folder := f"metaworld/{task}/camera/seed0") / "disturbed.json")
+        lines.append([task, successes(folder), *(f"{100 * found[key]:.0f}" for key in ("brightness", "moved", "codec"))])
+    return lines
 
 
 def study(folder: str) -> Lines:
@@ -122,10 +156,13 @@ def speeds() -> Lines:
 
 
 TABLES: dict[str, Callable[[], Lines]] = {
+    "plan": plan,
     "forty": forty,
     "recipe": recipe,
     "algorithms": algorithms,
     "push-t": push_t,
+    "metaworld": metaworld,
+    "disturbed": disturbed,
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
     "clean": partial(study, "cpu-study/cube-single-clean-task2"),
     "ablations": partial(study, "cpu-ablations/cube-single-noisy-task2"),

@@ -52,6 +52,17 @@ def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(na
     assert len(data) == len({(run["env"], run["task"]) for run in runs})
 
 
+def test_the_plan_is_committed_for_every_task():
+    config, grid = config_and_grid("cpu-40-plan")
+    runs = tables.runs("cpu-40/*/plan/*")
+    assert sorted((run["env"], str(run["task"])) for run in runs) == sorted(product(*grid.values()))
+    assert {(run["seed"], run["data"]["transitions"]) for run in runs} == {(0, 1000 * config.data.episodes)}
+
+
+def test_no_figure_is_from_the_ants_uncorrected_exploring():
+    assert {run["data"].get("revision") for run in tables.runs("cpu-40/antmaze-large-noisy-*/*/*")} == {2}
+
+
 def text_of(page):
     return " ".join((ROOT / page).read_text(encoding="utf-8").split())
 
@@ -82,19 +93,22 @@ def test_the_figures_in_prose_are_the_committed_ones():
     ant = json.loads((RESULTS / "ant" / "score.json").read_text())
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
     forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
+    planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
     expected = {
         "README.md": [
             *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
             f"{mean_success('quickstart/*'):.0f}% of",
             f"{tables.speeds()[1][3]} times",
-            f"{forty} over the paper's 40",
+            f"in {planned} of the paper's 40",
             cloned,
             practised,
         ],
         "docs/results.md": [
             cloned,
-            f"on all 40 is {forty}",
+            f"success of {forty}.",
+            f"success of {planned} on all 40",
+            f"tasks score {successes('disguised/*')}%",
             f"recipe succeeds in {successes('cpu-recipe/scene-noisy-task1/guided/*')}%",
             f"it succeeds in {successes('cpu-recipe/scene-noisy-task1/ifql/*')}%",
             f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes",
