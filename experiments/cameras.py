@@ -31,7 +31,7 @@ EPISODES, SHIFT = 50, 0.02
 
 
 def through_codec(frame: np.ndarray) -> np.ndarray:
-    """At the quality and with the colours that LeRobot records in, but as H.264, which is quick to start."""
+    """With LeRobot's CRF and subsampled colours, but as H.264, which is quick to start for a single frame."""
     with av.open(content := io.BytesIO(), "w", "mp4") as container:
         stream = container.add_stream("h264", 30, {"crf": "30"}, height=frame.shape[0], width=frame.shape[1])
         container.mux([*stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")), *stream.encode()])

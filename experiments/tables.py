@@ -86,8 +86,8 @@ def algorithms() -> Lines:
     return lines
 
 
-def push_t() -> Lines:
-    scores = [(str(run["seed"]), run["eval"]) for run in runs("pusht/*")]
+def push_t(folder: str) -> Lines:
+    scores = [(str(run["seed"]), run["eval"]) for run in runs(f"{folder}/*")]
     rows = [[seed, f"{score['score']:.3f}", f"{100 * score['success']:.1f}"] for seed, score in scores]
     return [["Seed", "Score", "Success, %"], *rows]
 
@@ -103,7 +103,9 @@ def disturbed() -> Lines:
     lines = [["Task", "As logged", "Brightness ± 20%", "Camera moved 2 cm", "Through a codec"]]
     for task in VC1_TASKS[:2]:
         found = read_versioned_json(RESULTS / (folder := f"metaworld/{task}/camera/seed0") / "disturbed.json")
-        lines.append([task, successes(folder), *(f"{100 * found[key]:.0f}" for key in ("brightness", "moved", "codec"))])
+        lines.append(
+            [task, successes(folder), *(f"{100 * found[key]:.0f}" for key in ("brightness", "moved", "codec"))]
+        )
     return lines
 
 
@@ -160,7 +162,8 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "forty": forty,
     "recipe": recipe,
     "algorithms": algorithms,
-    "push-t": push_t,
+    "push-t": partial(push_t, "pusht"),
+    "push-t-pixels": partial(push_t, "pusht-pixels"),
     "metaworld": metaworld,
     "disturbed": disturbed,
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),

@@ -91,6 +91,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     push_t = mean(run["eval"]["score"] for run in tables.runs("pusht/*"))
     fresh = json.loads((RESULTS / "cpu-scene" / "seed0" / "evaluation-seed1.json").read_text())["eval"]
     ant = json.loads((RESULTS / "ant" / "score.json").read_text())
+    errors = [json.loads((RESULTS / "g1" / eyes / "error.json").read_text())["policy"] for eyes in ("camera", "blind")]
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
     forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
     planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
@@ -117,6 +118,11 @@ def test_the_figures_in_prose_are_the_committed_ones():
             f"from {successes('steer/base')}% to {successes('steer/steered')}%",
             f"to {mean_success('online/*'):.0f}%",
             practised,
+        ],
+        "docs/cameras.md": [
+            f"tasks is {mean(mean_success(f'metaworld/{task}/camera/*') for task in tables.VC1_TASKS):.0f}%",
+            f"seed 0 scores {successes('metaworld/assembly/resnet/*')}%",
+            f"{errors[0]:.3f} rad with the camera and {errors[1]:.3f} without",
         ],
         "docs/performance.md": [successes("quickstart/*"), successes("quickstart-bf16/*")],
         "docs/benchmarks.md": [f"{ant['reached']} of {ant['goals']} goals"],
