@@ -102,10 +102,10 @@ def metaworld() -> Lines:
 def disturbed() -> Lines:
     lines = [["Task", "As logged", "Brightness ± 20%", "Camera moved 2 cm", "Through a codec"]]
     for task in VC1_TASKS[:2]:
-        found = read_versioned_json(RESULTS / (folder := f"metaworld/{task}/camera/seed0") / "disturbed.json")
-        lines.append(
-            [task, successes(folder), *(f"{100 * found[key]:.0f}" for key in ("brightness", "moved", "codec"))]
-        )
+        seeds = f"metaworld/{task}/camera/*"
+        found = [read_versioned_json(path) for path in sorted(RESULTS.glob(f"{seeds}/disturbed.json"))]
+        cells = (percents({"success": one[key]} for one in found) for key in ("brightness", "moved", "codec"))
+        lines.append([task, successes(seeds), *cells])
     return lines
 
 
