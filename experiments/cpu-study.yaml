@@ -12,7 +12,7 @@ data:
   episodes: 200
 eval:
   episodes: 50
-  every: 5000
+  every: 10000
 
 hydra:
   mode: MULTIRUN
