@@ -41,7 +41,7 @@ class Observer:
         """One observation or a batch. With cameras it is packed, as `networks.parts` has it."""
         given = dict(_leaves(observation))
         known = {name: self.meanings[key] for name in given if (key := simplified(name)) in self.meanings}
-        if not self.parts and not known and not self._has_names():
+        if not self.parts and not known and not self.has_names():
             return self._in_sorted_order(observation, given)
         # Runs from before legends cannot tell the log's other columns from mistakes. Cameras alone pass a state over.
         for name in given if self.has_legend and self.naming else ():
@@ -72,7 +72,7 @@ class Observer:
             joined = pack(torch.from_numpy(joined), torch.as_tensor(np.concatenate(frames, axis=-1))).numpy()
         return joined[0] if is_single else joined
 
-    def _has_names(self) -> bool:
+    def has_names(self) -> bool:
         rests = [suffix(column, "observations") for column in self.naming]
         are_places = len(rests) <= 1 or all(rest and rest.isdecimal() for rest in rests)
         return not are_places or any(name for names in self.naming.values() for name in names)

@@ -37,10 +37,7 @@ class Policy:
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
-        if isinstance(observation, Mapping):
-            observation = self._observer(observation)
-        observation = _as_logged(observation, self.agent.units.observation_shape)
-        observations = _as_tensor("observation", observation, self.agent.units.observation_shape)
+        observations = self.prepared(observation)
         single = observations.ndim == len(self.agent.units.observation_shape)
         if single:
             observations = observations[None]
@@ -50,8 +47,14 @@ class Policy:
             actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
         return actions[0] if single else actions
 
+    def prepared(self, observation: ArrayLike | Mapping[str, Any]) -> torch.Tensor:
+        """One observation or a batch, checked, as the agent takes it."""
+        shape = self.agent.units.observation_shape
+        given = self.observer(observation) if isinstance(observation, Mapping) else observation
+        return _as_tensor("observation", _as_logged(given, shape), shape)
+
     @cached_property
-    def _observer(self) -> Observer:
+    def observer(self) -> Observer:
         return Observer(self.agent)
 
     def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:

@@ -15,6 +15,7 @@ from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
+from reform_pl.data.envelope import Envelope
 from reform_pl.data.legend import Legend
 from reform_pl.data.scaling import blank_units, units_of
 from reform_pl.data.transitions import Transitions
@@ -86,6 +87,7 @@ class Agent(LightningModule, ABC):
         compile: bool = True,
         cuda_graphs: bool = True,
         legend: dict[str, Any] | None = None,
+        envelope: dict[str, Any] | None = None,
         **options: Any,
     ):
         super().__init__()
@@ -99,10 +101,11 @@ class Agent(LightningModule, ABC):
         # To the networks, a chunk of actions is one action.
         self.action_dim = self.options.chunk * action_dim
         shapes: dict[str, Any] = {"observation_shape": list(observation_shape), "action_dim": action_dim}
-        shapes |= {key: value for key, value in (("parts", parts), ("legend", legend)) if value}
+        shapes |= {key: value for key, value in (("parts", parts), ("legend", legend), ("envelope", envelope)) if value}
         self.save_hyperparameters(shapes | self.options.model_dump(mode="json"), logger=False)
 
         self.legend = Legend(**legend) if legend else None
+        self.envelope = Envelope(**envelope) if envelope else None
         shape, layout = tuple(observation_shape), parts and Parts(**parts)
         encoder = self.options.encoder(shape, layout, derive_seed(self.options.seed, "encoder"))
         self.units = blank_units(self.options, shape, action_dim, self.options.chunk, layout, self.legend, encoder)
@@ -131,6 +134,7 @@ class Agent(LightningModule, ABC):
             options["parts"] = dataclasses.asdict(data.cameras.parts)
         if data.legend:
             options["legend"] = dataclasses.asdict(data.legend)
+        options["envelope"] = vars(Envelope.of(data))
         agent = cls(data.observation_shape, data.action_dim, **options | backbone_for(data, options))
         agent.units = units_of(data, agent.options, agent.options.chunk, agent.options.discount, agent.units.encoder)
         return agent

@@ -1,0 +1,132 @@
+"""A policy whose commands stay within what its log has shown, and that says when it sees something else."""
+
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from reform_pl.agents import Agent
+from reform_pl.data.envelope import Envelope
+from reform_pl.data.legend import labels
+from reform_pl.data.limits import Limits, seams_moved
+from reform_pl.data.transitions import Transitions
+from reform_pl.doubting import Doubts
+from reform_pl.errors import UserError
+from reform_pl.policy import Policy
+
+log = logging.getLogger(__name__)
+
+_DEVIATIONS = 3  # Stand in for a span that was not stored.
+
+
+class SafePolicy:
+    """For one robot. It remembers its last command, so `reset` it between episodes."""
+
+    def __init__(self, policy: Policy, *, max_step: ArrayLike | None = None, data: Transitions | None = None) -> None:
+        """`max_step` is one number, or one for each entry of an action. `data` takes the place of the run's own log."""
+        self.policy, agent = policy, policy.agent
+        size = agent.action_dim // agent.options.chunk
+        if data and (data.action_dim, len(data.observation_shape)) != (size, len(agent.units.observation_shape)):
+            raise UserError(f"This is not a log for this policy, which has {size} actions: {data.describe()}.")
+        self.envelope = envelope = Envelope.of(data) if data else agent.envelope or _guessed(agent, size, max_step)
+        angles = agent.legend.angles if agent.legend else {}
+        self._angles = angles.get("observations", [])
+        # A log may go beyond the bounds that its user has given.
+        bounds = [bound[:size].tolist() for bound in (agent.units.action_low, agent.units.action_high)]
+        low, high = np.clip(envelope.actions, bounds[0], bounds[1])
+        steps = envelope.max_step if max_step is None else _max_step(max_step, size)
+        self.limits = Limits(low, high, steps, angles.get("actions", []))
+        self._leads_freely = max_step is None
+        self._doubts = Doubts(agent, envelope)
+        self.warnings: dict[str, str] = {}  # So far, by entry.
+        self.reset()
+
+    def reset(self) -> None:
+        self._last: np.ndarray | None = None
+
+    def act(
+        self,
+        observation: ArrayLike | Mapping[str, Any],
+        seed: int | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        previous_action: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
+        seen = self.one(observation)
+        state, images = self.state_and_images(seen)
+        state = seams_moved(state, self._angles)
+        for entry, doubt in self._doubts.about(state, images):
+            if entry not in self.warnings:
+                self.warnings[entry] = f"{entry} {doubt}"
+                log.warning("%s", self.warnings[entry])
+        actions = self.policy.act(seen, seed, noise=noise)
+        if not np.isfinite(actions).all():
+            raise UserError("The policy has no finite action for this observation, whose values are far too large.")
+        chunk = np.atleast_2d(actions)
+        previous = self._last if previous_action is None else self.commands(previous_action)[-1]
+        commands = self.limits.applied(chunk, *(self._at_rest(chunk[0], state) if previous is None else (previous,)))
+        self._last = commands[-1].copy()
+        return commands.reshape(actions.shape)
+
+    def one(self, observation: ArrayLike | Mapping[str, Any]) -> np.ndarray:
+        """Checked, and as the agent takes it."""
+        seen, shape = self.policy.prepared(observation).numpy(), self.policy.agent.units.observation_shape
+        if seen.shape != shape:
+            raise UserError(f"The observation has shape {seen.shape}, which is a batch. Give one, of shape {shape}.")
+        return seen
+
+    def state_and_images(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Of `one` observation's newest frame: [n], and [height, width, channels] if there are any."""
+        if parts := self.policy.agent.units.parts:
+            return seen[..., -1].ravel()[: parts.vector_dim], seen[..., :-1]
+        newest = seen[..., -seen.shape[-1] // self.envelope.frame_stack :]
+        return (newest, None) if seen.ndim == 1 else (np.zeros(0, np.float32), newest)
+
+    def commands(self, given: ArrayLike) -> np.ndarray:
+        """One action or several, checked: [steps, action_dim]."""
+        size, commands = len(self.limits.low), _floats(given)
+        if not commands.size or commands.shape[-1] != size or commands.ndim > 2 or not np.isfinite(commands).all():
+            raise UserError(f"previous_action must be {size} finite numbers, or a row of them for each step.")
+        return np.atleast_2d(commands)
+
+    def _at_rest(self, first: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Before any command, a target position starts from where its joint is. Returns those, and their reach."""
+        held, reach = first.copy(), self.limits.max_step.copy()
+        for entry, joint, lead in self.envelope.targets:
+            held[int(entry)] = state[int(joint)]
+            if self._leads_freely:
+                reach[int(entry)] = max(lead, reach[int(entry)])
+        return held, reach
+
+
+def _guessed(agent: Agent, size: int, max_step: ArrayLike | None) -> Envelope:
+    """From the units of a checkpoint that is older than envelopes."""
+    if max_step is None:
+        log.warning("This run has not stored how fast its log's actions change, so no step is limited. Give max_step.")
+    units, states, stack = agent.units, [], 1
+    if agent.legend and not units.parts and (named := len(labels(agent.legend.observations))):
+        stack = units.observation_shape[0] // named
+    has_state = units.parts or len(units.observation_shape) == 1
+    if agent.options.standardize_observations and has_state and not units.features:
+        mean, scale = (one[: len(one) // stack] for one in (units.observation_mean, units.observation_scale))
+        states = [(mean + sign * _DEVIATIONS * scale).tolist() for sign in (-1, 1)]
+    bounds = [bound[:size].tolist() for bound in (units.action_low, units.action_high)]
+    return Envelope(bounds, [math.inf] * size, states=states, frame_stack=stack)
+
+
+def _floats(given: Any) -> np.ndarray:
+    try:
+        return np.atleast_1d(np.asarray(given, np.float32))
+    except (TypeError, ValueError):
+        return np.zeros(0)
+
+
+def _max_step(given: ArrayLike, size: int) -> list[float]:
+    values = _floats(given)
+    if values.shape not in ((1,), (size,)) or not (values > 0).all():
+        raise UserError(f"max_step={given!r} is not allowed: it should be one positive number, or {size} of them.")
+    return np.broadcast_to(values, size).tolist()
