@@ -49,6 +49,7 @@ class Notes:
     lines: np.ndarray | None = None  # Of each row, in a text file that has a bad value,
     empty: dict[str, np.ndarray] = field(default_factory=dict)  # and those in which a column is empty.
     unusable: dict[str, str] = field(default_factory=dict)  # Cameras that cannot be decoded, and why.
+    failed: bool = False  # Whether its one episode is known not to have ended in success.
 
 
 @dataclass
@@ -62,6 +63,7 @@ class Log:
     # Until their episodes are left out, the first are refused and the second are warned of.
     faults: list[Fault] = field(default_factory=list)
     doubts: list[Fault] = field(default_factory=list)
+    columns: dict[str, list[str]] | None = None  # Those of each field, where the layout itself says.
 
     def notes_on(self, piece: str) -> Notes:
         return self.notes.setdefault(piece, Notes())

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import h5py
 
 from reform_pl.errors import LFS_POINTER, UserError
-from reform_pl.formats import experience, ros, zarr_store
+from reform_pl.formats import experience, ros, served, zarr_store
 from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log, blocks
 from reform_pl.formats.csv_file import Decimal, read_csv
 from reform_pl.formats.csv_text import find_layout, open_text
@@ -34,7 +34,7 @@ from reform_pl.support.memory import require_bytes
 
 # What is taken from a folder.
 _SUFFIXES: tuple[str, ...] = (".csv", ".tsv", ".gz", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5")
-_SUFFIXES += (*ros.MAGIC.values(), ".active")
+_SUFFIXES += (*ros.MAGIC.values(), ".active", served.SUFFIX)
 _RLDS = (
     "is RLDS, in TFRecord shards, which only TensorFlow reads. Load it with tensorflow_datasets, and save each "
     "episode's steps as an NPZ file under RLDS's names: observation, action, reward, is_first, is_last, is_terminal."
@@ -163,6 +163,8 @@ def _open_file(path: Path, asked: Asked) -> Log:
             raise UserError(f"{path} {what}. Save the data as NPZ, HDF5, Parquet or CSV.")
     if start.startswith(tuple(ros.MAGIC)):
         return ros.read_bag(path, asked.columns, asked.cameras)
+    if path.suffix == served.SUFFIX:
+        return served.read_served(path)
     return _completed(_open_arrays(path, start, asked), path.parent, asked)
 
 

@@ -76,10 +76,13 @@ class Catalogue:
             raise UserError("\n".join(filter(None, [str(standing[0][0]), remedy, otherwise])))
 
     def warn(self, doubts: Iterable[Fault]) -> None:
+        doubted: dict[str, list[Key]] = defaultdict(list)
         for doubt in doubts:
-            if keys := self._wanted_of(doubt):
+            doubted[str(doubt)] += self._wanted_of(doubt)
+        for message, keys in doubted.items():
+            if keys:
                 present = {entry.key for entry in self.entries}.intersection(keys)
-                log.warning("%s", f"{doubt} {self.leaving_out(present)}".strip())
+                log.warning("%s", f"{message} {self.leaving_out(present)}".strip())
 
     def place(self, steps: Steps, row: int) -> str:
         """As in `episode 2, frame 7`."""

@@ -48,7 +48,7 @@ def to_transitions(
     if reward_rule == "end":
         if "next_observations" in steps and not _is_delimited(steps):
             ends = ends | _jumps(steps)
-        terminals = ends
+        terminals = ends & ~steps.flag("failed")
     elif reward_rule == "success":
         if "success" not in steps:
             raise UserError("data.reward=success needs a column of successes. Name it: data.columns.success=NAME")

@@ -13,7 +13,7 @@ from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, r
 from reform_pl.data.transitions import row_numbers
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log
-from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, simplified
+from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, named_by_user, simplified
 from reform_pl.logs.aligning import order_like
 from reform_pl.logs.doubts import warn_if_flattened
 from reform_pl.logs.flaws import Flaws
@@ -31,7 +31,8 @@ class Steps:
 
     `pieces` numbers the file, group or strand of each row, and `rows` is its place in its file or group, as `frames` is
     its frame's. `acted` is False in a row that only gives an episode's final observation. `followed` is False where a
-    row's next observation was left blank. `flawed` rows have a stand-in for a bad value. `in_episodes` adds more.
+    row's next observation was left blank. `flawed` rows have a stand-in for a bad value, and `failed` ones are of an
+    episode that is known to have failed. `in_episodes` adds more.
     """
 
     fields: Fields
@@ -87,6 +88,10 @@ class Source:
 def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> Source:
     """With its vectors in the order of those of `like`. A piece that cannot be read is added to the log's faults."""
     leader = min(log.pieces, key=lambda name: len(log.notes_on(name).unusable))
+    if log.columns:  # What the user has named may be meant for another of the logs.
+        present = set(map(simplified, log.pieces[leader].headers))
+        asked = {k: v for k, v in named_by_user(options.columns).items() if present.issuperset(map(simplified, v))}
+        options = replace(options, columns=log.columns | asked)
     located = locate_fields(log, leader, options)
     if like and set(located.cameras) != set(like.located.cameras):
         both = f"{like.leader} has {like.located.cameras}, and {leader} has {located.cameras}"
@@ -99,6 +104,7 @@ def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> S
     parts: list[Fields] = []
     steps = Steps({}, log.pieces_are_episodes, [], {})
     model, wanted = (like.leader, like.located.naming) if like else (leader, located.naming)
+    has_failures = any(notes.failed for notes in log.notes.values())
     for name, piece in log.pieces.items():
         try:
             own = require_same_fields(log, name, located, leader, options)
@@ -113,6 +119,8 @@ def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> S
             side = field.removeprefix("next_")
             if order := order_like(own.naming[side], wanted[side], side, (name, model), field == side and not parts):
                 part[field] = part[field].take(order, axis=1)
+        if has_failures:
+            part["failed"] = np.full(len(part["pieces"]), log.notes_on(name).failed)
         strands = part["pieces"][-1] + 1
         part["pieces"] += len(steps.origins)
         steps.origins.extend([name] * strands)
