@@ -25,8 +25,10 @@ LAYERS = [
     "runs",
     "observing",
     "policy",
+    "doubting",
+    "safety",
 ]
-LAYERS += ["evaluation", "ranking", "online", "analysis", "training", "benchmarking", "toy_example"]
+LAYERS += ["evaluation", "serving", "ranking", "online", "analysis", "training", "benchmarking", "toy_example"]
 
 
 def test_no_layer_imports_a_later_one():

@@ -10,12 +10,25 @@ if TYPE_CHECKING:
     from reform_pl.data.transitions import Transitions
     from reform_pl.logs.loading import load_transitions
     from reform_pl.policy import Policy, load_policy
+    from reform_pl.safety import SafePolicy
+    from reform_pl.serving.client import Client
 
-__all__ = ["Policy", "Transitions", "TransitionsDataModule", "UserError", "load_policy", "load_transitions"]
+__all__ = [
+    "Client",
+    "Policy",
+    "SafePolicy",
+    "Transitions",
+    "TransitionsDataModule",
+    "UserError",
+    "load_policy",
+    "load_transitions",
+]
 
-# Imported on first use, so that simulator workers and --help start without torch.
+# Imported on first use, so that the client, simulator workers and --help start without torch.
 _HOMES = {
+    "Client": "serving.client",
     "Policy": "policy",
+    "SafePolicy": "safety",
     "Transitions": "data.transitions",
     "TransitionsDataModule": "data.module",
     "load_policy": "policy",

@@ -222,3 +222,18 @@ class BenchSettings(AgentSettings):
     seconds: Positive
     updates: Size | None
     out: UserPath
+
+
+class ServeSettings(Checked):
+    run: UserPath
+    plugin: str | None
+    candidates: Size | None
+    play: Size | None
+    seed: Count | None
+    max_step: Any
+    pause: Positive
+    host: str
+    port: Annotated[Count, Field(le=65535)]
+    max_message_mb: Positive
+    threads: Size
+    record: UserPath | None

@@ -3,10 +3,7 @@
 import dataclasses
 import io
 import json
-import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +16,7 @@ from reform_pl.errors import UserError, import_extra
 from reform_pl.networks.base_policy import METADATA_KEY
 from reform_pl.networks.parts import pack, unpack
 from reform_pl.policy import Policy
+from reform_pl.support.console import without_warnings
 
 ExportFormat = Literal["onnx", "pt2"]
 FORMAT_VERSION = 1
@@ -69,7 +67,7 @@ def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tup
     shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(_metadata(agent) | description)
     if _takes_raw_frames(agent):
         shapes["images"] |= {1: torch.export.Dim("height"), 2: torch.export.Dim("width")}
-    with _quiet():
+    with without_warnings():  # Few of the exporters' apply here. The comparison afterwards is the real check.
         convert = {"onnx": _to_onnx, "pt2": _to_pt2}[form]
         content, run = convert(graph.eval(), tuple(rows(slice(3)).values()), shapes, metadata)
         exported = np.concatenate([run(rows(slice(1))), run(rows(slice(1, None)))])
@@ -147,15 +145,3 @@ def _to_pt2(graph: nn.Module, example: tuple[Tensor, ...], shapes: Any, metadata
     torch.export.save(program, file, extra_files={METADATA_KEY: metadata})
     loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
     return file.getvalue(), lambda inputs: loaded(*inputs.values()).numpy()
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporters warn of much that does not apply here; the comparison afterwards is the real check."""
-    outer = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(outer)

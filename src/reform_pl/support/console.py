@@ -48,6 +48,17 @@ def showing_messages() -> Iterator[None]:
         logger.propagate = True
 
 
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    outer = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(outer)
+
+
 def silence_third_parties() -> None:
     for pattern in _UNACTIONABLE:
         warnings.filterwarnings("ignore", message=pattern)

@@ -1,0 +1,60 @@
+"""What a policy takes and gives: for a client's first message, and for a recording."""
+
+from typing import Any
+
+import numpy as np
+
+from reform_pl.data.legend import Naming, labels
+from reform_pl.formats.served import Layout
+from reform_pl.safety import SafePolicy
+
+
+def recorded_layout(safe: SafePolicy) -> Layout:
+    """Under the log's names, with one frame of a stack."""
+    agent, stack = safe.policy.agent, safe.envelope.frame_stack
+    shape, parts, legend = agent.units.observation_shape, agent.units.parts, agent.legend
+    states: Naming = legend.observations if legend else safe.policy.observer.naming
+    cameras: dict[str, list[Any]] = {}
+    if parts:
+        cameras = {name: [*parts.size, count, parts.depths.get(name, "uint8")] for name, count in parts.cameras.items()}
+    elif len(shape) == 3:
+        states, cameras = {}, {"observations": [*shape[:2], shape[2] // stack, "uint8"]}
+    elif len(labels(states)) != shape[0] // stack:
+        states = {"observations": [""] * (shape[0] // stack)}
+    actions = legend.actions if legend else {"actions": [""] * len(safe.limits.low)}
+    return Layout(states, actions, legend.rate if legend else None, cameras, bool(cameras) and not parts)
+
+
+def description(safe: SafePolicy) -> dict[str, Any]:
+    layout, agent, limits = recorded_layout(safe), safe.policy.agent, safe.limits
+    low, high = limits.low.tolist(), limits.high.tolist()
+    for entry, lowest, turn, _ in limits.angles:
+        low[int(entry)], high[int(entry)] = lowest, lowest + turn
+    return {
+        "observations": _observations(safe, layout),
+        "action_names": labels(layout.actions),
+        "action_low": low,
+        "action_high": high,
+        "chunk": agent.played,
+        "rate": layout.rate,
+        "limits": {name: np.asarray(values).tolist() for name, values in vars(limits).items()},
+    }
+
+
+def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]:
+    observer, shape = safe.policy.observer, safe.policy.agent.units.observation_shape
+    low, high = np.tile(np.reshape(safe.envelope.states, (2, -1)), safe.envelope.frame_stack).tolist()
+    if layout.is_one_array:
+        return {"observation": {"shape": list(shape), "dtype": "uint8"}}
+    found, first = {}, 0
+    is_named = observer.parts or observer.has_names()
+    for column, names in (layout.observations if is_named else {"observation": [""] * shape[0]}).items():
+        entries, first = slice(first, first + len(names)), first + len(names)
+        found[column] = {"shape": [len(names)], "dtype": "float32"} | ({"names": names} if any(names) else {})
+        found[column] |= {"low": low[entries], "high": high[entries]} if low else {}
+    return found | {name: {"shape": size, "dtype": kind} for name, (*size, kind) in layout.cameras.items()}
+
+
+def blank_observation(about: dict[str, Any]) -> dict[str, np.ndarray]:
+    """One that fits a `description`."""
+    return {name: np.zeros(part["shape"], part["dtype"]) for name, part in about["observations"].items()}

@@ -1,0 +1,125 @@
+"""The client and a real session, over a link whose delay is on a clock of our own."""
+
+from collections import deque
+
+import numpy as np
+import pytest
+from arm import pose
+
+from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
+from reform_pl.serving.describing import description, recorded_layout
+from reform_pl.serving.recorder import Recorder
+from reform_pl.serving.session import Session
+from reform_pl.serving.wire import packed, unpacked
+
+
+class Link:
+    """Stands in for the socket, the sending thread and `time`."""
+
+    def __init__(self, safe, delay, recorder):
+        self.now, self.delay, self.session, self.asked = 0.0, delay, Session(safe, 0, 5, recorder), 0
+        about = description(safe) | {"format_version": 1, "pause": 5, "recording": bool(recorder)}
+        self.frames = deque([(0, packed(about))])
+
+    def monotonic(self):
+        return self.now
+
+    time = monotonic
+
+    def sleep(self, seconds):
+        self.now += seconds
+
+    def submit(self, function, *arguments):
+        function(*arguments)
+
+    def send(self, frame):
+        if answer := self.session.answer(unpacked(frame)):
+            self.asked += 1
+            self.frames.append((self.now + self.delay, packed(answer)))
+
+    def recv(self, seconds):
+        if not self.frames or self.frames[0][0] > self.now + seconds:
+            self.now += seconds
+            raise TimeoutError
+        self.now = max(self.now, self.frames[0][0])
+        return self.frames.popleft()[1]
+
+
+@pytest.fixture
+def linked(arm_run, monkeypatch):
+    def link(delay, max_step=None, folder=None, act=None):
+        safe = SafePolicy(load_policy(arm_run), max_step=max_step)
+        safe.policy.act = act or safe.policy.act
+        link = Link(safe, delay, recorder := folder and Recorder(folder, recorded_layout(safe)))
+        for name, value in {"_connected": lambda url: link, "ThreadPoolExecutor": lambda _: link, "time": link}.items():
+            monkeypatch.setattr(f"reform_pl.serving.client.{name}", value)
+        monkeypatch.setattr("reform_pl.serving.session.time", link)
+        return Client(), link, recorder
+
+    return link
+
+
+def drive(client, ticks):
+    commands = []
+    for tick in range(ticks):
+        commands.append(client.act(pose(tick / 100)))
+        client.wait()
+    return np.array(commands)
+
+
+@pytest.mark.parametrize(("delay", "most_asked"), [(0.001, 31), (0.05, 90), (0.1, 90), (0.13, 90)])
+def test_each_tick_has_the_action_that_was_meant_for_it(linked, delay, most_asked):
+    def ahead(observation, *_, **__):
+        return np.float32([[observation[0] + step / 100, 1.5, 0] for step in range(5)])
+
+    client, link, _ = linked(delay, np.inf, act=ahead)
+    np.testing.assert_allclose(drive(client, 90)[:, 0], np.arange(90) / 100, atol=1e-6)
+    assert client.missed == 0 and link.asked <= most_asked
+    assert link.now == pytest.approx(delay + 3)
+
+
+def test_steps_are_limited_where_chunks_are_cut_and_joined(linked):
+    client, *_ = linked(0.1, 0.01)
+    assert abs(np.diff(drive(client, 60), axis=0)).max() == pytest.approx(0.01, abs=1e-6)
+
+
+def test_a_delay_beyond_the_chunk_is_counted_and_silence_raises(linked):
+    client, link, _ = linked(0.3)
+    drive(client, 30)
+    assert client.missed >= 4
+    link.delay = 60
+    with pytest.raises(TimeoutError, match="Stop the robot"):
+        drive(client, 10)
+
+
+def test_a_new_episode_takes_nothing_from_the_last(linked):
+    client, link, _ = linked(0.1)
+    for end in (client.end_episode, lambda: link.sleep(6)):
+        drive(client, 12)
+        end()
+        assert client.act(pose(1.9))[0] >= 1.79
+        client.end_episode()
+
+
+def test_a_recording_has_each_tick_and_knows_failures(linked, tmp_path):
+    client, link, recorder = linked(0.1, folder=tmp_path)
+    commands = [drive(client, 20)]
+    client.end_episode(pose(0.2), success=True)
+    commands.append(drive(client, 11)[:-1])
+    link.sleep(60)  # Someone judges it.
+    client.end_episode(success=False)
+    recorder.write()
+    for reward in ("end", "success"):
+        data = load_transitions(tmp_path, reward=reward)
+        assert (data.actions == np.concatenate(commands)).all()
+        np.testing.assert_allclose(data.next_observations[:, 0], np.r_[1:21, 1:11] / 100, atol=1e-6)
+        assert np.flatnonzero(data.masks == 0).tolist() == [19] and data.episodes == 2
+
+
+def test_mistakes(linked):
+    client, *_ = linked(0)
+    with pytest.raises(UserError, match="not this set"):
+        client.act({"shoulder": {1}})
+    client.rate = None
+    with pytest.raises(UserError, match="has no rate"):
+        client.wait()
