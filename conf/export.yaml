@@ -16,6 +16,6 @@ hydra:
         python -m reform_pl.export run=RUN_FOLDER format=onnx out=policy.onnx
 
       run          a run folder, or a checkpoint file
-      format       onnx or pt2 (torch.export); null goes by the name of out, else onnx
+      format       onnx, pt2 (torch.export), or lerobot (a folder for our plugin); null goes by the name of out, else onnx
       candidates   act with the best of this many samples under the critics; null is as the run did
-      out          null is policy.FORMAT in the run folder
+      out          null is policy.FORMAT, or lerobot, in the run folder

@@ -10,7 +10,7 @@ import av
 import numpy as np
 import pandas as pd
 from PIL import Image
-from support import settings_for
+from support import blocks, settings_for
 
 from reform_pl.suites.custom import read_own_log
 
@@ -120,3 +120,9 @@ def remedies(message):
 def read_with(path, *settings):
     """As `train` reads it with these settings on its command line."""
     return read_own_log(settings_for("env=custom", f"data.path={path}", *settings).data).transitions
+
+
+def steering_example():
+    """The manual's, for a recording of these, at a test's size."""
+    example = blocks("improving.md", "python")[1].replace("20000", "2").replace("image_size=96", "image_size=8")
+    return example.replace("**small", "**small, compile=False").replace("Module(data)", "Module(data, batch_size=4)")

@@ -4,6 +4,7 @@ import contextlib
 import io
 import json
 import os
+import re
 import runpy
 import sys
 from dataclasses import dataclass
@@ -115,6 +116,11 @@ def write_hdf5(path, arrays):
         for key, array in arrays.items():
             file[key] = array
     return path
+
+
+def blocks(page, language):
+    """The examples on a page of the manual."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
 
 
 def result_of(run_dir):

@@ -79,5 +79,5 @@ def test_a_graph_that_disagrees_is_not_written(run, tmp_path, monkeypatch):
 def test_mistakes(run):
     assert "run is required" in refusal("export")
     assert "no checkpoint" in refusal("export", f"run={run}/nothing")
-    assert "'onnx' or 'pt2'" in refusal("export", f"run={run}", "format=tflite")
+    assert "'onnx', 'pt2' or 'lerobot'" in refusal("export", f"run={run}", "format=tflite")
     assert "would overwrite" in refusal("export", f"run={run}", f"out={run}/checkpoints/last.ckpt")

@@ -15,7 +15,7 @@ class _Settings(Checked):
     run: UserPath
     plugin: str | None
     candidates: Size | None
-    format: Literal["onnx", "pt2"] | None
+    format: Literal["onnx", "pt2", "lerobot"] | None
     out: UserPath | None
 
 
@@ -23,13 +23,18 @@ def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
 
     from reform_pl.evaluation.exporting import export
+    from reform_pl.evaluation.lerobot_folder import export_for_lerobot
     from reform_pl.runs.stored import StoredRun
 
     run = StoredRun(settings.run, settings.plugin, settings.candidates)
     form = settings.format or ("pt2" if settings.out and settings.out.suffix == ".pt2" else "onnx")
-    out = run.output(settings.out, f"policy.{form}")
-    content, error = export(run.agent, form, run.description)
-    write_bytes(out, content)
+    if form == "lerobot":
+        out = settings.out or run.folder.path / "lerobot"
+        error = export_for_lerobot(run.agent, run.description, out)
+    else:
+        out = run.output(settings.out, f"policy.{form}")
+        content, error = export(run.agent, form, run.description)
+        write_bytes(out, content)
     logging.getLogger("reform_pl").info("Wrote %s. It agrees with the policy to %.1g.", out, error)
 
 
