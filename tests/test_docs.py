@@ -1,16 +1,20 @@
 """The manual's examples, as they are printed."""
 
 import re
+import shlex
 import sys
+import time
 from types import SimpleNamespace
 
+import chase
+import numpy as np
 import pytest
-from recordings import write_recording
-from support import QUICK, ROOT, result_of, succeeds
+from arm import JOINTS, arm_log, pose, serving
+from recordings import TOP, steering_example, write_recording
+from support import QUICK, ROOT, agent_for, blocks, random_transitions, result_of, succeeds
 
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+from reform_pl import Policy, load_transitions
+from reform_pl.evaluation.exporting import export
 
 
 @pytest.fixture(autouse=True)
@@ -57,12 +61,72 @@ def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
     assert (tmp_path / "runs" / "arm" / "policy.onnx").exists()
 
 
-def test_wrapping_a_policy_that_takes_noise(tmp_path):
+def test_wrapping_a_policy_like_lerobots(tmp_path):
+    """test_lerobot.py gives this example the real one."""
+
+    def predict_action_chunk(batch, noise):
+        assert batch["observation.state"].shape == (len(noise), 2, 2)
+        assert batch[TOP].shape == (len(noise), 2, 3, 24, 32) and 0 < batch[TOP].max() <= 1
+        return noise[:, :8]
+
+    cameras = {TOP: SimpleNamespace(shape=(3, 24, 32))}
+    config = {"image_features": cameras, "input_features": ["observation.state", TOP], "n_obs_steps": 2, "horizon": 16}
+    policy = SimpleNamespace(config=SimpleNamespace(**config, device="cpu"), predict_action_chunk=predict_action_chunk)
     write_recording(tmp_path / "recording", "v3.0")
-    policy = SimpleNamespace(predict_action_chunk=lambda batch, noise: noise[..., :2])
-    example = blocks("improving.md", "python")[0].replace("20000", "2").replace("**small", "**small, compile=False")
-    exec(example, scope := {"policy": policy})
+    exec(steering_example(), scope := {"policy": policy, "before": dict, "after": lambda actions: actions})
     assert scope["steered"].act(scope["data"].observations[0]).shape == (5, 2)
+
+
+@pytest.mark.parametrize(
+    ("algo", "options", "with_cameras"),
+    [("ifql", ["algo.source=ball", "algo.chunk=5"], False), ("reform-cube", [], False), ("bc", [], True)],
+)
+def test_the_onnx_example(algo, options, with_cameras, tmp_path):
+    data = load_transitions(chase.demonstrations(2), image_size=8) if with_cameras else random_transitions()
+    agent = agent_for(algo, data, *options).requires_grad_(False)
+    (tmp_path / "policy.onnx").write_bytes(export(agent, "onnx", {})[0])
+    exec(blocks("evaluation.md", "python")[0], scope := {})
+    given = {"observation": [0, 0], "images": np.zeros((8, 8, 6))} if with_cameras else {"observation": [0, 0, 0]}
+    assert scope["act"](**given).shape == Policy(agent).act(data.observations[0]).shape
+
+    drawn = np.concatenate([scope["draw_noise"](**scope["about"]["noise"]) for _ in range(3000)])
+    lengths = [np.linalg.norm(one, axis=-1).ravel() for one in (drawn, Policy(agent).draw_noise(3000, seed=0))]
+    np.testing.assert_allclose(*(np.quantile(one, [0.25, 0.5, 0.75]) for one in lengths), rtol=0.15)
+
+
+def test_from_a_run_to_a_moving_robot(tmp_path):
+    np.savez("demos.npz", **arm_log())
+    small = [key for key in QUICK if key != "model=small"] + ["model.critic_dims=[8]"]
+    data = ["experiment=cpu", "env=custom", "data.reward=end"]
+    succeeds("train", *data, "data.path=demos.npz", "run_dir=runs/arm", *small)
+    serve, train = (shlex.split(one.replace("\\\n", ""))[3:] for one in blocks("robot.md", "sh")[:2])
+
+    class Robot:
+        def __init__(self):
+            self.joints, self.sent = pose(), []
+
+        def observe(self):
+            return self.joints
+
+        def send(self, action):
+            self.joints = dict(zip(JOINTS, action, strict=True))
+            self.sent.append(action)
+
+        def is_done(self):
+            return len(self.sent) == 10
+
+        succeeded = is_done
+
+    client, _, local = blocks("robot.md", "python")
+    with serving(serve[0].removeprefix("run="), *serve[1:]) as (process, url):
+        exec(client.replace('"ws://127.0.0.1:8000"', f"{url!r}, timeout=20"), {"robot": (served := Robot())})
+        time.sleep(0.5)
+        process.terminate()
+        process.wait()
+    exec(local, {"robot": (beside := Robot())})
+    assert abs(np.diff([served.sent, beside.sent], axis=1)[..., 0]).max() < 0.101
+    succeeds("train", *(one.replace("[demos,", "[demos.npz,") for one in train), *small)
+    assert result_of(tmp_path / "runs" / "arm2")["data"]["transitions"] == 480 + 10
 
 
 def test_links_lead_somewhere():

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from support import ROOT, checkpoint_of, result_of, succeeds
 
-from reform_pl import load_policy, load_transitions
+from reform_pl import SafePolicy, load_policy, load_transitions
 
 STORED = ROOT / "tests" / "stored"
 # v1-additions has what came later within format 1: more algorithms, averaged weights, features, cameras
 # and online practice. v1-guide has a guided run, and explore data that was collected with too little noise.
 # v1-recording has a run on reading 2 of a LeRobot dataset: its features sorted, and its camera cam_high passed over.
 # v1-stages has a plan with its stages, keypoints, experience with cameras (version 2), names, angles and depth.
+# v1-serving has a checkpoint with an envelope, a recording of serve, and an export for LeRobot (see test_lerobot.py).
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -62,3 +63,13 @@ def test_an_online_run_continues_on_its_experience(folder, tmp_path, monkeypatch
 
 def test_collected_data():
     assert load_transitions(STORED / "v1" / "collected.npz").checksum() == EXPECTED["v1"]["collected_checksum"]
+
+
+def test_limits_and_recordings():
+    folder, expected = STORED / "v1-serving", EXPECTED["v1-serving"]
+    case = expected["actions"]["arm"]
+    action = SafePolicy(load_policy(folder / "arm.ckpt")).act(case["observation"], noise=case["noise"])
+    np.testing.assert_allclose(action, case["safe_action"], atol=1e-5)
+    for reward in (None, "end"):
+        found = load_transitions(folder / "recording", image_size=8, reward=reward)
+        assert found.checksum() == expected["recording_checksums"][str(reward)]
