@@ -9,12 +9,14 @@ import pytest
 import torch
 from recordings import TOP, WRIST, steering_example, write_recording
 from safetensors.numpy import load_file
-from support import ROOT, agent_for, blocks, random_transitions
+from support import ROOT, blocks, random_transitions
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
+from reform_pl.agents import BC, IFQL
 from reform_pl.evaluation.lerobot_folder import export_for_lerobot
 
 Graph = runpy.run_path(ROOT / "plugins/lerobot_policy_reform/lerobot_policy_reform/graph.py")["Graph"]
+TINY = {"hidden_dims": (8,), "flow_steps": 2}
 RNG = np.random.default_rng(0)
 SEEN = {
     "observation.state": RNG.uniform(0, 5, (3, 2)).astype(np.float32),
@@ -29,7 +31,7 @@ def exported(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lerobot")
     write_recording(folder / "recording", "v3.0")
     data = load_transitions(folder / "recording", reward="end", image_size=16)
-    agent = agent_for("ifql", data, "algo.chunk=2", "algo.source=ball", "algo.candidates=2").requires_grad_(False)
+    agent = IFQL.from_data(data, chunk=2, source="ball", candidates=2, **TINY).requires_grad_(False)
     export_for_lerobot(agent, {}, folder / "out")
     return Policy(agent), folder / "out"
 
@@ -60,14 +62,14 @@ def test_a_stored_export_acts_as_it_did():
 
 
 def test_a_plain_vector_becomes_the_state_and_nothing_else_is_overwritten(tmp_path):
-    agent = agent_for("bc", data := random_transitions()).requires_grad_(False)
+    agent = BC.from_data(data := random_transitions(), **TINY).requires_grad_(False)
     (tmp_path / "config.json").write_text('{"type": "diffusion"}')
     with pytest.raises(UserError, match="something other than an earlier export"):
         export_for_lerobot(agent, {}, tmp_path)
     export_for_lerobot(agent, {}, tmp_path / "out")
     assert graph_in(tmp_path / "out")({"observation.state": torch.zeros(4, 3)}).shape == (4, 1, 2)
     with pytest.raises(UserError, match="stacked frames"):
-        export_for_lerobot(agent_for("bc", replace(data, frame_stack=2)), {}, tmp_path / "out")
+        export_for_lerobot(BC.from_data(replace(data, frame_stack=2), **TINY), {}, tmp_path / "out")
 
 
 def test_lerobot_loads_it_saves_it_and_plays_its_chunks(exported, tmp_path):
@@ -92,7 +94,7 @@ def test_steering_lerobots_diffusion_policy(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     write_recording(tmp_path / "recording", "v3.0")
-    inputs = {key: PolicyFeature(FeatureType.VISUAL, (3, 32, 32)) for key in (TOP, WRIST)}
+    inputs = {key: PolicyFeature(FeatureType.VISUAL, (3, 40, 40)) for key in (TOP, WRIST)}
     config = DiffusionConfig(
         input_features=inputs | {"observation.state": PolicyFeature(FeatureType.STATE, (2,))},
         output_features={"action": PolicyFeature(FeatureType.ACTION, (2,))},
