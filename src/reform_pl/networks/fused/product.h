@@ -13,26 +13,33 @@ namespace {
 
 // The sums of a tile fill 24 of AVX-512's 32 registers, or 12 of the others' 16.
 constexpr Index TILE_UNITS = 6, TILE_PANELS = LANES == 16 ? 4 : 2;
+constexpr Index LINE = 16;  // The floats in a line of the cache.
 
 // Three ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on,
-// and those of RUN places in a row lie side by side.
+// and those of RUN places in a row lie side by side. All units go through DEPTH places before any goes on, and
+// `fetch_ahead` asks for the factors of later units where the processor cannot foresee them.
 struct AlongRows {
-  static constexpr Index RUN = 1;
+  static constexpr Index RUN = 1, DEPTH = INT32_MAX;
   Matrix matrix;
   const float* at(Index unit, Index k) const { return matrix[unit] + k; }
   Index hop() const { return matrix.stride; }
+  void fetch_ahead(const float*) const {}
 };
 struct AlongColumns {
-  static constexpr Index RUN = 1;
+  static constexpr Index RUN = 1, DEPTH = 64;  // A whole column of a wide matrix would fall in a few sets of the cache.
   Matrix matrix;
   const float* at(Index unit, Index k) const { return matrix[k] + unit; }
   Index hop() const { return 1; }
+  void fetch_ahead(const float*) const {}
 };
 struct AlongLanes {
-  static constexpr Index RUN = LANES;
+  static constexpr Index RUN = LANES, DEPTH = INT32_MAX;
   Panels panels;
   const float* at(Index unit, size_t k) const { return reinterpret_cast<float*>(panels[k / LANES] + unit); }
   Index hop() const { return LANES; }
+  void fetch_ahead(const float* run) const {
+    for (Index i = 0; i < TILE_UNITS * LANES; i += LINE) __builtin_prefetch(run + TILE_UNITS * LANES + i);
+  }
 };
 
 // out[panel][unit] = base[panel][unit] + the sum over k of *factor.at(unit, k) in[panel][k].
@@ -41,6 +48,7 @@ struct Product {
   Panels out, in;
   Index panels, units, depth;
   Panels base;
+  Index start = 0;  // The first k.
 };
 
 template <bool paired, Index UNITS, Index PANELS, class Factors>
@@ -50,8 +58,9 @@ inline void tile(const Product& product, Factors factor, Index panel, Index unit
 #pragma GCC unroll 24
   for (Index i = 0; i < UNITS * PANELS; ++i)
     sums[i / PANELS][i % PANELS] = base.data ? base[i % PANELS][i / PANELS] : Lanes{};
-  for (Index first = 0; first < product.depth; first += Factors::RUN) {
+  for (Index first = product.start; first < product.depth; first += Factors::RUN) {
     const float* run = factor.at(unit, first);
+    if (panel == 0) factor.fetch_ahead(run);
 #pragma GCC unroll 1
     for (Index k = 0; k < Factors::RUN; ++k)
 #pragma GCC unroll 24
@@ -72,12 +81,17 @@ inline void tiles(const Product& product, Factors factor, Index panel, Index uni
 }
 
 template <bool paired = false, class Factors>
-__attribute__((noinline, flatten)) void multiply(const Product product, Factors factor) {
-  Index unit = 0;
-  for (; unit + TILE_UNITS <= product.units; unit += TILE_UNITS) tiles<paired, TILE_UNITS>(product, factor, 0, unit);
-  if (unit + 4 <= product.units) tiles<paired, 4>(product, factor, 0, unit), unit += 4;
-  if (unit + 2 <= product.units) tiles<paired, 2>(product, factor, 0, unit), unit += 2;
-  if (unit < product.units) tiles<paired, 1>(product, factor, 0, unit);
+__attribute__((noinline, flatten)) void multiply(const Product whole, Factors factor) {
+  Product part = whole;
+  do {
+    part.depth = std::min(whole.depth, part.start + Factors::DEPTH);
+    Index unit = 0;
+    for (; unit + TILE_UNITS <= part.units; unit += TILE_UNITS) tiles<paired, TILE_UNITS>(part, factor, 0, unit);
+    if (unit + 4 <= part.units) tiles<paired, 4>(part, factor, 0, unit), unit += 4;
+    if (unit + 2 <= part.units) tiles<paired, 2>(part, factor, 0, unit), unit += 2;
+    if (unit < part.units) tiles<paired, 1>(part, factor, 0, unit);
+    part.start = part.depth, part.base = part.out;
+  } while (part.start < whole.depth);
 }
 
 // Unless panels are a little longer than a power of two, they compete for the same sets of the cache.
