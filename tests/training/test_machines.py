@@ -25,8 +25,10 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
+from reform_pl.config.settings import DeviceSettings
 from reform_pl.support.threads import kernel_threads, torch_threads
 from reform_pl.training import ranks, threads
+from reform_pl.training.hardware import Hardware
 
 
 @pytest.fixture
@@ -129,3 +131,9 @@ def test_triton_loads_before_any_simulator(tmp_path):
 def test_bf16_says_where_it_will_not_help(arguments, has_it, monkeypatch):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx2": True, "avx512_bf16": has_it})
     assert ("will not help" in succeeds("train", *arguments, "device.precision=bf16", "dry_run=true").err) != has_it
+
+
+def test_a_mac_uses_its_gpu_only_when_asked(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert [Hardware(DeviceSettings(accelerator=one)).accelerator for one in ("auto", "mps")] == ["cpu", "mps"]

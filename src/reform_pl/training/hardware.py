@@ -93,7 +93,7 @@ def _accelerator(settings: DeviceSettings) -> str:
         log.warning("%s\nThis run uses the CPU; device=cpu hides this message.", problem)
     if asked in ("auto", "cuda") and not problem and torch.cuda.is_available():
         return "cuda"
-    if asked in ("auto", "mps") and settings.ranks == 1 and torch.backends.mps.is_available():
+    if asked == "mps" and settings.ranks == 1 and torch.backends.mps.is_available():
         return "mps"
     if asked in ("auto", "cpu"):
         return "cpu"
