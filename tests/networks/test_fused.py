@@ -1,18 +1,14 @@
 """The C++ kernel against the plain torch definitions."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
+from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.networks.encoder import ImpalaEncoder
-from reform_pl.networks.fused import library
+from reform_pl.networks.fused import library, ops
 from reform_pl.networks.fused.ops import Euler, kernel_takes, on_kernel
 from reform_pl.networks.fused.stages import can_fuse_stages
 from reform_pl.networks.layers import gelu
@@ -51,7 +47,7 @@ def compare(monkeypatch):
     return compare
 
 
-@pytest.mark.parametrize("hidden_dims", [(9,), (33, 16, 20)])
+@pytest.mark.parametrize("hidden_dims", [(9,), (33, 150, 20)])
 @pytest.mark.parametrize(("layer_norm", "ensemble"), [(False, ()), (True, ()), (True, (2,))])
 @pytest.mark.parametrize(("input_dim", "frozen"), [(0, False), (3, False), (3, True)])
 def test_one_pass(rows, compare, hidden_dims, layer_norm, ensemble, input_dim, frozen):
@@ -161,13 +157,41 @@ def test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows):
         assert (ours - theirs).abs().median() < 1e-5 * theirs.abs().mean()
 
 
-def test_the_kernel_and_the_references_pass_with_avx2_alone():
-    if torch.backends.cpu.get_cpu_capability() != "AVX512" or "REFORM_PL_KERNEL_FLAGS" in os.environ:
-        pytest.skip("the other tests already run without AVX-512")
-    files = [__file__, Path(__file__).parents[1] / "test_reference.py"]
-    command = [sys.executable, "-m", "pytest", "-q", "-x", *files, "-k", "(fused and 137) or on_the_kernel"]
-    done = subprocess.run(command, env=os.environ | {"REFORM_PL_KERNEL_FLAGS": "-mno-avx512f"}, capture_output=True)
-    assert done.returncode == 0, done.stdout.decode()
+@pytest.mark.parametrize("rows", [(2, 137)], indirect=True)
+def test_the_other_width_of_registers(rows, compare, monkeypatch):
+    """AVX2 where there is AVX-512. Elsewhere AVX-512's shapes, with narrower instructions."""
+    is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    monkeypatch.setenv("REFORM_PL_KERNEL_FLAGS", "-O1 -mno-avx512f" if is_wide else "-O1 -DWIDE_LANES")
+    other = library.load_library.__wrapped__()
+    monkeypatch.setattr("reform_pl.networks.fused.ops._cached_call", ops._Call)
+    for user in ("ops", "adam"):
+        monkeypatch.setattr(f"reform_pl.networks.fused.{user}.load_library", lambda: other)
+    test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)
+    test_a_whole_flow(rows, compare, Reflect(0.8), 4, 3, True)
+    test_the_number_of_threads_changes_no_bit(rows, monkeypatch)
+    test_adam(rows)
+
+
+def test_adam(rows):
+    shapes = [(3, 7), (20_000,), (5,), (2, 9)]
+
+    def steps(on_kernel, threads):
+        rng, token = torch.Generator().manual_seed(0), kernel_threads.set(threads)
+        weights = [torch.nn.Parameter(torch.randn(shape, generator=rng)) for shape in shapes]
+        groups = [Group(weights[:2], 0.1), Group(weights[2:3], 0.01), Group(weights[3:], 0.1, clipped_alone=True)]
+        optimizer, norms = FlatAdam(groups, max_grad_norm=3), []
+        if on_kernel:
+            optimizer.use_kernel()
+        for step, size in enumerate([1e-3, 10, torch.nan, 1e30, 1, 1e-2]):
+            for number, weight in enumerate(weights):
+                weight.grad = None if number == step else size * torch.randn(weight.shape[::-1], generator=rng).t()
+            optimizer.step()
+            norms.append((optimizer.gradient_norm.nan_to_num(torch.inf, torch.inf), optimizer.found_inf))
+        kernel_threads.reset(token)
+        return weights, norms, optimizer.state_dict()["state"]
+
+    torch.testing.assert_close(steps(True, 1), steps(False, 1), rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(steps(True, torch.get_num_threads()), steps(True, 1), rtol=0, atol=0)
 
 
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):

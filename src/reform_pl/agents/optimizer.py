@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from reform_pl.networks.fused.adam import KernelAdam
 from reform_pl.support.validation import ADDED, Checked, Positive
 
 # Each weight starts on a 64-byte boundary. This and the order of the weights are part of the checkpoint format.
@@ -50,6 +51,11 @@ class FlatAdam(torch.optim.Adam):
         self._alone = [group.clipped_alone for group in groups]
         super().__init__([{"params": [f], "lr": g.lr} for f, g in zip(flats, groups, strict=True)], fused=True)
         self.gradient_norm = self.found_inf = flats[0].new_zeros(())
+        self._groups = groups
+        self._kernel: KernelAdam | None = None
+
+    def use_kernel(self) -> None:
+        self._kernel = KernelAdam([group.weights for group in self._groups], self._alone)
 
     def _flatten(self, weights: list[nn.Parameter]) -> Tensor:
         sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in weights]
@@ -66,6 +72,10 @@ class FlatAdam(torch.optim.Adam):
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
+        if self._kernel and not any(group["weight_decay"] for group in self.param_groups):
+            states, found = list(map(self._state_of, self.param_groups)), [weight.grad for weight in self.weights]
+            self.gradient_norm, self.found_inf = self._kernel(self.param_groups, states, found, self.max_grad_norm)
+            return loss
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
         torch._foreach_copy_(self._views, gradients)
         squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
@@ -76,15 +86,18 @@ class FlatAdam(torch.optim.Adam):
             self._step_group(group, ((square if alone else together).sqrt() / self.max_grad_norm).clamp_min(1))
         return loss
 
+    def _state_of(self, group: dict[str, Any]) -> dict[str, Tensor]:
+        state = self.state[flat := group["params"][0]]
+        if not state:
+            state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
+        return state
+
     def _step_group(self, group: dict[str, Any], divisor: Tensor) -> None:
         """Clipping and Adam in one pass, which does nothing where `found_inf` is set, without a host read.
 
         The base class would do the same, after checks that take longer than a small network's step.
         """
-        (flat,), (beta1, beta2) = group["params"], group["betas"]
-        state = self.state[flat]
-        if not state:
-            state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
+        (flat,), (beta1, beta2), state = group["params"], group["betas"], self._state_of(group)
         state["step"] += 1 - self.found_inf
         tensors = [flat], [flat.grad], [state["exp_avg"]], [state["exp_avg_sq"]], (), [state["step"]]
         constants = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}

@@ -4,14 +4,17 @@
 // once per operation, and activations stay in one core's cache. No result depends on the number of threads.
 // networks/mlp.py and flows/euler.py define the arithmetic; tests/networks/test_fused.py holds this file to them.
 
+#include <omp.h>
+
 #include <vector>
 
+#include "adam.h"
 #include "pointwise.h"
 #include "product.h"
 
 // Mirrored by _Problem in ops.py. All matrices that come from there are row-major float32.
 struct Problem {
-  Index threads, members, rows, features, layers, normed;
+  Index members, rows, features, layers, normed;
   Index steps;         // Euler steps, or 0 for a single pass.
   Index to_end;        // Whether the network gives the path's end, in place of a velocity.
   Index bf16;          // Whether products between hidden layers may round their factors to it.
@@ -122,7 +125,7 @@ struct Group {
 // The functions named share_* are called by every thread of a team.
 template <class Work>
 void share_groups(const Problem& p, Work work) {
-  const Index size = std::clamp<Index>(p.members * p.panels() / p.threads, 1, 64 / LANES);
+  const Index size = std::clamp<Index>(p.members * p.panels() / omp_get_num_threads(), 1, 64 / LANES);
   const Index groups = (p.panels() + size - 1) / size;
 #pragma omp for schedule(static)
   for (Index job = 0; job < p.members * groups; ++job) {
@@ -284,13 +287,13 @@ Index buffer_size(const Problem* problem, bool for_backward) {
 }
 
 // inputs [rows, n] -> outputs [members, rows, m] and, for each row, how many steps were reflected.
-void forward(const Problem* problem, float* const* parameters, float* features, float* inputs, float* outputs,
-             float* reflections, Lanes* tape_buffer) {
+void forward(Index threads, const Problem* problem, float* const* parameters, float* features, float* inputs,
+             float* outputs, float* reflections, Lanes* tape_buffer) {
   const Problem& p = *problem;
   const Index n = p.inputs(), m = p.outputs();
   Carver memory{tape_buffer};
   auto tapes = for_each_member<Tape>(p, memory);
-#pragma omp parallel num_threads(p.threads) if (p.members * p.panels() > 1)
+#pragma omp parallel num_threads(threads) if (p.members * p.panels() > 1)
   {
     share_pairing(p, parameters, tapes);
     share_groups(p, [&](Index member, Group group) {
@@ -306,14 +309,14 @@ void forward(const Problem* problem, float* const* parameters, float* features, 
 }
 
 // The gradients at the inputs [members, rows, n] and, where not null, at the features and the parameters.
-void backward(const Problem* problem, float* const* parameters, Lanes* tape_buffer, Lanes* scratch,
+void backward(Index threads, const Problem* problem, float* const* parameters, Lanes* tape_buffer, Lanes* scratch,
               float* output_errors, float* input_errors, float* feature_errors, float* const* gradients) {
   const Problem& p = *problem;
   const Index n = p.inputs(), m = p.outputs();
   Carver tape_memory{tape_buffer}, error_memory{scratch};
   const auto tapes = for_each_member<Tape>(p, tape_memory);
   auto all_errors = for_each_member<Errors>(p, error_memory);
-#pragma omp parallel num_threads(p.threads)
+#pragma omp parallel num_threads(threads)
   {
     share_pairing(p, parameters, all_errors);
     share_groups(p, [&](Index member, Group group) {

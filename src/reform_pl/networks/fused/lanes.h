@@ -16,7 +16,8 @@ namespace {
 
 using Index = int64_t;
 
-#if defined(__AVX512F__)
+// With WIDE_LANES, any processor can test the shapes that AVX-512 has.
+#if defined(__AVX512F__) || defined(WIDE_LANES)
 constexpr Index LANES = 16;
 #elif defined(__AVX__)
 constexpr Index LANES = 8;
@@ -50,7 +51,7 @@ inline Lanes same(float value) { return value - Lanes{}; }
 inline Lanes add_product(Lanes sum, Lanes a, Lanes b) {
 #if defined(__AVX512F__)
   return _mm512_fmadd_ps(a, b, sum);
-#elif defined(__FMA__)
+#elif defined(__FMA__) && !defined(WIDE_LANES)
   return _mm256_fmadd_ps(a, b, sum);
 #else
   return sum + a * b;

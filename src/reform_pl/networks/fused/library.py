@@ -23,8 +23,10 @@ def load_library() -> ctypes.CDLL | None:
     library = None if os.environ.get("REFORM_PL_FUSED") == "0" else load_native(KERNEL)
     if library:
         library.buffer_size.restype = ctypes.c_int64
-        library.forward.argtypes = [ctypes.c_void_p] * 7
-        library.backward.argtypes = [ctypes.c_void_p] * 8
+        index, pointer = ctypes.c_int64, ctypes.c_void_p
+        library.forward.argtypes = [index, *[pointer] * 7]
+        library.backward.argtypes = [index, *[pointer] * 8]
+        library.adam.argtypes = [index, pointer, index, pointer, index, pointer, ctypes.c_double, pointer]
         library.takes_bf16.restype = ctypes.c_bool
     return library
 

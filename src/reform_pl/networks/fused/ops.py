@@ -2,7 +2,7 @@
 
 import ctypes
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -16,9 +16,9 @@ from reform_pl.networks.fused.library import KERNEL, code_of, load_library
 from reform_pl.support.threads import kernel_threads
 
 # torch caches compiled graphs by operator name, so the name changes whenever the code behind it does.
-_NAMESPACE = "reform_pl_" + hashlib.sha256(code_of(KERNEL) + Path(__file__).read_bytes()).hexdigest()[:8]
-_OPERATORS = torch.library.Library(_NAMESPACE, "DEF")
-_OPS = getattr(torch.ops, _NAMESPACE)
+NAMESPACE = "reform_pl_" + hashlib.sha256(code_of(KERNEL) + Path(__file__).read_bytes()).hexdigest()[:8]
+_OPERATORS = torch.library.Library(NAMESPACE, "DEF")
+_OPS = getattr(torch.ops, NAMESPACE)
 _SHARED = (
     "Tensor features, Tensor inputs, Tensor[] parameters, int[] widths, int steps, float radius, bool to_end, bool bf16"
 )
@@ -40,7 +40,7 @@ ONE_PASS = Euler(0)
 
 class _Problem(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("threads", "members", "rows", "features", "layers", "normed")),
+        *((name, ctypes.c_int64) for name in ("members", "rows", "features", "layers", "normed")),
         *((name, ctypes.c_int64) for name in ("steps", "to_end", "bf16", "keep")),
         ("width", ctypes.POINTER(ctypes.c_int64)),
         ("radius", ctypes.c_double),
@@ -52,7 +52,6 @@ class _Call:
 
     def __init__(
         self,
-        threads: int,
         members: int,
         shape: tuple[int, ...],
         count: int,
@@ -66,7 +65,7 @@ class _Call:
         self.library = cast(ctypes.CDLL, load_library())
         layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
         self.problem = ctypes.pointer(
-            _Problem(threads, members, *shape, layers, count > 2 * layers, steps, to_end, bf16, keep, width, radius)
+            _Problem(members, *shape, layers, count > 2 * layers, steps, to_end, bf16, keep, width, radius)
         )
         self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
         self.leading, self.outputs = (members, shape[0]), widths[-1]
@@ -81,12 +80,32 @@ _cached_call = cache(_Call)
 
 
 def _call(features: Tensor, parameters: list[Tensor], widths: list[int], *options: Any) -> _Call:
-    members, threads = parameters[1].numel() // widths[1], kernel_threads.get() or torch.get_num_threads()
-    return _cached_call(threads, members, features.shape, len(parameters), tuple(widths), *options)
+    members = parameters[1].numel() // widths[1]
+    return _cached_call(members, features.shape, len(parameters), tuple(widths), *options)
 
 
-def _addresses(tensors: list[Tensor]) -> ctypes.Array:
-    return (ctypes.c_void_p * len(tensors))(*[tensor.data_ptr() for tensor in tensors])
+def threads() -> int:
+    return kernel_threads.get() or torch.get_num_threads()
+
+
+def addresses(tensors: Sequence[Tensor | None]) -> ctypes.Array:
+    return (ctypes.c_void_p * len(tensors))(*[None if tensor is None else tensor.data_ptr() for tensor in tensors])
+
+
+# While this is a list, each call of the kernel is added to it, so that it can be made again.
+noted_calls: ContextVar[list[Callable[[], Any]] | None] = ContextVar("noted_calls", default=None)
+
+
+def _launch(function: Any, problem: Any, *buffers: Any) -> None:
+    """Each of `buffers` is a tensor, a list of them, or None."""
+    pointers = [one.data_ptr() if isinstance(one, Tensor) else addresses(one) if one else None for one in buffers]
+
+    def launch(kept_alive: Any = buffers) -> None:
+        function(threads(), problem, *pointers)
+
+    launch()
+    if (calls := noted_calls.get()) is not None:
+        calls.append(launch)
 
 
 def _forward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
@@ -96,7 +115,7 @@ def _forward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor],
 def _forward(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
     call = _call(features, parameters, *options)
     results = call.results_like(features)
-    call.library.forward(call.problem, _addresses(parameters), *[t.data_ptr() for t in (features, inputs, *results)])
+    _launch(call.library.forward, call.problem, parameters, features, inputs, *results)
     return results
 
 
@@ -112,13 +131,8 @@ def _backward(*arguments: Any) -> list[Tensor]:
     call, results = _call(features, parameters, *options, True), _backward_results(*arguments)
     at_inputs, at_features, *gradients = results
     scratch = tape.new_empty(call.scratch_size)
-    call.library.backward(
-        call.problem,
-        _addresses(parameters),
-        *[tensor.data_ptr() for tensor in (tape, scratch, errors, at_inputs)],
-        at_features.data_ptr() if to_features else None,
-        _addresses(gradients) if gradients else None,
-    )
+    wanted = at_inputs, at_features if to_features else None, gradients
+    _launch(call.library.backward, call.problem, parameters, tape, scratch, errors, *wanted)
     return results
 
 
@@ -165,8 +179,8 @@ _OPERATORS.define(f"backward({_SHARED}, Tensor tape, Tensor errors, bool to_feat
 _OPERATORS.impl("network", _network, "CompositeImplicitAutograd")
 _OPERATORS.impl("forward", _forward, "CPU")
 _OPERATORS.impl("backward", _backward, "CPU")
-torch.library.register_fake(f"{_NAMESPACE}::forward", _forward_results, lib=_OPERATORS)
-torch.library.register_fake(f"{_NAMESPACE}::backward", _backward_results, lib=_OPERATORS)
+torch.library.register_fake(f"{NAMESPACE}::forward", _forward_results, lib=_OPERATORS)
+torch.library.register_fake(f"{NAMESPACE}::backward", _backward_results, lib=_OPERATORS)
 _NETWORK = _OPS.network.default
 
 
