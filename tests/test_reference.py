@@ -12,7 +12,7 @@ from lightning import Callback
 from support import plain_trainer
 
 from reform_pl import agents
-from reform_pl.networks.fused.ops import on_kernel
+from reform_pl.networks.fused.ops import kernel_takes, on_kernel
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
@@ -69,7 +69,7 @@ class Recorder(Callback):
     def __init__(self):
         self.scalars, self.gradients = [], []
 
-    def on_after_backward(self, trainer, agent):
+    def on_before_optimizer_step(self, trainer, agent, optimizer):
         self.gradients.append({name: p.grad.clone() for name, p in agent.named_parameters() if p.requires_grad})
 
     def on_train_batch_end(self, trainer, agent, outputs, *_):
@@ -94,6 +94,7 @@ def test_losses_gradients_and_final_weights(path, way, caplog):
         plain_trainer(len(steps), callbacks=[recorder]).fit(agent, batches)
 
     assert "Compiling failed" not in caplog.text
+    assert way != "compiled" or not kernel_takes(bf16=False) or agent._objective._ready.__name__ == "leaving_gradients"
     for step, scalars in zip(steps, recorder.scalars, strict=True):
         losses = {name.removeprefix("loss/"): value for name, value in scalars.items() if name.startswith("loss/")}
         close(losses, tensors(step["losses"]))

@@ -58,11 +58,13 @@ def test_without_a_compiler_it_says_so_once_and_trains_eagerly(monkeypatch, capl
     for agent in agents:
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("No C++ compiler") == 1
-    assert_identical(agents[0].state_dict(), agents[2].state_dict())
+    torch.testing.assert_close(agents[0].state_dict(), agents[2].state_dict())
 
 
-@pytest.mark.parametrize("failing", ["fw_compiler", "bw_compiler"])
-def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, monkeypatch, caplog):
+@pytest.mark.parametrize(("failing", "in_two"), [("fw_compiler", False), ("fw_compiler", True), ("bw_compiler", True)])
+def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, in_two, monkeypatch, caplog):
+    monkeypatch.setattr("reform_pl.agents.base.watches_backward", lambda _: in_two)
+
     def fail(graph, inputs):
         raise RuntimeError("no code for this")
 
@@ -76,7 +78,7 @@ def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, monkeypatch
     for agent in agents:
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("Compiling failed") == 1
-    assert_identical(agents[0].state_dict(), agents[1].state_dict())
+    torch.testing.assert_close(agents[0].state_dict(), agents[1].state_dict())
 
 
 def test_nothing_is_compiled_for_an_apple_gpu(monkeypatch):

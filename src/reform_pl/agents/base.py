@@ -10,7 +10,7 @@ import torch
 from lightning import LightningModule
 from torch import Generator, Tensor, nn
 
-from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.compiling import Compiled, Objective, watches_backward
 from reform_pl.agents.following import Followers
 from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions
 from reform_pl.data.automatic import choose_chunk
@@ -76,8 +76,11 @@ class Agent(LightningModule, ABC):
 
     @classmethod
     def kind(cls) -> str:
-        built_in = cls.__module__.startswith("reform_pl.")
-        return cls.__name__ if built_in else f"{cls.__module__}.{cls.__qualname__}"
+        return cls.__name__ if cls.is_built_in() else f"{cls.__module__}.{cls.__qualname__}"
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith("reform_pl.")
 
     def __init__(
         self,
@@ -244,11 +247,19 @@ class Agent(LightningModule, ABC):
         fusable = self._compile and self.device.type == "cpu" and any(isinstance(m, MLP) for m in self.modules())
         return fusable and kernel_takes(bf16=self.trainer.precision != "32-true")
 
+    def _quickest_objective(self) -> Objective:
+        if not self._compile or self.device.type == "mps":  # Torch's compiler for Apple's GPUs is a prototype.
+            return self.objective
+        is_plain = self.trainer.world_size == 1 and self.trainer.precision == "32-true" and not watches_backward(self)
+        # One graph is replayed without torch's checks for what Python has changed, so only our own agents get it.
+        is_ours = self.is_built_in() and len(self.observation_shape) == 1
+        cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
+        return Compiled(self.objective, self.parameters(), cuda_graphs, is_plain and is_ours and self.runs_on_kernel())
+
     def on_train_start(self) -> None:
-        self._objective: Callable[..., Any] = self.objective
-        if self._compile and self.device.type != "mps":  # Torch's compiler for Apple's GPUs is a prototype.
-            cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
-            self._objective = Compiled(self.objective, self.parameters(), cuda_graphs)
+        self._objective = self._quickest_objective()
+        if self.runs_on_kernel() and isinstance(optimizer := self.trainer.optimizers[0], FlatAdam):
+            optimizer.use_kernel()
         self._draws = StepStream(self.options.seed, "draws", self.device, self.global_rank)
         self._log_every = getattr(self.trainer, "log_every_n_steps", 0)
         self._targets = Followers(
@@ -265,8 +276,11 @@ class Agent(LightningModule, ABC):
         # Lightning sets this around each hook, thirty times an update, and nn.Module's checks are slow.
         (object if name == "_current_fx_name" else LightningModule).__setattr__(self, name, value)
 
-    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        scalars = self.update(batch, self.optimizers(), self.manual_backward)
+    def training_step(self, batch: Batch | list[Batch], batch_idx: int) -> dict[str, Tensor]:
+        """An update for the batch, or for each of a list."""
+        optimizer = self.optimizers()
+        for one in batch if isinstance(batch, list) else [batch]:
+            scalars = self.update(one, optimizer, self.manual_backward)
         if self._log_every and self.global_step % self._log_every == 0:
             self.log_scalars(scalars)
         return scalars
@@ -281,7 +295,8 @@ class Agent(LightningModule, ABC):
             batch = stage.augmented(batch, rng)
         optimizer.zero_grad()
         total, scalars = self._objective(batch, draws)
-        backward(total)
+        if total is not None:
+            backward(total)
         self._targets.move(self.options.tau)  # From the weights before this step, as in the authors' code.
         optimizer.step()
         # The window grows with the run, so that a run that is extended is the same as one that was planned longer.
