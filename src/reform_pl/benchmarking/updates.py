@@ -33,6 +33,10 @@ _LOG_EVERY = 200
 _SAMPLES = ("update", "rate", "limit", "bare", "memory")
 
 
+def _never(step: int) -> bool:
+    return False
+
+
 def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) -> Transitions:
     rng, ones = np.random.default_rng(0), np.ones(action_dim, np.float32)
     if len(observation_shape) == 3:
@@ -85,6 +89,7 @@ class _Stopwatch(Callback):
                 else time.perf_counter() - started < self.seconds
             ):
                 return
+            batch = batch[0] if isinstance(batch, list) else batch
             self._finish_round(agent, batch, (now(device) - started) / (step - first), trainer.optimizers[0])
             trainer.should_stop = len(self.samples["update"]) == self.rounds
         self._since = now(device), step
@@ -113,8 +118,9 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
     with hardware.configured(), tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         threads = torch.get_num_threads()
         watch = _Stopwatch(rounds, settings.seconds, settings.updates, threads)
-        callbacks = [Progress(_LOG_EVERY, lambda step: False), watch]
-        hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY).fit(agent, datamodule=data)
+        callbacks = [Progress(_LOG_EVERY, _never), watch]
+        trainer = hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY, _never)
+        trainer.fit(agent, datamodule=data)
     if not rounds:
         return watch.first_update
     update, rate, limit, bare, memory = (np.array(watch.samples[name]) for name in _SAMPLES)

@@ -1,7 +1,7 @@
 """Batches for Lightning, sampled by index from tensors on the training device."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any
 
@@ -25,7 +25,20 @@ class _Endless:
         self.module = module
         self.sampler = module._sampler(module.train, module.device)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | list[Batch]]:
+        ends_at = self.module.stride_ends_at
+        return self._in_strides(ends_at) if ends_at else self._batches()
+
+    def _in_strides(self, ends_at: Callable[[int], bool]) -> Iterator[Batch | list[Batch]]:
+        """The first update, which compiles, is alone."""
+        stride, first = [], self.module.trainer.global_step + 1 if self.module.trainer else 1
+        for step, batch in enumerate(self._batches(), first):
+            stride.append(batch)
+            if step == first or ends_at(step):
+                yield stride if len(stride) > 1 else batch
+                stride = []
+
+    def _batches(self) -> Iterator[Batch]:
         module, trainer = self.module, self.module.trainer
         stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
         # One gather serves many steps, except for images, which are large and are shifted batch by batch.
@@ -55,6 +68,7 @@ class TransitionsDataModule(LightningDataModule):
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
+        self.stride_ends_at: Callable[[int], bool] | None = None  # If set, batches come in lists: `training.strides`.
 
     @property
     def device(self) -> torch.device:

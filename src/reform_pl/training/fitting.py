@@ -55,7 +55,7 @@ def fit(
             callbacks = [Progress(settings.log.every, job.saves_at), keeper, evaluator, *filter(None, [practice])]
         if record and not job.first_step:
             logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
-        trainer = job.hardware.trainer(job.schedule.last, callbacks, logger, settings.log.every)
+        trainer = job.hardware.trainer(job.schedule.last, callbacks, logger, settings.log.every, job.pauses_after)
         trainer.fit(agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
     return evaluator.scores, keeper.seconds
 

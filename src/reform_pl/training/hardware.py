@@ -3,7 +3,7 @@
 import logging
 import multiprocessing
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -20,6 +20,7 @@ from reform_pl.runs.checkpoints import AtomicCheckpointIO
 from reform_pl.support.processes import available_cores
 from reform_pl.support.threads import torch_threads
 from reform_pl.training.gpus import cuda_problem
+from reform_pl.training.strides import Strides
 from reform_pl.training.threads import Threads
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,10 @@ class Hardware:
             torch.set_float32_matmul_precision(precision)
             rank_zero_only.rank = outer_rank  # type: ignore[attr-defined]
 
-    def trainer(self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int) -> Trainer:
+    def trainer(
+        self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int, pauses_after: Callable[[int], bool]
+    ) -> Trainer:
+        """The `callbacks` are sure to be called only at the steps that `training.strides` lists."""
         # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
         plugins: list[Any] = [AtomicCheckpointIO(), LightningEnvironment()]
         return Trainer(
@@ -76,7 +80,7 @@ class Hardware:
             limit_val_batches=0,
             logger=logger,
             log_every_n_steps=log_every,
-            callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
+            callbacks=[Threads(), Strides(pauses_after), *callbacks] if self.accelerator == "cpu" else callbacks,
             plugins=plugins,
             enable_checkpointing=False,
             enable_progress_bar=False,

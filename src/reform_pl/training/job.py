@@ -121,3 +121,7 @@ class Job:
 
     def saves_at(self, step: int) -> bool:
         return bool(self.files_at(step))
+
+    def pauses_after(self, step: int) -> bool:
+        """Practice mixes its own steps into each batch."""
+        return step >= self.schedule.offline or self.saves_at(step)

@@ -60,7 +60,7 @@ class Progress(Callback):
         if self._bar is None:
             self._bar = progress_bar("Training", trainer.max_steps, "update", initial=step, smoothing=0.05)
         else:
-            self._bar.update()
+            self._bar.update(step - self._bar.n)
         if self._since and step % self.log_every == 0:
             self._bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
             started, first = self._since

@@ -21,6 +21,12 @@ _FEW_WEIGHTS_TIMES_ROWS = 40_000_000
 _LOOK_EVERY_SECONDS = 0.25
 
 
+def is_small(agent: Any, rows: int) -> bool:
+    weights = sum(weight.numel() for weight in agent.parameters())
+    few = weights < _FEW_WEIGHTS if agent.runs_on_kernel() else weights * rows < _FEW_WEIGHTS_TIMES_ROWS
+    return few and len(agent.observation_shape) == 1
+
+
 class Threads(Callback):
     """For small updates, keeps torch on one thread and gives the kernel the cores that other programs leave free.
 
@@ -31,10 +37,8 @@ class Threads(Callback):
         self._most: int | None = None
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
-        weights = sum(weight.numel() for weight in agent.parameters())
         rows = trainer.datamodule.batch_size  # type: ignore[attr-defined]
-        small = weights < _FEW_WEIGHTS if agent.runs_on_kernel() else weights * rows < _FEW_WEIGHTS_TIMES_ROWS
-        if small and len(agent.observation_shape) == 1 and torch.get_num_threads() > 1:
+        if is_small(agent, rows) and torch.get_num_threads() > 1:
             self._most, self._last = torch.get_num_threads(), _clocks()
             torch.set_num_threads(1)
 
