@@ -169,7 +169,6 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
     "clean": partial(study, "cpu-study/cube-single-clean-task2"),
     "ablations": partial(study, "cpu-ablations/cube-single-noisy-task2"),
-    "scene": partial(curves, "cpu-scene", "Thousand updates", "step"),
     "cube-practice": partial(curves, "online", "Thousand steps of practice", "env_steps"),
     "push-t-practice": partial(curves, "pusht-online", "Thousand steps of practice", "env_steps"),
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),

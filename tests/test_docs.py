@@ -53,11 +53,11 @@ def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
         "data.image_size=8",
         "model.vision_steps=1",
     ]
-    for line in "".join(blocks("lerobot.md", "sh")).splitlines():
+    for line in blocks("recordings.md", "sh")[0].splitlines():
         name, *arguments = line.removeprefix("python -m reform_pl.").split()
         succeeds(name, *arguments, *(small if name == "train" else []))
-    exec(blocks("lerobot.md", "python")[0], scope := {})
-    assert scope["action"].shape == (2,)
+    exec(blocks("recordings.md", "python")[0], scope := {})
+    assert scope["actions"].shape[-1] == 2
     assert (tmp_path / "runs" / "arm" / "policy.onnx").exists()
 
 

@@ -89,7 +89,6 @@ def test_runs_were_scored_under_ogbenchs_physics(pattern):
 def test_the_figures_in_prose_are_the_committed_ones():
     successes, mean_success = tables.successes, tables.mean_success
     push_t = mean(run["eval"]["score"] for run in tables.runs("pusht/*"))
-    fresh = json.loads((RESULTS / "cpu-scene" / "seed0" / "evaluation-seed1.json").read_text())["eval"]
     ant = json.loads((RESULTS / "ant" / "score.json").read_text())
     errors = [json.loads((RESULTS / "g1" / eyes / "error.json").read_text())["policy"] for eyes in ("camera", "blind")]
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
@@ -112,7 +111,6 @@ def test_the_figures_in_prose_are_the_committed_ones():
             f"tasks score {successes('disguised/*')}%",
             f"recipe succeeds in {successes('cpu-recipe/scene-noisy-task1/guided/*')}%",
             f"it succeeds in {successes('cpu-recipe/scene-noisy-task1/ifql/*')}%",
-            f"in {fresh['success']:.0%} of {fresh['episodes']} fresh episodes",
         ],
         "docs/improving.md": [
             f"from {successes('steer/base')}% to {successes('steer/steered')}%",

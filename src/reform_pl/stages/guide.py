@@ -2,6 +2,10 @@
 
 A critic of the whole state learns how the joints happened to stand in the few episodes that succeeded. Where the robot
 and the objects are changes slowly, and is all that a value needs to join pieces of different episodes.
+
+V is an expectile of many-step returns, and a step's gain is r + discount V(s') - V(s). With G the gain of the next
+steps, in deviations, a step is drawn in proportion to exp(sharpness min(G, 0)) plus a least weight, so that every
+logged step can still be drawn.
 """
 
 import logging
