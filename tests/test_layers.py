@@ -1,6 +1,8 @@
 """Imports run one way."""
 
 import ast
+import subprocess
+import sys
 
 from support import ROOT
 
@@ -42,3 +44,8 @@ def test_no_layer_imports_a_later_one():
             names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
             for name in (name for name in names if name.startswith("reform_pl")):
                 assert name.split(".")[1] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {name}"
+
+
+def test_a_simulators_worker_starts_without_torch():
+    program = "import sys, reform_pl.train, reform_pl.envs.pool; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -5,13 +5,10 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-import torch
 from gymnasium import spaces
 from gymnasium.wrappers import TransformObservation
 
-from reform_pl.data.cameras import channels_last, resized
 from reform_pl.envs.observations import is_image
-from reform_pl.networks.parts import pack
 
 
 def entries(value: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -27,6 +24,12 @@ def has_cameras(space: spaces.Space) -> bool:
 
 def as_logged(env: gymnasium.Env, vectors: Sequence[str], cameras: Sequence[str], size: Sequence[int]) -> gymnasium.Env:
     """With these entries in this order, packed as `networks.parts` has it. With no `cameras` it is a vector."""
+    # Here, so that the workers of other simulators start without torch.
+    import torch
+
+    from reform_pl.data.cameras import channels_last, resized
+    from reform_pl.networks.parts import pack
+
     inner, (height, width) = dict(entries(env.observation_space)), size
 
     def observe(observation: Mapping[str, Any]) -> np.ndarray:
