@@ -1,7 +1,7 @@
 """Measures a run behind `serve`, for docs/robot.md: python experiments/serving.py RUN OUT.json OPENPI_PYTHON [PART...]
 
-OPENPI_PYTHON is the Python of an environment that has openpi-client. The parts `delayed` and `cost` want an idle
-machine. Parts that OUT.json has already are kept.
+OPENPI_PYTHON is the Python of an environment that has openpi-client, and the typing_extensions that it forgets.
+The parts `delayed` and `cost` want an idle machine. Parts that OUT.json has already are kept.
 """
 
 import asyncio
@@ -51,6 +51,7 @@ def served(run: StoredRun) -> Iterator[tuple[int, str]]:
             yield server.pid, next(line for line in server.stdout if line.startswith("Listening")).split()[-1]
         finally:
             server.terminate()
+            server.wait()
 
 
 def behind_a_delay(url: str) -> str:

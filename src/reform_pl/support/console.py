@@ -4,7 +4,7 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tqdm import tqdm
@@ -28,11 +28,12 @@ _UNACTIONABLE = (
 
 class _AboveProgressBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.levelno >= logging.WARNING:
-            tqdm.write(f"{record.levelname.capitalize()}: {record.getMessage()}", file=sys.stderr)
-        else:
-            tqdm.write(record.getMessage(), file=sys.stdout)
-            sys.stdout.flush()
+        with suppress(OSError):  # A server or a run outlives whoever was reading it.
+            if record.levelno >= logging.WARNING:
+                tqdm.write(f"{record.levelname.capitalize()}: {record.getMessage()}", file=sys.stderr)
+            else:
+                tqdm.write(record.getMessage(), file=sys.stdout)
+                sys.stdout.flush()
 
 
 @contextmanager
