@@ -72,7 +72,7 @@ def prepare_worker() -> None:
     """The first thing that a worker process calls."""
     silence_third_parties()
     parent = multiprocessing.parent_process()
-    if parent is None:
+    if parent is None or parent.sentinel is None:  # One of joblib's has no way to watch its parent.
         return
 
     def leave_with_parent() -> None:
