@@ -1,11 +1,12 @@
 """An arm of three joints that follow their targets, its log, and a server of its policy."""
 
 import os
-import subprocess
-import sys
+import re
 from contextlib import contextmanager
+from unittest import mock
 
 import numpy as np
+from forks import running
 
 JOINTS, RATE = ("shoulder", "elbow", "grip"), 30
 
@@ -28,12 +29,9 @@ def pose(shoulder=1.0):
 @contextmanager
 def serving(run, *arguments, key=None):
     """The process and its address."""
-    command = [sys.executable, "-m", "reform_pl.serve", f"run={run}", "port=0", *arguments]
-    env = os.environ | {"REFORM_PL_API_KEY": key or ""}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=env) as process:
-        try:
-            line = next((line for line in process.stdout if line.startswith("Listening on ")), None)
-            assert line, process.stderr.read()
-            yield process, line.split()[2].rstrip(",")
-        finally:
-            process.kill()
+    with (
+        mock.patch.dict(os.environ, REFORM_PL_API_KEY=key or ""),
+        running("serve", f"run={run}", "port=0", *arguments) as server,
+    ):
+        server.wait_for(lambda: "Listening on" in server.output)
+        yield server, re.search(r"ws://[\d.:]+", server.output)[0]

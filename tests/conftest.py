@@ -6,21 +6,31 @@ from pathlib import Path
 
 import pytest
 import torch
+from forks import fork_in_place_of_spawning
+from repeats import spare_repeats
 
 from reform_pl import UserError
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.support.console import silence_third_parties
+from reform_pl.support.files import locked
+
+# They are named after their source, so one run of the tests can leave them to the next.
+KERNELS = Path(__file__).parents[1] / ".pytest_cache" / "kernels"
 
 
 @pytest.fixture(autouse=True, scope="session")
 def isolated(tmp_path_factory):
     """No test reaches the network or the user's caches, and parallel test processes do not fight over cores."""
+    cache = tmp_path_factory.mktemp("cache")
+    KERNELS.mkdir(parents=True, exist_ok=True)
+    (cache / "kernels").symlink_to(KERNELS)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("REFORM_PL_OFFLINE", "1")
-        patch.setenv("REFORM_PL_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("REFORM_PL_CACHE", str(cache))
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setattr("reform_pl.suites.ogbench.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
         torch.set_num_threads(1)
+        spare_repeats(patch)
         yield
 
 
@@ -50,9 +60,18 @@ def cube_file(tmp_path_factory):
     from reform_pl.collection.datasets import collect
     from reform_pl.envs.ogbench import OGBenchTask
 
-    path = tmp_path_factory.mktemp("cube") / "cube-single-noisy-v0.npz"
-    collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1)
+    folder = tmp_path_factory.getbasetemp()
+    path = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cube" / "cube-single-noisy-v0.npz"
+    with locked(path.parent.with_suffix(".lock")):  # The workers of a run share it.
+        if not path.exists():
+            collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1)
     return path
+
+
+@pytest.fixture
+def forked_workers(monkeypatch):
+    """For workers that would import torch, where it is not their start that is tested."""
+    fork_in_place_of_spawning(monkeypatch)
 
 
 @pytest.fixture(scope="session")

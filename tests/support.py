@@ -1,6 +1,8 @@
 """Helpers that several test modules share."""
 
 import contextlib
+import copy
+import functools
 import io
 import json
 import os
@@ -15,6 +17,7 @@ import h5py
 import hydra
 import numpy as np
 import torch
+from hydra._internal.hydra import Hydra
 from lightning import Trainer
 
 from reform_pl import Transitions
@@ -42,6 +45,8 @@ def command(name, *arguments):
     with (
         mock.patch.object(sys, "argv", [name, *map(str, arguments)]),
         mock.patch.dict(os.environ),
+        # Hydra composes the config once just to see whether it asks for a sweep, which only those of -cn do.
+        contextlib.nullcontext() if "-cn" in arguments else mock.patch.object(Hydra, "get_mode", lambda *_, **__: None),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):
@@ -69,8 +74,13 @@ def refusal(name, *arguments):
 
 
 def settings_for(*overrides):
+    return resolve_settings(copy.deepcopy(_composed(*overrides)))
+
+
+@functools.cache
+def _composed(*overrides):
     with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
-        return resolve_settings(hydra.compose("train", list(overrides)))
+        return hydra.compose("train", list(overrides))
 
 
 def agent_for(algo, data, *overrides):

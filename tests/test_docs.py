@@ -122,7 +122,7 @@ def test_from_a_run_to_a_moving_robot(tmp_path):
         exec(client.replace('"ws://127.0.0.1:8000"', f"{url!r}, timeout=20"), {"robot": (served := Robot())})
         time.sleep(0.5)
         process.terminate()
-        process.wait()
+        process.join()
     exec(local, {"robot": (beside := Robot())})
     assert abs(np.diff([served.sent, beside.sent], axis=1)[..., 0]).max() < 0.101
     succeeds("train", *(one.replace("[demos,", "[demos.npz,") for one in train), *small)

@@ -63,7 +63,7 @@ def test_pt2_takes_any_batch_and_holds_no_critic(run, tmp_path):
 
 @pytest.mark.parametrize("algo", [algo for algo in ALGOS if algo not in ("fql-s", "fql-m", "fql-l", "reform-xi")])
 def test_every_algorithm_exports(algo):
-    agent = agent_for(algo, DATA).requires_grad_(False)
+    agent = agent_for(algo, DATA, "model.hidden_dims=[8]").requires_grad_(False)
     session = onnxruntime.InferenceSession(exporting.export(agent, "onnx", {})[0])
     noise = Policy(agent).draw_noise(len(DATA), seed=3)
     (actions,) = session.run(["action"], {"observation": DATA.observations, "noise": noise})

@@ -151,7 +151,9 @@ def test_a_truncated_file(cube_file, tmp_path):
     assert "cut.npz is truncated" in message
 
 
-@pytest.mark.parametrize("name", ["train", "collect", "compare", "evaluate", "export", "report", "toy", "bench"])
+@pytest.mark.parametrize(
+    "name", ["train", "collect", "compare", "evaluate", "export", "report", "toy", "bench", "serve"]
+)
 def test_help_has_an_example(name):
     outcome = command(name, "--help")
     assert outcome.code == 0

@@ -11,7 +11,7 @@ from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.support.seeding import numpy_global_seed
 
 
-def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path):
+def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path, forked_workers):
     succeeds("collect", "env=cube-single-noisy", "episodes=2", "workers=2", f"out={tmp_path}")
     for name in (cube_file.name, datasets.validation_path(cube_file).name):
         np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(cube_file.with_name(name))))
@@ -32,9 +32,10 @@ def test_rows_hold_the_state_from_before_their_action(cube_file):
     assert np.flatnonzero(file["terminals"]).tolist() == [1000, 2001]
 
 
-def test_action_statistics_match_ogbenchs_generator():
+def test_action_statistics_match_ogbenchs_generator(cube_file):
     demonstrator = oracles.Demonstrator("cube-single", "noisy")
-    actions = np.concatenate([demonstrator.episode(seed)["actions"] for seed in range(5)])
+    collected = [np.load(path) for path in (cube_file, datasets.validation_path(cube_file))]
+    actions = np.concatenate([part["actions"] for part in (*collected, *map(demonstrator.episode, range(2)))])
     np.testing.assert_allclose(actions.std(0), [0.49, 0.59, 0.82, 0.62, 0.84], atol=0.04)
 
 

@@ -1,9 +1,5 @@
 import os
 import shutil
-import signal
-import subprocess
-import sys
-import time
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from forks import running
 from recordings import write_recording
 from support import QUICK, agent_for, assert_identical, checkpoint_of, random_transitions, refusal, result_of, succeeds
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -108,14 +105,8 @@ def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(argument
 
 def test_a_killed_run_loses_no_episode_and_ends_with_the_same_weights(arguments, tmp_path):
     run, arguments = tmp_path / "run", [*arguments, "online.steps=400", "checkpoint.every=50"]
-    with subprocess.Popen([sys.executable, "-m", "reform_pl.train", *arguments[1:]], start_new_session=True) as process:
-        try:
-            deadline = time.monotonic() + 180
-            while len(episodes_in(run)) < 15:
-                assert process.poll() is None and time.monotonic() < deadline
-                time.sleep(0.005)
-        finally:
-            os.killpg(process.pid, signal.SIGKILL)
+    with running(*arguments) as process:
+        process.wait_for(lambda: len(episodes_in(run)) >= 15)
     kept = episodes_in(run)
     succeeds(*arguments)
     succeeds(*arguments, f"run_dir={tmp_path}/unbroken")

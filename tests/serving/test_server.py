@@ -161,11 +161,10 @@ def test_sigterm_ends_it_with_all_recorded_and_no_word_of_the_key(arm_run, tmp_p
         connection = stack.enter_context(connected(url))
         commanded = np.concatenate([actions_from(connection) for _ in range(10)])
         stall(stack, url, KEY)
-        process.send_signal(signal.SIGTERM)
-        output = "".join(process.communicate(timeout=20))
+        code, output = process.stop(signal.SIGTERM), process.output
         with pytest.raises(ConnectionClosed, match="1001"):
             connection.recv(10)
-    assert process.returncode == 0 and "Stopped." in output
+    assert code == 0 and "Stopped." in output
     assert not any(word in output for word in (KEY, "a guess", "Traceback"))
     assert (load_transitions(tmp_path, episode_ids=[0]).actions == commanded[:-1]).all()
 

@@ -1,17 +1,14 @@
 """Real processes and real signals."""
 
-import os
 import signal
-import subprocess
-import sys
-import time
 
-from support import QUICK, assert_identical, checkpoint_of, refusal, succeeds
+from forks import running
+from support import QUICK, assert_identical, checkpoint_of, flat_log, refusal, succeeds, write_hdf5
 
 
-def test_a_run_killed_in_three_ways_ends_with_the_same_weights(cube_file, tmp_path):
-    run = tmp_path / "run"
-    arguments = [*QUICK, f"data.path={cube_file}", "checkpoint.every=7"]
+def test_a_run_killed_in_three_ways_ends_with_the_same_weights(tmp_path):
+    run, log = tmp_path / "run", write_hdf5(tmp_path / "log.h5", flat_log())
+    arguments = [*QUICK, "env=custom", f"data.path={log}", "checkpoint.every=7"]
     checkpoint = run / "checkpoints" / "last.ckpt"
 
     def saved():
@@ -19,21 +16,13 @@ def test_a_run_killed_in_three_ways_ends_with_the_same_weights(cube_file, tmp_pa
 
     for number, code in ((signal.SIGKILL, -9), (signal.SIGTERM, 143), (signal.SIGINT, 130)):
         before = saved()
-        command = [sys.executable, "-m", "reform_pl.train", *arguments, f"run_dir={run}", "steps=1000000"]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
-            try:
-                deadline = time.monotonic() + 180
-                while saved() == before:
-                    assert process.poll() is None and time.monotonic() < deadline
-                    time.sleep(0.01)
-                assert "Another process" in refusal("train", *arguments, f"run_dir={run}")
-                os.killpg(process.pid, number)
-                _, errors = process.communicate(timeout=60)
-            finally:
-                process.kill()
-        assert process.returncode == code
+        with running("train", *arguments, f"run_dir={run}", "steps=1000000") as process:
+            process.wait_for(lambda before=before: saved() != before)
+            assert "Another process" in refusal("train", *arguments, f"run_dir={run}")
+            assert process.stop(number) == code
+            errors = process.output
         assert "Traceback" not in errors
-        assert "Warning" not in errors.replace("Warning: No transition", "")
+        assert "Warning" not in errors
         if number != signal.SIGKILL:
             assert f"saved at update {checkpoint_of(run)['global_step']:,}" in errors
         assert not (run / "result.json").exists()

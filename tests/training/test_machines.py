@@ -47,7 +47,9 @@ def test_a_job_that_a_cluster_has_numbered_trains_logs_and_saves(arguments, more
     assert [event.step for event in EventAccumulator(str(tmp_path / "run")).Reload().Scalars("loss/total")] == [2, 4]
 
 
-def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves(arguments, tmp_path, monkeypatch):
+def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves(
+    arguments, tmp_path, monkeypatch, forked_workers
+):
     part, seen = ranks._part, []
 
     def watched(workers):

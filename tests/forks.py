@@ -1,0 +1,77 @@
+"""Real processes that start at once: each is forked from one that has already imported torch and Lightning."""
+
+import multiprocessing.context
+import os
+import runpy
+import signal
+import sys
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+multiprocessing.set_forkserver_preload(["forks", "reform_pl.training.run", "reform_pl.serving.starting", "ogbench"])
+
+
+class Forked(multiprocessing.context.ForkServerProcess):
+    """With the environment of now, as a spawned process has."""
+
+    def start(self):
+        self.environment = dict(os.environ)
+        super().start()
+
+    def run(self):
+        os.environ.clear()
+        os.environ.update(self.environment)
+        super().run()
+
+
+class _Context(multiprocessing.context.ForkServerContext):
+    Process = Forked
+
+
+def fork_in_place_of_spawning(patch):
+    patch.setitem(multiprocessing.context._concrete_contexts, "spawn", _Context())
+
+
+def _run_command(name, arguments, output):
+    os.setsid()
+    for descriptor in (1, 2):
+        os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = [name, *arguments]
+    runpy.run_module(f"reform_pl.{name}", run_name="__main__")
+
+
+class Command(Forked):
+    def __init__(self, name, arguments, output):
+        super().__init__(target=_run_command, args=(name, list(map(str, arguments)), output))
+        self._output = Path(output)
+
+    @property
+    def output(self):
+        return self._output.read_text()
+
+    def wait_for(self, condition):
+        deadline = time.monotonic() + 180
+        while not condition():
+            assert self.is_alive() and time.monotonic() < deadline, self.output
+            time.sleep(0.005)
+
+    def stop(self, number):
+        """Signals it and its workers, as a terminal does. Returns its exit code."""
+        with suppress(ProcessLookupError):
+            os.killpg(self.pid, number)
+        self.join(60)
+        return self.exitcode
+
+
+@contextmanager
+def running(name, *arguments):
+    """`python -m reform_pl.NAME ...`, in a session of its own."""
+    with tempfile.NamedTemporaryFile() as output:
+        (command := Command(name, arguments, output.name)).start()
+        try:
+            yield command
+        finally:
+            command.kill()
+            command.stop(signal.SIGKILL)
