@@ -13,11 +13,7 @@ RECIPE = ["model=cpu", "algo=ifql", "algo.chunk=5", "algo.source=ball", "algo.q_
 # A file's name, and then the row's label and bench's arguments.
 CASES = {
     "reform": ("ReFORM", [BOTH]),
-    "reform-bf16": ("ReFORM, `device.precision=bf16`", [UPDATES, "device.precision=bf16"]),
     "fql": ("FQL", [UPDATES, "algo=fql"]),
-    "laser": ("LASER", [UPDATES, "algo=laser"]),
-    "qc": ("QC", [UPDATES, "algo=qc"]),
-    "visual": ("ReFORM, three frames of 64 x 64", [UPDATES, "env=visual-cube-single-noisy"]),
     "small": ("ReFORM, 3 x 128", [BOTH, "model=small", "model.batch_size=256", "model.flow_steps=10"]),
     "recipe": ("`experiment=cpu`, chunks of 5", [BOTH, *RECIPE]),
 }
