@@ -1,6 +1,8 @@
 """The real command on loopback, with frames that are made here as openpi's client makes them."""
 
+import os
 import pickle
+import shutil
 import signal
 import socket
 import subprocess
@@ -11,8 +13,9 @@ from http.client import HTTPConnection
 import msgpack
 import numpy as np
 import pytest
+import torch
 from arm import pose, serving
-from support import refusal
+from support import blocks, checkpoint_of, refusal
 from websockets import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
@@ -152,6 +155,23 @@ assert not {{"torch", "hydra", "pydantic", "gymnasium"}} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout == "(3,)\n" and done.stderr.startswith("obs_elbow is 90")
+
+
+def test_openpis_own_client_as_the_manual_has_it(url):
+    if not (python := os.environ.get("REFORM_PL_TEST_OPENPI")):
+        pytest.skip("REFORM_PL_TEST_OPENPI does not name a Python that has openpi-client")
+    example = blocks("robot.md", "python")[1].replace("8000", f"{url.rpartition(':')[2]}, api_key={KEY!r}")
+    program = f"class robot: observe = lambda: {pose()}\n{example}print(actions.shape)"
+    env = os.environ | {"no_proxy": "127.0.0.1"}
+    assert subprocess.check_output([python, "-c", program], env=env, text=True, timeout=60) == "(5, 3)\n"
+
+
+def test_a_run_from_before_envelopes_gets_its_limits_from_its_log(arm_run, tmp_path):
+    checkpoint = checkpoint_of(run := shutil.copytree(arm_run, tmp_path / "run"))
+    stored = checkpoint["hyper_parameters"].pop("envelope")
+    torch.save(checkpoint, run / "checkpoints" / "last.ckpt")
+    with serving(run) as (_, url), connected(url, None) as connection:
+        assert connection.metadata["limits"]["max_step"] == stored["max_step"]
 
 
 def test_sigterm_ends_it_with_all_recorded_and_no_word_of_the_key(arm_run, tmp_path):
