@@ -194,6 +194,12 @@ def test_adam(rows):
     torch.testing.assert_close(steps(True, torch.get_num_threads()), steps(True, 1), rtol=0, atol=0)
 
 
+def test_adam_leaves_doubles_to_torch():
+    weight = torch.nn.Parameter(torch.ones(100, dtype=torch.float64))
+    (optimizer := FlatAdam([Group([weight], 0.25)], max_grad_norm=100)).use_kernel()
+    assert optimizer._kernel is None
+
+
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):
     monkeypatch.setenv("CXX", "false")
     assert library.load_library.__wrapped__() is None

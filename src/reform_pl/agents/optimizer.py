@@ -55,7 +55,8 @@ class FlatAdam(torch.optim.Adam):
         self._kernel: KernelAdam | None = None
 
     def use_kernel(self) -> None:
-        self._kernel = KernelAdam([group.weights for group in self._groups], self._alone)
+        if all(weight.dtype == torch.float32 for weight in self.weights):
+            self._kernel = KernelAdam([group.weights for group in self._groups], self._alone)
 
     def _flatten(self, weights: list[nn.Parameter]) -> Tensor:
         sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in weights]

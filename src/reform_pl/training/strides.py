@@ -16,7 +16,8 @@ class Strides(Callback):
         self.pauses_after = pauses_after
 
     def on_fit_start(self, trainer: Any, agent: Any) -> None:
-        if agent.runs_on_kernel() and is_small(agent, trainer.datamodule.batch_size) and agent.is_built_in():
+        is_plain = agent.is_built_in() and trainer.world_size == 1
+        if is_plain and agent.runs_on_kernel() and is_small(agent, trainer.datamodule.batch_size):
             trainer.datamodule.stride_ends_at = lambda step: self._ends_at(step, trainer)
 
     def _ends_at(self, step: int, trainer: Trainer) -> bool:
