@@ -3,6 +3,7 @@
 A page asks for one with the comment <!-- table: NAME --> on the line above it.
 """
 
+import json
 import re
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -146,14 +147,49 @@ def speeds() -> Lines:
         "`act`, ms": ("acting", "latency_ms", ".2f"),
         "onnxruntime, ms": ("acting", "onnx_latency_ms", ".2f"),
     }
-    lines = [["", *columns]]
+    lines = [["", *columns, "Ratio's range"]]
     for name, (label, _) in speed.CASES.items():
         found = [read_versioned_json(RESULTS / "speed" / f"{name}-{run}.json") for run in range(speed.RUNS)]
         cells = [
             format(median(run[part][key] for run in found), style) if part in found[0] else ""
             for part, key, style in columns.values()
         ]
-        lines.append([label, *cells])
+        ratios = sorted(run["tuned"]["limit_ratio"] for run in found)
+        lines.append([label, *cells, f"{ratios[0]:.2f}\N{EN DASH}{ratios[-1]:.2f}"])
+    return lines
+
+
+def breakdown() -> Lines:
+    parts = {"products": "Products", "other_kernel_work": "Other kernel work", "optimiser": "Optimiser"}
+    parts["python_and_torch"] = "Python and torch"
+    found = {name: read_versioned_json(RESULTS / "breakdown" / f"{name}.json") for name in ("reform", "recipe")}
+    rows = [[speed.CASES[name][0], *(f"{shares[part]:.0%}" for part in parts)] for name, shares in found.items()]
+    return [["", *parts.values()], *rows]
+
+
+def quickstart_seconds(release: str) -> float:
+    return median(run["wall_seconds"] for run in runs(f"quickstart-race/{release}/*"))
+
+
+def serving() -> Lines:
+    lines = [["", "`evaluate`", "openpi's client", "Ours, 100 ms late", "Missed ticks", "`act`, ms", "Added, ms"]]
+    for name, label in (("cube", "cube-single-clean, task 2"), ("assembly", "assembly, from a camera")):
+        found = json.loads((RESULTS / "serving" / f"{name}.json").read_text())
+        cells = [percents([found[part]]) for part in ("evaluate", "openpi", "delayed")]
+        cells += ["{missed} of {ticks:,}".format(**found["delayed"])]
+        lines.append([label, *cells, *(f"{found['cost'][key]:.1f}" for key in ("act_ms", "added_ms"))])
+    return lines
+
+
+def practice() -> Lines:
+    lines = [["Thousand steps", *(f"Task {task}" for task in TASKS)]]
+    for thousands in (0, 50, 100):
+        points = ([run["curve"] for run in runs(f"online/task{task}/*")] for task in TASKS)
+        cells = (
+            percents(one for curve in seeds for one in curve if round(one.get("env_steps", 0), -4) == 1000 * thousands)
+            for seeds in points
+        )
+        lines.append([str(thousands), *cells])
     return lines
 
 
@@ -169,10 +205,12 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
     "clean": partial(study, "cpu-study/cube-single-clean-task2"),
     "ablations": partial(study, "cpu-ablations/cube-single-noisy-task2"),
-    "cube-practice": partial(curves, "online", "Thousand steps of practice", "env_steps"),
+    "cube-practice": practice,
     "push-t-practice": partial(curves, "pusht-online", "Thousand steps of practice", "env_steps"),
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
+    "breakdown": breakdown,
+    "serving": serving,
 }
 
 

@@ -2,7 +2,7 @@ import json
 import math
 import re
 from itertools import product
-from statistics import mean
+from statistics import mean, median
 
 import pytest
 import tables
@@ -81,7 +81,7 @@ def test_every_table_is_shown_once_and_the_results_page_has_no_other():
     assert "\n\n|" not in page
 
 
-@pytest.mark.parametrize("pattern", ["cpu-40/*/*/*", "cpu-recipe/*/*/*", "quickstart*/*", "online/*", "steer/*"])
+@pytest.mark.parametrize("pattern", ["cpu-40/*/*/*", "cpu-recipe/*/*/*", "quickstart*/*", "online/*/*", "steer/*"])
 def test_runs_were_scored_under_ogbenchs_physics(pattern):
     assert {(run["physics"], run["eval"]["episodes"]) for run in tables.runs(pattern)} == {("ogbench", 50)}
 
@@ -95,14 +95,17 @@ def test_the_figures_in_prose_are_the_committed_ones():
     forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
     planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
+    bf16 = [
+        median(json.loads(path.read_text())["tuned"]["update_ms"] for path in RESULTS.glob(f"speed-bf16/{name}-?.json"))
+        for name in ("reform", "reform-bf16")
+    ]
+    megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
+    lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
     expected = {
         "README.md": [
             *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
-            f"{mean_success('quickstart/*'):.0f}% of",
-            f"{tables.speeds()[1][3]} times",
-            f"in {planned} of the paper's 40",
-            cloned,
-            practised,
+            f"{mean_success('quickstart/*'):.0f}% success",
+            f"{planned} over the paper's 40",
         ],
         "docs/results.md": [
             cloned,
@@ -114,7 +117,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         ],
         "docs/improving.md": [
             f"from {successes('steer/base')}% to {successes('steer/steered')}%",
-            f"to {mean_success('online/*'):.0f}%",
+            f"to {mean(mean_success(f'online/task{task}/*') for task in tables.TASKS):.0f}%",
             practised,
         ],
         "docs/cameras.md": [
@@ -122,7 +125,16 @@ def test_the_figures_in_prose_are_the_committed_ones():
             f"seed 0 scores {successes('metaworld/assembly/resnet/*')}%",
             f"{errors[0]:.3f} rad with the camera and {errors[1]:.3f} without",
         ],
-        "docs/performance.md": [successes("quickstart/*"), successes("quickstart-bf16/*")],
+        "docs/performance.md": [
+            f"succeeds in {successes('quickstart/*')}%",
+            f"solved {successes('quickstart-bf16/*')}%",
+            f"takes {tables.quickstart_seconds('now') / tables.quickstart_seconds('8420a0c'):.2f} of",
+            f"{bf16[0] / bf16[1]:.2f} times as fast",
+        ],
+        "docs/robot.md": [
+            f"{megabytes[0]:.0f} MB after 10,000 calls, and {megabytes[-1]:.0f} after 100,000",
+            f"scores {lerobot['avg_max_reward']:.3f} with {lerobot['pc_success']:.0f}%",
+        ],
         "docs/benchmarks.md": [f"{ant['reached']} of {ant['goals']} goals"],
     }
     for page, figures in expected.items():
