@@ -36,6 +36,7 @@ def fork_in_place_of_spawning(patch):
 
 def _run_command(name, arguments, output):
     os.setsid()
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])  # The fork server may have begun with SIGINT blocked.
     for descriptor in (1, 2):
         os.dup2(os.open(output, os.O_WRONLY | os.O_APPEND), descriptor)
     sys.argv = [name, *arguments]
