@@ -50,7 +50,13 @@ def test_a_non_finite_gradient_never_reaches_the_weights(reward):
     assert all(p.isfinite().all() for p in agent.parameters())
 
 
-def test_without_a_compiler_it_says_so_once_and_trains_eagerly(monkeypatch, caplog):
+@pytest.fixture
+def torchs_adam(monkeypatch):
+    """The kernel's rounds otherwise, and has tests of its own."""
+    monkeypatch.setattr("reform_pl.agents.optimizer.FlatAdam.use_kernel", lambda _: None)
+
+
+def test_without_a_compiler_it_says_so_once_and_trains_eagerly(torchs_adam, monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
     compiling._say_once.cache_clear()
     data = random_transitions()
@@ -58,11 +64,11 @@ def test_without_a_compiler_it_says_so_once_and_trains_eagerly(monkeypatch, capl
     for agent in agents:
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("No C++ compiler") == 1
-    torch.testing.assert_close(agents[0].state_dict(), agents[2].state_dict())
+    assert_identical(agents[0].state_dict(), agents[2].state_dict())
 
 
 @pytest.mark.parametrize(("failing", "in_two"), [("fw_compiler", False), ("fw_compiler", True), ("bw_compiler", True)])
-def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, in_two, monkeypatch, caplog):
+def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, in_two, torchs_adam, monkeypatch, caplog):
     monkeypatch.setattr("reform_pl.agents.base.watches_backward", lambda _: in_two)
 
     def fail(graph, inputs):
@@ -78,7 +84,7 @@ def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, in_two, mon
     for agent in agents:
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("Compiling failed") == 1
-    torch.testing.assert_close(agents[0].state_dict(), agents[1].state_dict())
+    assert_identical(agents[0].state_dict(), agents[1].state_dict())
 
 
 def test_nothing_is_compiled_for_an_apple_gpu(monkeypatch):
