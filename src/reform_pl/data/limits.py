@@ -29,6 +29,16 @@ class Limits:
         return commands
 
 
+def logged_range(
+    low: list[float], high: list[float], angles: Sequence[Sequence[float]]
+) -> tuple[list[float], list[float]]:
+    """From bounds with their seams moved to the log's own, in which an angle has its whole turn."""
+    low, high = list(low), list(high)
+    for entry, lowest, turn, _ in angles:
+        low[int(entry)], high[int(entry)] = lowest, lowest + turn
+    return low, high
+
+
 def seams_moved(values: np.ndarray, angles: Sequence[Sequence[float]]) -> np.ndarray:
     """A float32 copy of [..., n]."""
     moved = np.array(values, np.float32)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from reform_pl.agents import Agent
 from reform_pl.data.legend import labels
+from reform_pl.data.limits import logged_range
 from reform_pl.errors import UserError, import_extra
 from reform_pl.networks.base_policy import METADATA_KEY
 from reform_pl.networks.parts import pack, unpack
@@ -103,8 +104,7 @@ def _metadata(agent: Agent) -> dict[str, Any]:
     source: Any = agent.noise_source
     parts, legend, size = agent.units.parts, agent.legend, agent.action_dim // agent.options.chunk
     low, high = agent.units.action_low[:size].tolist(), agent.units.action_high[:size].tolist()
-    for entry, lowest, turn, _ in legend.angles.get("actions", ()) if legend else ():
-        low[int(entry)], high[int(entry)] = lowest, lowest + turn
+    low, high = logged_range(low, high, legend.angles.get("actions", ()) if legend else ())
     return {
         "format_version": FORMAT_VERSION,
         "observation_shape": [parts.vector_dim] if parts else list(agent.units.observation_shape),

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from reform_pl.data.legend import Naming, labels
+from reform_pl.data.limits import logged_range
 from reform_pl.formats.served import Layout
 from reform_pl.safety import SafePolicy
 
@@ -27,9 +28,7 @@ def recorded_layout(safe: SafePolicy) -> Layout:
 
 def description(safe: SafePolicy) -> dict[str, Any]:
     layout, agent, limits = recorded_layout(safe), safe.policy.agent, safe.limits
-    low, high = limits.low.tolist(), limits.high.tolist()
-    for entry, lowest, turn, _ in limits.angles:
-        low[int(entry)], high[int(entry)] = lowest, lowest + turn
+    low, high = logged_range(limits.low.tolist(), limits.high.tolist(), limits.angles)
     return {
         "observations": _observations(safe, layout),
         "action_names": labels(layout.actions),
