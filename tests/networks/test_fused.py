@@ -194,6 +194,21 @@ def test_adam(rows):
     torch.testing.assert_close(steps(True, torch.get_num_threads()), steps(True, 1), rtol=0, atol=0)
 
 
+def test_a_step_made_again_takes_the_gradients_and_the_rate_of_now():
+    def weights_after(again):
+        rng, weights = torch.Generator().manual_seed(0), [torch.nn.Parameter(torch.ones(4, 9)) for _ in range(2)]
+        (optimizer := FlatAdam([Group(weights, 0.1)], max_grad_norm=3)).use_kernel()
+        weights[0].grad, weights[1].grad = torch.empty(4, 9), torch.empty(9, 4).t()
+        for number, lr in enumerate([0.1, 0.2, 0.01]):
+            optimizer.param_groups[0]["lr"] = lr
+            for weight in weights:
+                weight.grad.normal_(generator=rng)
+            optimizer.step_again() if again and number else optimizer.step()
+        return weights, optimizer.gradient_norm
+
+    torch.testing.assert_close(weights_after(again=True), weights_after(again=False), rtol=0, atol=0)
+
+
 def test_adam_leaves_doubles_to_torch():
     weight = torch.nn.Parameter(torch.ones(100, dtype=torch.float64))
     (optimizer := FlatAdam([Group([weight], 0.25)], max_grad_norm=100)).use_kernel()

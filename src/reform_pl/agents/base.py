@@ -12,7 +12,7 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled, Objective, watches_backward
 from reform_pl.agents.following import Followers
-from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions
+from reform_pl.agents.optimizer import FlatAdam, OptimizerOptions, Repeating
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.envelope import Envelope
@@ -278,9 +278,16 @@ class Agent(LightningModule, ABC):
 
     def training_step(self, batch: Batch | list[Batch], batch_idx: int) -> dict[str, Tensor]:
         """An update for the batch, or for each of a list."""
-        optimizer = self.optimizers()
-        for one in batch if isinstance(batch, list) else [batch]:
+        first, *rest = batch if isinstance(batch, list) else [batch]
+        optimizer: Any = self.optimizers()
+        in_place = isinstance(self._objective, Compiled) and self._objective.works_in_place
+        scalars = self.update(first, optimizer, self.manual_backward)
+        if rest and in_place and optimizer.step_again:
+            optimizer = Repeating(optimizer, optimizer.step_again, self.trainer)
+        for one in rest:
             scalars = self.update(one, optimizer, self.manual_backward)
+        if in_place:
+            scalars = dict(zip(scalars, torch.stack(list(scalars.values())).unbind(), strict=True))
         if self._log_every and self.global_step % self._log_every == 0:
             self.log_scalars(scalars)
         return scalars
@@ -301,7 +308,8 @@ class Agent(LightningModule, ABC):
         optimizer.step()
         # The window grows with the run, so that a run that is extended is the same as one that was planned longer.
         self._averages.move(1 / (1 + self.options.averaging * step))
-        self.skipped_in_a_row.add_(1).mul_(optimizer.found_inf)
+        skipped = optimizer.found_inf
+        torch.addcmul(skipped, skipped, self.skipped_in_a_row, out=self.skipped_in_a_row)
         return scalars | {"gradient_norm": optimizer.gradient_norm}
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:

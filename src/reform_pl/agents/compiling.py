@@ -57,6 +57,12 @@ class Compiled:
         self._eager = function
         self._weights = [weight for weight in weights if weight.requires_grad]
         self._ready: Objective | None = None
+        self._replayed: Replayed | None = None
+
+    @property
+    def works_in_place(self) -> bool:
+        """Whether each call overwrites the gradients and scalars of the last."""
+        return self._replayed is not None and self._replayed.is_replaying
 
     def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor | None, Tensors]:
         if self._ready is None:
@@ -105,13 +111,20 @@ class Compiled:
                 names[:], values, gradients = compiled(*given)
             return [values, *gradients]
 
-        def leaving_gradients(batch: Batch, draws: Tensors) -> tuple[None, Tensors]:
-            values, *gradients = replayed(*batch, *(draws[name] for name in drawn))
-            for weight, gradient in zip(weights, gradients, strict=True):
-                weight.grad = gradient
-            return None, dict(zip(names, cast(Tensor, values).clone().unbind(), strict=True))
+        last: list[Tensor | None] = []
+        scalars: Tensors = {}
 
-        replayed = Replayed(of_tensors, *batch, *draws.values())
+        def leaving_gradients(batch: Batch, draws: Tensors) -> tuple[None, Tensors]:
+            nonlocal last, scalars
+            results = replayed(*batch, *(draws[name] for name in drawn))
+            if results is not last:
+                last, scalars = results, dict(zip(names, cast(Tensor, results[0]).unbind(), strict=True))
+            if weights[0].grad is None or weights[0].grad is not results[1]:
+                for weight, gradient in zip(weights, results[1:], strict=True):
+                    weight.grad = gradient
+            return None, scalars
+
+        self._replayed = replayed = Replayed(of_tensors, *batch, *draws.values())
         return leaving_gradients
 
 

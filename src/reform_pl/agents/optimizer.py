@@ -1,10 +1,11 @@
 """Adam over all of an agent's weights as one vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Annotated, Any, NamedTuple
 
 import torch
+from lightning import Trainer
 from torch import Tensor, nn
 
 from reform_pl.networks.fused.adam import KernelAdam
@@ -53,6 +54,7 @@ class FlatAdam(torch.optim.Adam):
         self.gradient_norm = self.found_inf = flats[0].new_zeros(())
         self._groups = groups
         self._kernel: KernelAdam | None = None
+        self.step_again: Callable[[], None] | None = None  # The last step, with what its gradients now hold.
 
     def use_kernel(self) -> None:
         if all(weight.dtype == torch.float32 for weight in self.weights):
@@ -75,8 +77,11 @@ class FlatAdam(torch.optim.Adam):
         loss = closure() if closure else None
         if self._kernel and not any(group["weight_decay"] for group in self.param_groups):
             states, found = list(map(self._state_of, self.param_groups)), [weight.grad for weight in self.weights]
-            self.gradient_norm, self.found_inf = self._kernel(self.param_groups, states, found, self.max_grad_norm)
+            self.step_again, results = self._kernel.prepare(self.param_groups, states, found, self.max_grad_norm)
+            self.gradient_norm, self.found_inf = results.unbind()
+            self.step_again()
             return loss
+        self.step_again = None
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
         torch._foreach_copy_(self._views, gradients)
         squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
@@ -105,3 +110,23 @@ class FlatAdam(torch.optim.Adam):
         torch._fused_adam_(
             *tensors, **constants, beta1=beta1, beta2=beta2, grad_scale=divisor, found_inf=self.found_inf
         )
+
+
+class Repeating:
+    """Stands in for a FlatAdam between two looks of Lightning's, while a replayed graph overwrites the gradients.
+
+    Lightning's and torch's hooks around a step take longer than a small network's step does.
+    """
+
+    def __init__(self, optimizer: FlatAdam, step: Callable[[], None], trainer: Trainer) -> None:
+        self.gradient_norm, self.found_inf, self._step = optimizer.gradient_norm, optimizer.found_inf, step
+        self.param_groups = optimizer.param_groups
+        self._steps = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+
+    def zero_grad(self) -> None:
+        pass
+
+    def step(self) -> None:
+        self._steps.increment_ready()
+        self._step()
+        self._steps.increment_completed()

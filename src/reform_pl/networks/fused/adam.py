@@ -1,7 +1,7 @@
 """`agents.optimizer.FlatAdam`'s step on the kernel's threads."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -34,15 +34,25 @@ class KernelAdam:
             ]
         )
 
-    def __call__(
+    def prepare(
         self, groups: list[dict[str, Any]], states: list[dict[str, Tensor]], gradients: list[Any], max_norm: float
-    ) -> tuple[Tensor, ...]:
-        """Returns the gradients' norm, and 1 if that is not finite."""
+    ) -> tuple[Callable[[], None], Tensor]:
+        """A step with these tensors and rates as they are when it is called, and [2] for what each call finds: the
+        gradients' norm, and 1 if that is not finite.
+        """
         table, results = (_Group * len(groups))(), torch.empty(2)
         for number, (group, state) in enumerate(zip(groups, states, strict=True)):
             vectors = addresses([*group["params"], state["exp_avg"], state["exp_avg_sq"], state["step"]])
             table[number] = _Group(*vectors, group["lr"], *group["betas"], group["eps"], self._alone[number])
-        gradients = [gradient if gradient is None else gradient.contiguous() for gradient in gradients]
-        blocks = self._blocks.data_ptr(), len(self._blocks)
-        self._adam(threads(), *blocks, table, len(table), addresses(gradients), max_norm, results.data_ptr())
-        return results.unbind()
+        packed = [gradient if gradient is None else gradient.contiguous() for gradient in gradients]
+        copies = [(copy, gradient) for copy, gradient in zip(packed, gradients, strict=True) if copy is not gradient]
+        arguments = self._blocks.data_ptr(), len(self._blocks), table, len(table), addresses(packed), max_norm
+
+        def step(kept_alive: Any = packed) -> None:
+            for copy, gradient in copies:
+                copy.copy_(gradient)
+            for entry, group in zip(table, groups, strict=True):
+                entry.lr = group["lr"]
+            self._adam(threads(), *arguments, results.data_ptr())
+
+        return step, results
