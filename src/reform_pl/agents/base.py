@@ -286,7 +286,7 @@ class Agent(LightningModule, ABC):
             optimizer = Repeating(optimizer, optimizer.step_again, self.trainer)
         for one in rest:
             scalars = self.update(one, optimizer, self.manual_backward)
-        if in_place:
+        if in_place:  # A callback may keep them.
             scalars = dict(zip(scalars, torch.stack(list(scalars.values())).unbind(), strict=True))
         if self._log_every and self.global_step % self._log_every == 0:
             self.log_scalars(scalars)

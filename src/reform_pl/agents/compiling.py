@@ -119,7 +119,7 @@ class Compiled:
             results = replayed(*batch, *(draws[name] for name in drawn))
             if results is not last:
                 last, scalars = results, dict(zip(names, cast(Tensor, results[0]).unbind(), strict=True))
-            if weights[0].grad is None or weights[0].grad is not results[1]:
+            if weights[0].grad is None or weights[0].grad is not results[1]:  # Else a replay has filled them in place.
                 for weight, gradient in zip(weights, results[1:], strict=True):
                     weight.grad = gradient
             return None, scalars

@@ -70,6 +70,7 @@ class FlatAdam(torch.optim.Adam):
         return flat
 
     def zero_grad(self, set_to_none: bool = True) -> None:
+        self.step_again = None  # It would keep the old gradients in memory.
         for weight in self.weights:
             weight.grad = None
 
@@ -81,7 +82,6 @@ class FlatAdam(torch.optim.Adam):
             self.gradient_norm, self.found_inf = results.unbind()
             self.step_again()
             return loss
-        self.step_again = None
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
         torch._foreach_copy_(self._views, gradients)
         squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
