@@ -9,6 +9,10 @@ import tables
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
+from reform_pl.analysis.gather import gather
+from reform_pl.analysis.grouping import arrange
+from reform_pl.analysis.summary import summarize
+
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
 EXPERIMENTS = ROOT / "experiments"
@@ -81,7 +85,7 @@ def test_every_table_is_shown_once_and_the_results_page_has_no_other():
     assert "\n\n|" not in page
 
 
-@pytest.mark.parametrize("pattern", ["cpu-40/*/*/*", "cpu-recipe/*/*/*", "quickstart*/*", "online/*/*", "steer/*"])
+@pytest.mark.parametrize("pattern", ["cpu-*/*/*/*", "quickstart*/*", "online/*/*", "steer/*"])
 def test_runs_were_scored_under_ogbenchs_physics(pattern):
     assert {(run["physics"], run["eval"]["episodes"]) for run in tables.runs(pattern)} == {("ogbench", 50)}
 
@@ -101,6 +105,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
     ]
     megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
     lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
+    found = gather(RESULTS / "cpu-study")
+    normalised = {algo: scores["mean"] for algo, scores in summarize(arrange(found.runs), found)["overall"].items()}
     expected = {
         "README.md": [
             *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
@@ -109,6 +115,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
         ],
         "docs/results.md": [
             cloned,
+            f"(sweeps.md#reports), {normalised['dsrl']:.2f},",
+            "IFQL with {ifql:.2f}, ReFORM with {reform:.2f} and `fql-s` with {fql-s:.2f}".format_map(normalised),
             f"success of {forty}.",
             f"success of {planned} on all 40",
             f"tasks score {successes('disguised/*')}%",
