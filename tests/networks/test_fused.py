@@ -28,9 +28,9 @@ def rows(request):
 
 @pytest.fixture
 def compare(monkeypatch):
-    def compare(module, function, *inputs):
+    def compare(module, function, *inputs, jitter=0.2):
         for weight in module.parameters():
-            weight.data += 0.2 * torch.randn_like(weight)
+            weight.data += jitter * torch.randn_like(weight)
 
         def results(fused):
             for user in ("networks.mlp", "flows.flow"):
@@ -63,6 +63,13 @@ def test_a_whole_flow(rows, compare, boundary, dim, steps, predicts_end):
     start = Ball(0.8).sample((rows, dim), torch.default_generator).requires_grad_()
     compare(flow, flow, torch.randn(rows, 5), start)
     compare(flow, lambda *inputs: (flow.actions(*inputs),), torch.randn(rows, 5), start)
+
+
+@pytest.mark.parametrize("rows", [(2, 75)], indirect=True)
+def test_a_flow_whose_weights_are_wide_enough_to_be_copied(rows, compare):
+    flow = Flow((5,), 3, (257, 259, 262), 2, Reflect(0.8))
+    start = Ball(0.8).sample((rows, 3), torch.default_generator).requires_grad_()
+    compare(flow, flow, torch.randn(rows, 5), start, jitter=0.02)
 
 
 def test_several_samples_for_each_observation(rows, compare):
@@ -159,16 +166,19 @@ def test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows):
 
 @pytest.mark.parametrize("rows", [(2, 137)], indirect=True)
 def test_the_other_width_of_registers(rows, compare, monkeypatch):
-    """AVX2 where there is AVX-512. Elsewhere AVX-512's shapes, with narrower instructions."""
+    """AVX2 where there is AVX-512. Elsewhere AVX-512's shapes and bf16, with narrower instructions."""
     is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
     monkeypatch.setenv("REFORM_PL_KERNEL_FLAGS", "-O1 -mno-avx512f" if is_wide else "-O1 -DWIDE_LANES")
     other = library.load_library.__wrapped__()
     monkeypatch.setattr("reform_pl.networks.fused.ops._cached_call", ops._Call)
     for user in ("ops", "adam"):
         monkeypatch.setattr(f"reform_pl.networks.fused.{user}.load_library", lambda: other)
+    if not is_wide:
+        test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows)
     test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)
     test_a_whole_flow(rows, compare, Reflect(0.8), 4, 3, True)
     test_the_number_of_threads_changes_no_bit(rows, monkeypatch)
+    test_a_flow_whose_weights_are_wide_enough_to_be_copied(rows, compare)
     test_adam(rows)
 
 

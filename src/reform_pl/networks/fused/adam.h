@@ -51,7 +51,8 @@ extern "C" void adam(Index threads, const Block* blocks, Index count, const Adam
       const Block block = blocks[b];
       const AdamGroup group = groups[block.group];
       const float* gradient = gradients[block.gradient];
-      const float scale = 1 / std::max(1., std::sqrt(group.clipped_alone ? of_group[block.group] : together) / max_norm);
+      const double norm = std::sqrt(group.clipped_alone ? of_group[block.group] : together);
+      const float scale = 1 / std::max(1., norm / max_norm);
       const float rate = group.lr / (1 - std::pow(group.beta1, *group.step)), eps = group.eps;
       const float unbias = 1 / std::sqrt(1 - std::pow(group.beta2, *group.step));
       const float new1 = 1 - group.beta1, new2 = 1 - group.beta2, beta2 = group.beta2;

@@ -30,6 +30,10 @@ struct Problem {
     return HAS_PAIRS && bf16 && l > 0 && l + 1 < layers && width[l] % (2 * LANES) == 0 &&
            width[l + 1] % (2 * LANES) == 0;
   }
+  // A flow reads a wide weight often enough to repay a copy of it.
+  bool is_in_strips(Index l) const {
+    return steps > 1 && rows >= 64 && l > 0 && std::min(width[l], width[l + 1]) >= 256 && !is_paired(l);
+  }
   Step step(Index number) const {
     const float parts = to_end ? steps - number : steps;
     return {parts, to_end ? 1 - 1 / parts : 1, radius > 0 ? static_cast<float>(radius * radius) : INFINITY};
@@ -68,13 +72,43 @@ struct Carver {
   }
 };
 
+// A layer's weights as one pass reads them. Going forward they are read AlongRows, and going back AlongColumns.
+template <class Along>
+struct Reading {
+  static constexpr bool forward = std::is_same_v<Along, AlongRows>;
+  bool paired, in_strips;
+  Index units, depth, copied_rows = 0;
+  Matrix copy{};
+
+  Reading(const Problem& p, Index l, Carver& memory)
+      : paired(p.is_paired(l)),
+        in_strips(p.is_in_strips(l)),
+        units(p.width[forward ? l + 1 : l]),
+        depth(p.width[forward ? l : l + 1]) {
+    if (in_strips) copy = memory.cut_matrix(copied_rows = strips_for(units), depth * TILE_UNITS);
+    if (paired) copy = memory.cut_matrix(copied_rows = forward ? units : depth / 2, forward ? depth / 2 : units);
+  }
+  void copy_row(Matrix weight, Index row) const {
+    if (in_strips) return copy_strip(copy[row], Along{weight}, row, units, depth);
+    if constexpr (HAS_PAIRS)
+      forward ? pair_along_row(copy[row], weight[row], depth) : pair_two_rows(copy[row], weight, row, units);
+  }
+  void apply(const Problem& p, const Product& product, Matrix weight) const {
+    if constexpr (HAS_PAIRS)
+      if (paired) return multiply_pairs(product, Along{copy});
+    if (in_strips) multiply(product, AlongStrips{copy});
+    else if constexpr (forward) multiply_rows(product, weight, p.rows);
+    else multiply(product, Along{weight});
+  }
+};
+
 // What the forward pass leaves for the backward one. Pass s of panel i is at s * panels + i.
 struct Tape {
   Panels features, context;  // `context` is the features' share of the first layer.
   Panels point, reflections;
   Panels output;  // In a flow, the proposed point.
   std::vector<Panels> input, slope, standardized, inverse_deviation;
-  std::vector<Matrix> pairs;  // The weights in bf16.
+  std::vector<Reading<AlongRows>> reading;
   Tape(const Problem& p, Carver& memory) {
     const Index pages = p.panels() * (p.keep ? p.passes() : 1), kept = p.keep ? pages : 0;
     features = memory.cut(p.panels(), p.features), context = memory.cut(p.panels(), p.width[1]);
@@ -83,7 +117,7 @@ struct Tape {
     for (Index l = 0; l < p.layers; ++l) {
       const bool reused = !p.keep && l > 2 && p.width[l] <= p.width[l - 2];  // That one is still in the cache.
       input.push_back(reused ? input[l - 2] : memory.cut(pages, p.width[l]));
-      pairs.push_back(memory.cut_matrix(p.is_paired(l) ? p.width[l + 1] : 0, p.width[l] / 2));
+      reading.emplace_back(p, l, memory);
     }
     for (Index l = 1; l < p.layers; ++l) {
       slope.push_back(memory.cut(kept, p.width[l]));
@@ -97,14 +131,14 @@ struct Tape {
 struct Errors {
   Panels features, context, point;
   std::vector<Panels> layer, norm;
-  std::vector<Matrix> pairs;
+  std::vector<Reading<AlongColumns>> reading;
   Errors(const Problem& p, Carver& memory) {
     const Index pages = p.panels() * p.passes();
     features = memory.cut(p.panels(), p.features), point = memory.cut(p.panels(), p.inputs());
     for (Index l = 0; l < p.layers; ++l) {
       layer.push_back(memory.cut(pages, p.width[l + 1]));
       norm.push_back(p.normed && l + 1 < p.layers ? memory.cut(pages, p.width[l + 1]) : layer.back());
-      pairs.push_back(memory.cut_matrix(p.is_paired(l) ? p.width[l + 1] / 2 : 0, p.width[l]));
+      reading.emplace_back(p, l, memory);
     }
     context = p.steps ? memory.cut(p.panels(), p.width[1]) : layer[0];
   }
@@ -135,30 +169,20 @@ void share_groups(const Problem& p, Work work) {
 }
 
 template <class Part>
-void share_pairing(const Problem& p, float* const* parameters, std::vector<Part>& parts) {
-  if constexpr (HAS_PAIRS) {
-    if (!p.bf16) return;
-    constexpr bool forward = std::is_same_v<Part, Tape>;
-    for (Index member = 0; member < p.members; ++member)
-      for (Index l = 0; l < p.layers; ++l) {
-        const Matrix weight = Weights{p, parameters, member}.weight(l), pairs = parts[member].pairs[l];
-        const Index rows = p.is_paired(l) ? p.width[l + 1] / (forward ? 1 : 2) : 0;
+void share_copying(const Problem& p, float* const* parameters, const std::vector<Part>& parts) {
+  bool copied = false;
+  for (Index member = 0; member < p.members; ++member)
+    for (Index l = 0; l < p.layers; ++l) {
+      const auto& reading = parts[member].reading[l];
+      if (!reading.copied_rows) continue;
+      copied = true;
 #pragma omp for schedule(static) nowait
-        for (Index row = 0; row < rows; ++row)
-          forward ? pair_along_row(pairs[row], weight[row], p.width[l])
-                  : pair_two_rows(pairs[row], weight, row, p.width[l]);
-      }
+      for (Index row = 0; row < reading.copied_rows; ++row)
+        reading.copy_row(Weights{p, parameters, member}.weight(l), row);
+    }
+  if (copied) {
 #pragma omp barrier
   }
-}
-
-// `multiply` by a layer's weights in whichever way is quickest. `pairs` is null for float32.
-template <class Along>
-void apply(const Problem& p, const Product& product, Matrix weight, const Matrix* pairs = nullptr) {
-  if constexpr (HAS_PAIRS)
-    if (pairs) return multiply_pairs(product, Along{*pairs});
-  if (std::is_same_v<Along, AlongRows> && p.rows <= LANES / 4) multiply_few(product, weight, p.rows);
-  else multiply(product, Along{weight});
 }
 
 // From tape.input[0] to tape.output, for a group that lies at panel `at` of the tape.
@@ -167,8 +191,8 @@ void pass_forward(const Problem& p, Weights w, Tape& tape, Group group, Index at
     const Index n = p.width[l + 1];
     const bool last = l + 1 == p.layers;
     const Panels out = last ? tape.output : tape.input[l + 1], base = l ? Panels{} : tape.context.from(group.first);
-    apply<AlongRows>(p, {out.from(at), tape.input[l].from(at), group.panels, n, p.width[l], base}, w.input_weight(l),
-                     p.is_paired(l) ? &tape.pairs[l] : nullptr);
+    tape.reading[l].apply(p, {out.from(at), tape.input[l].from(at), group.panels, n, p.width[l], base},
+                          w.input_weight(l));
     for (Index i = at; i < at + group.panels; ++i) {
       if (last) {
         for (Index j = 0; j < n; ++j) out[i][j] += w.bias(l)[j];
@@ -188,8 +212,7 @@ void pass_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors
   for (Index l = p.layers - 2; l >= 0; --l) {
     const Index n = p.width[l + 1];
     const Panels out = errors.norm[l].from(at), in = errors.layer[l + 1].from(at);
-    apply<AlongColumns>(p, {out, in, panels, n, p.width[l + 2]}, w.weight(l + 1),
-                        p.is_paired(l + 1) ? &errors.pairs[l + 1] : nullptr);
+    errors.reading[l + 1].apply(p, {out, in, panels, n, p.width[l + 2]}, w.weight(l + 1));
     for (Index i = 0; i < panels; ++i) {
       Lanes* error = errors.layer[l][at + i];
       if (p.normed)
@@ -204,8 +227,8 @@ void pass_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors
 // From tape.features and tape.point to tape.point in a flow, else to tape.output.
 void group_forward(const Problem& p, Weights w, Tape& tape, Group group) {
   const Index n = p.inputs(), first = group.first;
-  apply<AlongRows>(p, {tape.context.from(first), tape.features.from(first), group.panels, p.width[1], p.features},
-                   w.weight(0));
+  multiply_rows({tape.context.from(first), tape.features.from(first), group.panels, p.width[1], p.features},
+                w.weight(0), p.rows);
   std::fill_n(tape.reflections[first], group.panels, Lanes{});
   for (Index step = 0; step < p.passes(); ++step) {
     const Index at = first + (p.keep ? step * p.panels() : 0);
@@ -295,7 +318,7 @@ void forward(Index threads, const Problem* problem, float* const* parameters, fl
   auto tapes = for_each_member<Tape>(p, memory);
 #pragma omp parallel num_threads(threads) if (p.members * p.panels() > 1)
   {
-    share_pairing(p, parameters, tapes);
+    share_copying(p, parameters, tapes);
     share_groups(p, [&](Index member, Group group) {
       Tape& tape = tapes[member];
       const Index row = group.first_row, out = member * p.rows + row;
@@ -318,7 +341,7 @@ void backward(Index threads, const Problem* problem, float* const* parameters, L
   auto all_errors = for_each_member<Errors>(p, error_memory);
 #pragma omp parallel num_threads(threads)
   {
-    share_pairing(p, parameters, all_errors);
+    share_copying(p, parameters, all_errors);
     share_groups(p, [&](Index member, Group group) {
       const Weights w{p, parameters, member};
       Errors& errors = all_errors[member];

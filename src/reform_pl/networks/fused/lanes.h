@@ -16,7 +16,7 @@ namespace {
 
 using Index = int64_t;
 
-// With WIDE_LANES, any processor can test the shapes that AVX-512 has.
+// With WIDE_LANES, any processor can test the shapes that AVX-512 has, and its bf16.
 #if defined(__AVX512F__) || defined(WIDE_LANES)
 constexpr Index LANES = 16;
 #elif defined(__AVX__)
@@ -129,6 +129,16 @@ inline Lanes pair(Lanes a, Lanes b) {
 }
 
 inline Lanes add_pairs(Lanes sum, Lanes a, Lanes b) { return _mm512_dpbf16_ps(sum, (__m512bh)a, (__m512bh)b); }
+#elif defined(WIDE_LANES)
+constexpr bool HAS_PAIRS = true;
+
+inline Bits rounded(Lanes x) { return ((Bits)x + 0x7fff + ((Bits)x >> 16 & 1)) & ~0xffff; }
+inline Lanes pair(Lanes a, Lanes b) { return (Lanes)((rounded(a) >> 16 & 0xffff) | rounded(b)); }
+
+inline Lanes add_pairs(Lanes sum, Lanes a, Lanes b) {
+  sum += (Lanes)((Bits)a & ~0xffff) * (Lanes)((Bits)b & ~0xffff);
+  return sum + (Lanes)((Bits)a << 16) * (Lanes)((Bits)b << 16);
+}
 #else
 constexpr bool HAS_PAIRS = false;
 inline Lanes pair(Lanes, Lanes) { __builtin_trap(); }

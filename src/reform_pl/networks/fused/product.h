@@ -1,6 +1,6 @@
 // Single-threaded matrix products for the kernels.
 //
-// A BLAS call repacks both of its operands. Here the activations are panels already, and each weight is read where
+// A BLAS call repacks both of its operands. Here the activations are panels already, and a weight can be read where
 // torch keeps it and multiplies a whole panel, so the thin first and last layers cost what their size suggests.
 
 #pragma once
@@ -15,7 +15,7 @@ namespace {
 constexpr Index TILE_UNITS = 6, TILE_PANELS = LANES == 16 ? 4 : 2;
 constexpr Index LINE = 16;  // The floats in a line of the cache.
 
-// Three ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on,
+// Four ways to find the factor for a unit and a place k along the depth. The next unit's is `hop` further on,
 // and those of RUN places in a row lie side by side. All units go through DEPTH places before any goes on, and
 // `fetch_ahead` asks for the factors of later units where the processor cannot foresee them.
 struct AlongRows {
@@ -41,6 +41,22 @@ struct AlongLanes {
     for (Index i = 0; i < TILE_UNITS * LANES; i += LINE) __builtin_prefetch(run + TILE_UNITS * LANES + i);
   }
 };
+struct AlongStrips {
+  static constexpr Index RUN = 1, DEPTH = INT32_MAX;
+  Matrix strips;  // [strips_for(units), depth * TILE_UNITS], in the order in which the tiles read.
+  const float* at(Index unit, Index k) const { return strips[unit / TILE_UNITS] + k * TILE_UNITS + unit % TILE_UNITS; }
+  Index hop() const { return 1; }
+  void fetch_ahead(const float* run) const { __builtin_prefetch(run + TILE_UNITS * LINE); }
+};
+
+constexpr Index strips_for(Index units) { return (units + TILE_UNITS - 1) / TILE_UNITS; }
+
+template <class Factors>
+void copy_strip(float* out, Factors factor, Index strip, Index units, Index depth) {
+  const Index first = strip * TILE_UNITS, count = std::min(TILE_UNITS, units - first);
+  for (Index k = 0; k < depth; ++k)
+    for (Index i = 0; i < count; ++i) out[k * TILE_UNITS + i] = *factor.at(first + i, k);
+}
 
 // out[panel][unit] = base[panel][unit] + the sum over k of *factor.at(unit, k) in[panel][k].
 // `base` may be {}, or `out`.
@@ -124,6 +140,10 @@ inline void multiply_few(const Product& product, Matrix weights, Index rows) {
     for (Index k = whole; k < product.depth; ++k) result += weight[k] * product.in[0][k];
     product.out[0][unit] = result;
   }
+}
+
+inline void multiply_rows(const Product& product, Matrix weights, Index rows) {
+  rows <= LANES / 4 ? multiply_few(product, weights, rows) : multiply(product, AlongRows{weights});
 }
 
 // In bf16, place k of the depth is paired with k + LANES. This is the first of pair number `index`.
