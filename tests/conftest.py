@@ -5,22 +5,26 @@ import threading
 from pathlib import Path
 
 import pytest
-import torch
 from forks import fork_in_place_of_spawning
-from repeats import spare_repeats
 
 from reform_pl import UserError
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.support.console import silence_third_parties
 from reform_pl.support.files import locked
 
-# They are named after their source, so one run of the tests can leave them to the next.
-KERNELS = Path(__file__).parents[1] / ".pytest_cache" / "kernels"
+# Files that are named after all that they are made from, so that one run of the tests can leave them to the next.
+KEPT = Path(__file__).parents[1] / ".pytest_cache"
+KERNELS = KEPT / "kernels"
+# Read when torch is imported. A thread that spins while it waits takes the core from the other test process.
+os.environ["OMP_WAIT_POLICY"] = "passive"
 
 
 @pytest.fixture(autouse=True, scope="session")
 def isolated(tmp_path_factory):
     """No test reaches the network or the user's caches, and parallel test processes do not fight over cores."""
+    import torch  # Here, since the process that starts the workers reads this file too.
+    from repeats import spare_repeats
+
     cache = tmp_path_factory.mktemp("cache")
     KERNELS.mkdir(parents=True, exist_ok=True)
     (cache / "kernels").symlink_to(KERNELS)
@@ -29,8 +33,9 @@ def isolated(tmp_path_factory):
         patch.setenv("REFORM_PL_CACHE", str(cache))
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setattr("reform_pl.suites.ogbench.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
+        patch.setattr("os.fsync", lambda _: None)  # No test cuts the power.
         torch.set_num_threads(1)
-        spare_repeats(patch)
+        spare_repeats(patch, KEPT / "onnx")
         yield
 
 

@@ -10,11 +10,20 @@ from reform_pl.collection import ant, datasets, oracles
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.support.seeding import numpy_global_seed
 
+ROWS = 205  # The noisy oracle has a new target after 200 steps at the latest.
 
-def test_any_number_of_workers_gives_the_same_data(cube_file, tmp_path, forked_workers):
-    succeeds("collect", "env=cube-single-noisy", "episodes=2", "workers=2", f"out={tmp_path}")
-    for name in (cube_file.name, datasets.validation_path(cube_file).name):
-        np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(cube_file.with_name(name))))
+
+@pytest.fixture(scope="module")
+def short_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("short") / "cube-single-noisy-v0.npz"
+    datasets.collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1, rows=ROWS)
+    return path
+
+
+def test_any_number_of_workers_gives_the_same_data(short_file, tmp_path, forked_workers):
+    succeeds("collect", "env=cube-single-noisy", "episodes=2", f"rows={ROWS}", "workers=2", f"out={tmp_path}")
+    for name in (short_file.name, datasets.validation_path(short_file).name):
+        np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(short_file.with_name(name))))
     assert not list(tmp_path.glob("*.episodes"))
 
 
@@ -63,7 +72,7 @@ def test_which_scene_episodes_are_redrawn(y, z, kept):
     assert oracles.cube_stayed_in_reach(qpos) == kept
 
 
-def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monkeypatch):
+def test_an_interrupted_collection_keeps_its_episodes(short_file, tmp_path, monkeypatch):
     record, played = datasets._record, []
 
     def stop_at_the_second(*arguments):
@@ -73,13 +82,13 @@ def test_an_interrupted_collection_keeps_its_episodes(cube_file, tmp_path, monke
         record(*arguments)
 
     monkeypatch.setattr(datasets, "_record", stop_at_the_second)
-    task, path = OGBenchTask.parse(cube_file.stem), tmp_path / "data.npz"
+    task, path = OGBenchTask.parse(short_file.stem), tmp_path / "data.npz"
     with pytest.raises(KeyboardInterrupt):
-        datasets.collect(task, path, 2, 0, workers=1)
+        datasets.collect(task, path, 2, 0, workers=1, rows=ROWS)
     assert not path.exists()
-    datasets.collect(task, path, 2, 0, workers=1)
+    datasets.collect(task, path, 2, 0, workers=1, rows=ROWS)
     assert played.count(played[0]) == 1
-    assert load_transitions(path).checksum() == load_transitions(cube_file).checksum()
+    assert load_transitions(path).checksum() == load_transitions(short_file).checksum()
 
 
 def test_other_data_is_never_overwritten(cube_file):
