@@ -35,6 +35,7 @@ online:
   updates_per_step: 1.0
   share: null # Of each batch, for new data. null is its share of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
+  clone_failures: true # false leaves the other new steps to the critics.
   bonus: 0.0 # Added to the reward of each new step that succeeds.
   blur: 1.0 # The share of model.critic_noise that is kept.
   envs: 4

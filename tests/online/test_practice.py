@@ -1,5 +1,6 @@
 import os
 import shutil
+from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -22,9 +23,11 @@ from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import joined
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
+from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.formats.experience import Played
 from reform_pl.online.playing import play_round
+from reform_pl.online.practice import _without_failures
 from reform_pl.stages import guide
 from reform_pl.suites import suite_for
 
@@ -90,7 +93,7 @@ def test_practice_finds_what_the_log_does_not_show_and_is_reported_apart(argumen
 
 def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(arguments, tmp_path):
     run, whole = tmp_path / "run", tmp_path / "whole"
-    arguments += ["algo=reform", "algo.chunk=3"]
+    arguments += ["algo=reform", "algo.chunk=3", "online.clone_failures=false"]
     succeeds(*arguments, "online.steps=45", f"run_dir={whole}")
     for lost in range(1, 4):
         succeeds(*arguments, f"run_dir={run}")
@@ -144,6 +147,7 @@ def test_a_finished_run_is_extended_and_otherwise_kept_as_it_is(arguments, tmp_p
     assert "less than the 40" in refusal(*arguments, "online.steps=30")
     assert "steps: the run has 4" in refusal(*arguments, "online.steps=50", "steps=8")
     assert "online.envs" in refusal(*arguments, "online.steps=50", "online.envs=3")
+    assert "online.clone_failures" in refusal(*arguments, "online.steps=50", "online.clone_failures=false")
     (run / "experience" / "round000000-env1.npz").unlink()
     assert "Restore its files" in refusal(*arguments, "online.steps=50")
 
@@ -184,7 +188,9 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
         )
 
     def shares(focus):
-        drawn = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0)).actions[:, 0].long()
+        batch, progressed = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0))
+        drawn = batch.actions[:, 0].long()
+        assert progressed.tolist() == [row in (2, 3, 4, 5) for row in drawn.tolist()]
         return drawn.bincount(minlength=buffer.size) / len(drawn)
 
     numbers = iter([0, 2])
@@ -195,6 +201,35 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
     focused = np.array([0, 0, 1, 2, 4, 0]) / 7
     assert shares(1) == pytest.approx(focused, abs=0.01)
     assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("progressed", "size", "cloned"),
+    [([0, 1, 0], 6, {1, 3, 4, 5}), ([1, 1], 3, {0, 1, 2}), ([0, 0], 4, {2, 3}), ([0, 0], 2, {0, 1})],
+)
+def test_the_log_and_the_steps_with_progress_stand_in_evenly_for_failures(progressed, size, cloned):
+    counts = Counter(_without_failures(torch.tensor(progressed).bool(), size).tolist())
+    assert (counts.keys(), counts.total()) == (cloned, size)
+    assert max(counts.values()) - min(counts.values()) <= 1
+
+
+@pytest.mark.parametrize("clone_failures", [True, False])
+def test_failures_may_be_left_to_the_critics(arguments, tmp_path, monkeypatch, clone_failures):
+    cloned, judged, matching_loss, value_loss = [], [], Flow.matching_loss, IFQL.value_loss
+    monkeypatch.setattr(Flow, "matching_loss", lambda *given: cloned.append(given[3]) or matching_loss(*given))
+    monkeypatch.setattr(IFQL, "value_loss", lambda *given: judged.append(given[1].actions) or value_loss(*given))
+    bounds = ["data.action_low=-1", "data.action_high=1", "online.share=0.5", "online.updates_per_step=0.25"]
+    succeeds(*arguments, *bounds, "online.steps=200", f"online.clone_failures={clone_failures}")
+
+    def learned(actions, batches):
+        actions = torch.tensor(np.concatenate(actions))
+        distinct = actions[actions.abs().amin(1) < 1]  # Any episode may have those in a corner.
+        return torch.cdist(distinct, torch.cat(batches), p=1).lt(1e-6).any()
+
+    played = [Played.load(path) for path in (tmp_path / "run" / "experience").glob("*.npz")]
+    won, lost = ([one.actions for one in played if one.success.any() == outcome] for outcome in (True, False))
+    assert learned(won, cloned) and learned(lost, judged)
+    assert learned(lost, cloned) == clone_failures
 
 
 def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch):
