@@ -26,7 +26,7 @@ from reform_pl.envs.simulator import Simulator
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.formats.experience import Played
-from reform_pl.online.playing import play_round
+from reform_pl.online.playing import _Recording, play_round
 from reform_pl.online.practice import _without_failures
 from reform_pl.stages import guide
 from reform_pl.suites import suite_for
@@ -93,7 +93,7 @@ def test_practice_finds_what_the_log_does_not_show_and_is_reported_apart(argumen
 
 def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(arguments, tmp_path):
     run, whole = tmp_path / "run", tmp_path / "whole"
-    arguments += ["algo=reform", "algo.chunk=3", "online.clone_failures=false"]
+    arguments += ["algo=reform", "algo.chunk=3", "online.clone_failures=false", "online.patience=6"]
     succeeds(*arguments, "online.steps=45", f"run_dir={whole}")
     for lost in range(1, 4):
         succeeds(*arguments, f"run_dir={run}")
@@ -148,6 +148,7 @@ def test_a_finished_run_is_extended_and_otherwise_kept_as_it_is(arguments, tmp_p
     assert "steps: the run has 4" in refusal(*arguments, "online.steps=50", "steps=8")
     assert "online.envs" in refusal(*arguments, "online.steps=50", "online.envs=3")
     assert "online.clone_failures" in refusal(*arguments, "online.steps=50", "online.clone_failures=false")
+    assert "online.patience" in refusal(*arguments, "online.steps=50", "online.patience=3")
     (run / "experience" / "round000000-env1.npz").unlink()
     assert "Restore its files" in refusal(*arguments, "online.steps=50")
 
@@ -270,6 +271,32 @@ def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():
         ((_, played),) = play_round(pool, policy, 0, [0], budget=100)
     suite = suite_for(EnvSettings(name="custom", suite="custom", steps=1), None)
     np.testing.assert_array_equal(suite.labelled(played, data, DataSettings()).observations, seen)
+
+
+@pytest.mark.parametrize("chunk", [1, 3])
+def test_an_episode_that_outlasts_the_patience_holds_a_random_action_for_five_steps(chunk):
+    data = replace(
+        random_transitions(observation_dim=2), action_low=np.float32([-1, 0]), action_high=np.float32([0, 1])
+    )
+    policy = Policy(agent_for("ifql", data, f"algo.chunk={chunk}"))
+
+    def actions(patience, slots=(0, 1)):
+        with closing(Pool(replace(DRIFT, horizon=30), 2, in_process=True)) as pool:
+            return np.array([played.actions for _, played in play_round(pool, policy, 0, list(slots), 100, patience)])
+
+    plain, nudged = actions(0), actions(12)
+    np.testing.assert_array_equal(nudged[:, :12], plain[:, :12])
+    repeated = (nudged[:, 1:] == nudged[:, :-1]).all((0, 2))
+    assert (np.flatnonzero(repeated) + 1).tolist() == [13, 14, 15, 16, 25, 26, 27, 28]
+    held = nudged[:, [12, 24]].reshape(4, 2)
+    assert len(np.unique(held)) == 8
+    assert ((data.action_low <= held) & (held <= data.action_high)).all()
+    np.testing.assert_array_equal(actions(12, slots=[1])[0], nudged[1])
+
+
+def test_an_episode_that_has_succeeded_is_not_nudged():
+    steps = [np.zeros(2)] * 4
+    assert [_Recording([], steps, [], [False, won, False, False]).nudge_due(4) for won in (False, True)] == [1, 0]
 
 
 def test_practice_is_rewarded_as_the_log_was():

@@ -108,7 +108,8 @@ class Practice(Callback):
             raise UserError(f"The run has already played more than online.steps={self.schedule.online.steps}.")
         if missing := [slot for slot in range(self.pool.size) if slot not in episodes][:budget]:
             seed = derive_seed(agent.options.seed, "practice", self.rounds)
-            for slot, episode in play_round(self.pool, Policy(agent), seed, missing, budget):
+            patience = self.schedule.online.patience
+            for slot, episode in play_round(self.pool, Policy(agent), seed, missing, budget, patience):
                 episode.save(self._path(self.rounds, slot))
                 episodes[slot] = episode
         for slot in sorted(episodes):
