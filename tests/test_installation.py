@@ -23,7 +23,16 @@ def test_a_wheel_built_from_a_git_url_trains_in_another_folder(cube_file, tmp_pa
     run(*pip, "--target", site, f"git+{clone.as_uri()}")
 
     elsewhere.mkdir()
-    train = [sys.executable, "-m", "reform_pl.train", *QUICK, f"data.path={cube_file}", "eval.episodes=2"]
+    train = [
+        sys.executable,
+        "-m",
+        "reform_pl.train",
+        *QUICK,
+        f"data.path={cube_file}",
+        "eval.episodes=2",
+        "eval.envs=1",
+        "env.horizon=2",
+    ]
     run(*train, cwd=elsewhere, env=os.environ | {"PYTHONPATH": str(site)})
 
     assert [path.name for path in elsewhere.iterdir()] == ["runs"]

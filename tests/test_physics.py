@@ -49,7 +49,7 @@ def install(monkeypatch):
 def train(tmp_path, monkeypatch):
     monkeypatch.setattr(datasets, "Demonstrator", lambda world, style, rows: oracles.Demonstrator(world, style, 20))
     data = ["data.source=collect", "data.episodes=1", "data.workers=1", f"data.dir={tmp_path}"]
-    return ["train", *QUICK, *data, "eval.episodes=1", "env.horizon=2"]
+    return ["train", *QUICK, *data, "eval.episodes=1", "env.horizon=2", "device.threads=1"]
 
 
 def test_another_mujoco_is_named_once_recorded_cached_and_reported_apart(install, train, tmp_path):

@@ -9,7 +9,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import load_policy
 from reform_pl.agents import ReFORM
+from reform_pl.collection import datasets
 from reform_pl.collection.datasets import validation_path
+from reform_pl.collection.oracles import Demonstrator
 from reform_pl.config import cli
 from reform_pl.runs.folder import RunFolder
 
@@ -164,11 +166,12 @@ def test_official_data_is_downloaded_into_the_cache(server, cube_file, run, tmp_
     assert sorted(path.name for path in (tmp_path / "cache").glob("*.npz")) == sorted(server.files)
 
 
-def test_a_failed_download_falls_back_to_collecting_and_the_run_keeps_to_it(server, run, tmp_path):
+def test_a_failed_download_falls_back_to_collecting_and_the_run_keeps_to_it(server, run, tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets, "Demonstrator", lambda world, style, rows: Demonstrator(world, style, rows - 980))
     arguments = ["train", *QUICK, f"data.url={server.url}", f"data.dir={tmp_path}/cache", f"run_dir={run}"]
     outcome = succeeds(*arguments, "data.episodes=1", "data.workers=1")
     assert "Using 1 episodes collected" in outcome.err
-    assert result_of(run)["data"].items() >= {"source": "collected", "transitions": 1000}.items()
+    assert result_of(run)["data"].items() >= {"source": "collected", "transitions": 20}.items()
     assert not list((tmp_path / "cache").glob("*.npz"))
 
     server.requests.clear()
