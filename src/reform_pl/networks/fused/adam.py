@@ -44,7 +44,9 @@ class KernelAdam:
         for number, (group, state) in enumerate(zip(groups, states, strict=True)):
             vectors = addresses([*group["params"], state["exp_avg"], state["exp_avg_sq"], state["step"]])
             table[number] = _Group(*vectors, group["lr"], *group["betas"], group["eps"], self._alone[number])
-        packed: list[Any] = [gradient if gradient is None else gradient.contiguous() for gradient in gradients]
+        packed: list[Any] = [
+            one if one is None or one.is_contiguous() else one.new_empty(one.shape) for one in gradients
+        ]
         copies = [(copy, gradient) for copy, gradient in zip(packed, gradients, strict=True) if copy is not gradient]
         arguments = self._blocks.data_ptr(), len(self._blocks), table, len(table), addresses(packed), max_norm
 
