@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -57,9 +59,8 @@ def test_two_ranks_draw_apart_agree_resume_and_write_one_result(arguments, tmp_p
 def test_a_sweep_under_joblib_shares_the_cores(arguments, tmp_path):
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
     rollouts = ["env.id=Pendulum-v1", "eval.episodes=2", "eval.envs=2"]
-    with running("train", "-m", *arguments, *launcher, *rollouts, "seed=0,1") as process:
-        process.join(180)
-        assert process.exitcode == 0 and "Traceback" not in process.output
+    command = [sys.executable, "-m", "reform_pl.train", "-m", *arguments, *launcher, *rollouts, "seed=0,1"]
+    assert "Traceback" not in subprocess.run(command, check=True, capture_output=True, text=True).stderr
     folders = [path.parent for path in tmp_path.rglob("result.json")]
     assert sorted(result_of(folder)["seed"] for folder in folders) == [0, 1]
     assert f"threads: {max(1, len(os.sched_getaffinity(0)) // 2)}\n" in (folders[0] / "config.yaml").read_text()
