@@ -2,7 +2,9 @@ import http.server
 import logging
 import os
 import threading
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from forks import fork_in_place_of_spawning
@@ -42,6 +44,15 @@ def isolated(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def quiet():
     silence_third_parties()
+
+
+@pytest.fixture(autouse=True)
+def hurried(monkeypatch):
+    """A run that continues waits for the next second, to name its events after the last. Here the clock jumps."""
+    slept = []
+    clock = SimpleNamespace(**vars(time) | {"time": lambda: time.time() + sum(slept), "sleep": slept.append})
+    for module in ("reform_pl.training.monitoring", "tensorboard.summary.writer.event_file_writer"):
+        monkeypatch.setattr(f"{module}.time", clock)
 
 
 @pytest.fixture
