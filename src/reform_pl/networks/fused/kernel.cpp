@@ -265,7 +265,7 @@ void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& error
 // A weight's gradient is one product over all rows of all steps. It is shared out by columns, as threads come free.
 void share_weight_gradient(Matrix out, Panels errors, Panels inputs, Index panels, Index units, Index columns,
                            bool paired) {
-  const Index width = columns < 512 ? 64 : 128;
+  const Index width = columns < 512 ? 64 : paired ? 256 : 128;  // Each share pairs all the errors anew.
   const auto product = paired ? multiply_over_rows<HAS_PAIRS> : multiply_over_rows<false>;
 #pragma omp for schedule(dynamic) nowait
   for (Index j = 0; j < columns; j += width)

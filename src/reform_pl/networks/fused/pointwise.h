@@ -30,11 +30,12 @@ inline Lanes power_of_two(Lanes x) {
          ((1 + r * 0.693147181f) + r2 * ((0.240226507f + r * 5.55041087e-2f) + r2 * high));
 }
 
-// value = GELU(value + bias), with its derivative if wanted. Three short loops run twice as fast as one long one.
+// value = GELU(value + bias), with its derivative if wanted. With AVX2, three short loops run twice as fast as one long
+// one. With AVX-512, small blocks let the arithmetic go on while the slopes are on their way to memory.
 template <bool with_slope>
 void gelu(Lanes* value, const float* bias, Lanes* slope, Index n) {
   constexpr float linear = 1.59576912f, cubic = 0.044715f * linear, log2e = 1.44269504f;
-  constexpr Index block = 64;
+  constexpr Index block = LANES == 16 ? 8 : 64;
   Lanes work[block];
   for (Index first = 0; first < n; first += block) {
     const Index count = std::min(block, n - first);

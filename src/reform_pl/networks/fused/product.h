@@ -100,7 +100,8 @@ template <bool paired = false, class Factors>
 __attribute__((noinline, flatten)) void multiply(const Product whole, Factors factor) {
   Product part = whole;
   do {
-    part.depth = std::min(whole.depth, part.start + Factors::DEPTH);
+    // Pairs are a copy, whose rows are spaced to suit the cache.
+    part.depth = paired ? whole.depth : std::min(whole.depth, part.start + Factors::DEPTH);
     Index unit = 0;
     for (; unit + TILE_UNITS <= part.units; unit += TILE_UNITS) tiles<paired, TILE_UNITS>(part, factor, 0, unit);
     if (unit + 4 <= part.units) tiles<paired, 4>(part, factor, 0, unit), unit += 4;
