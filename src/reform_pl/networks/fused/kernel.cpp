@@ -1,11 +1,13 @@
 // A whole MLP, or a whole Euler integration of one, forward and backward.
 //
-// Each thread carries its own rows of the batch through every layer and step, so the threads meet once per call, not
+// A thread carries a group of the batch's rows through every layer, so the threads meet once per call, not
 // once per operation, and activations stay in one core's cache. No result depends on the number of threads.
 // networks/mlp.py and flows/euler.py define the arithmetic; tests/networks/test_fused.py holds this file to them.
 
 #include <omp.h>
 
+#include <atomic>
+#include <thread>
 #include <vector>
 
 #include "adam.h"
@@ -30,10 +32,9 @@ struct Problem {
     return HAS_PAIRS && bf16 && l > 0 && l + 1 < layers && width[l] % (2 * LANES) == 0 &&
            width[l + 1] % (2 * LANES) == 0;
   }
+  bool is_wide_flow(Index l) const { return steps > 1 && rows >= 64 && std::min(width[l], width[l + 1]) >= 256; }
   // A flow reads a wide weight often enough to repay a copy of it.
-  bool is_in_strips(Index l) const {
-    return steps > 1 && rows >= 64 && l > 0 && std::min(width[l], width[l + 1]) >= 256 && !is_paired(l);
-  }
+  bool is_in_strips(Index l) const { return l > 0 && is_wide_flow(l) && !is_paired(l); }
   Step step(Index number) const {
     const float parts = to_end ? steps - number : steps;
     return {parts, to_end ? 1 - 1 / parts : 1, radius > 0 ? static_cast<float>(radius * radius) : INFINITY};
@@ -156,15 +157,34 @@ struct Group {
   Index first, panels, first_row, rows;
 };
 
+// Consecutive passes, counted in the order in which they are made.
+struct Leg {
+  Index first, end;
+};
+using Progress = std::vector<std::atomic<Index>>;  // The passes that each group has behind it.
+
 // The functions named share_* are called by every thread of a team.
 template <class Work>
-void share_groups(const Problem& p, Work work) {
-  const Index size = std::clamp<Index>(p.members * p.panels() / omp_get_num_threads(), 1, 64 / LANES);
-  const Index groups = (p.panels() + size - 1) / size;
-#pragma omp for schedule(static)
-  for (Index job = 0; job < p.members * groups; ++job) {
+void share_groups(const Problem& p, Progress& progress, Work work) {
+  const Index threads = omp_get_num_threads();
+  const Index size = std::clamp<Index>(p.members * p.panels() / threads, 1, 64 / LANES);
+  const Index groups = (p.panels() + size - 1) / size, jobs = p.members * groups;
+  const auto carry = [&](Index job, Leg leg) {
     const Index first = job % groups * size, rows = std::min(size * LANES, p.rows - first * LANES);
-    work(job / groups, Group{first, panels_for(rows), first * LANES, rows});
+    work(job / groups, Group{first, panels_for(rows), first * LANES, rows}, leg);
+  };
+  if (p.layers > 1 && p.is_wide_flow(1) && 1 < threads && threads < jobs) {
+    // Cores are seldom equally quick, so each takes the next step that is due, of any group.
+#pragma omp for schedule(monotonic : dynamic)
+    for (Index turn = 0; turn < p.steps * jobs; ++turn) {
+      const Index job = turn % jobs, step = turn / jobs;
+      while (progress[job] < step) std::this_thread::yield();
+      carry(job, {step, step + 1});
+      ++progress[job];
+    }
+  } else {
+#pragma omp for schedule(static)
+    for (Index job = 0; job < jobs; ++job) carry(job, {0, p.passes()});
   }
 }
 
@@ -225,12 +245,14 @@ void pass_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors
 }
 
 // From tape.features and tape.point to tape.point in a flow, else to tape.output.
-void group_forward(const Problem& p, Weights w, Tape& tape, Group group) {
+void group_forward(const Problem& p, Weights w, Tape& tape, Group group, Leg leg) {
   const Index n = p.inputs(), first = group.first;
-  multiply_rows({tape.context.from(first), tape.features.from(first), group.panels, p.width[1], p.features},
-                w.weight(0), p.rows);
-  std::fill_n(tape.reflections[first], group.panels, Lanes{});
-  for (Index step = 0; step < p.passes(); ++step) {
+  if (leg.first == 0) {
+    multiply_rows({tape.context.from(first), tape.features.from(first), group.panels, p.width[1], p.features},
+                  w.weight(0), p.rows);
+    std::fill_n(tape.reflections[first], group.panels, Lanes{});
+  }
+  for (Index step = leg.first; step < leg.end; ++step) {
     const Index at = first + (p.keep ? step * p.panels() : 0);
     for (Index i = 0; i < group.panels; ++i) {
       std::copy_n(tape.point[first + i], n, tape.input[0][at + i]);
@@ -244,10 +266,10 @@ void group_forward(const Problem& p, Weights w, Tape& tape, Group group) {
 
 // From errors.point in a flow, else from the last of errors.layer, to errors.point and errors.context.
 // Unless the weights will need them, each step's errors take the place of the last one's.
-void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Group group, bool keep) {
+void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Group group, Leg leg, bool keep) {
   const Index n = p.inputs(), first = group.first;
   const Panels point = errors.point.from(first);
-  for (Index step = p.passes() - 1; step >= 0; --step) {
+  for (Index step = p.passes() - 1 - leg.first; step >= p.passes() - leg.end; --step) {
     const Index on_tape = first + step * p.panels(), at = keep ? on_tape : first;
     for (Index i = 0; p.steps && i < group.panels; ++i)
       p.step(step).backward(tape.input[0][on_tape + i], tape.output[on_tape + i], point[i], errors.layer.back()[at + i],
@@ -316,15 +338,19 @@ void forward(Index threads, const Problem* problem, float* const* parameters, fl
   const Index n = p.inputs(), m = p.outputs();
   Carver memory{tape_buffer};
   auto tapes = for_each_member<Tape>(p, memory);
+  Progress progress(p.members * p.panels());
 #pragma omp parallel num_threads(threads) if (p.members * p.panels() > 1)
   {
     share_copying(p, parameters, tapes);
-    share_groups(p, [&](Index member, Group group) {
+    share_groups(p, progress, [&](Index member, Group group, Leg leg) {
       Tape& tape = tapes[member];
       const Index row = group.first_row, out = member * p.rows + row;
-      read_rows(tape.features.from(group.first), Matrix{features, p.features}.from(row), group.rows, p.features);
-      read_rows(tape.point.from(group.first), Matrix{inputs, n}.from(row), group.rows, n);
-      group_forward(p, {p, parameters, member}, tape, group);
+      if (leg.first == 0) {
+        read_rows(tape.features.from(group.first), Matrix{features, p.features}.from(row), group.rows, p.features);
+        read_rows(tape.point.from(group.first), Matrix{inputs, n}.from(row), group.rows, n);
+      }
+      group_forward(p, {p, parameters, member}, tape, group, leg);
+      if (leg.end < p.passes()) return;
       write_rows(Matrix{outputs, m}.from(out), (p.steps ? tape.point : tape.output).from(group.first), group.rows, m);
       write_rows({reflections + out, 1}, tape.reflections.from(group.first), group.rows, 1);
     });
@@ -339,16 +365,18 @@ void backward(Index threads, const Problem* problem, float* const* parameters, L
   Carver tape_memory{tape_buffer}, error_memory{scratch};
   const auto tapes = for_each_member<Tape>(p, tape_memory);
   auto all_errors = for_each_member<Errors>(p, error_memory);
+  Progress progress(p.members * p.panels());
 #pragma omp parallel num_threads(threads)
   {
     share_copying(p, parameters, all_errors);
-    share_groups(p, [&](Index member, Group group) {
+    share_groups(p, progress, [&](Index member, Group group, Leg leg) {
       const Weights w{p, parameters, member};
       Errors& errors = all_errors[member];
       const Index row = member * p.rows + group.first_row, first = group.first;
-      read_rows((p.steps ? errors.point : errors.layer.back()).from(first), Matrix{output_errors, m}.from(row),
-                group.rows, m);
-      group_backward(p, w, tapes[member], errors, group, gradients);
+      const Panels given = p.steps ? errors.point : errors.layer.back();
+      if (leg.first == 0) read_rows(given.from(first), Matrix{output_errors, m}.from(row), group.rows, m);
+      group_backward(p, w, tapes[member], errors, group, leg, gradients);
+      if (leg.end < p.passes()) return;
       write_rows(Matrix{input_errors, n}.from(row), errors.point.from(first), group.rows, n);
       if (!feature_errors) return;
       multiply({errors.features.from(first), errors.context.from(first), group.panels, p.features, p.width[1]},
