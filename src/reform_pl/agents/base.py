@@ -251,7 +251,8 @@ class Agent(LightningModule, ABC):
     def _quickest_objective(self) -> Objective:
         if not self._compile or self.device.type == "mps":  # Torch's compiler for Apple's GPUs is a prototype.
             return self.objective
-        is_plain = self.trainer.world_size == 1 and self.trainer.precision == "32-true" and not watches_backward(self)
+        is_unscaled = self.trainer.precision in ("32-true", "bf16-mixed")
+        is_plain = self.trainer.world_size == 1 and is_unscaled and not watches_backward(self)
         # One graph is replayed without torch's checks for what Python has changed, so only our own agents get it.
         is_ours = self.is_built_in() and len(self.observation_shape) == 1
         cuda_graphs = self._cuda_graphs and self.device.type == "cuda"
