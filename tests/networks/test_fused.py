@@ -142,10 +142,11 @@ def test_the_number_of_threads_changes_no_bit(rows, monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [(2, 75)], indirect=True)
-def test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows):
+@pytest.mark.parametrize("hidden_dims", [(64, 32), (544, 160)])
+def test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows, hidden_dims):
     if not kernel_takes(bf16=True):
         pytest.skip("the kernel takes bf16 only with AVX-512 and no AMX")
-    network, x = MLP((5,), 0, (64, 32), 2, ensemble=(2,)), torch.randn(rows, 5)
+    network, x = MLP((5,), 0, hidden_dims, 2, ensemble=(2,)), torch.randn(rows, 5)
     first, middle, last = network.layers
     with on_kernel(), torch.autocast("cpu"):
         found = network(x)
@@ -174,7 +175,7 @@ def test_the_other_width_of_registers(rows, compare, monkeypatch):
     for user in ("ops", "adam"):
         monkeypatch.setattr(f"reform_pl.networks.fused.{user}.load_library", lambda: other)
     if not is_wide:
-        test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows)
+        test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows, (544, 160))
     test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)
     test_a_whole_flow(rows, compare, Reflect(0.8), 4, 3, True)
     test_the_number_of_threads_changes_no_bit(rows, monkeypatch)
