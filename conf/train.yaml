@@ -35,10 +35,8 @@ online:
   updates_per_step: 1.0
   share: null # Of each batch, for new data. null is its share of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
-  clone_failures: true # false leaves the other new steps to the critics.
   bonus: 0.0 # Added to the reward of each new step that succeeds.
   blur: 1.0 # The share of model.critic_noise that is kept.
-  patience: 0 # An episode that lasts this long without success is nudged by a random action. 0 is never.
   envs: 4
   eval_every: 10000
   timeout: 300

@@ -7,8 +7,7 @@ from lightning import Callback
 from support import TINY, assert_identical, checkpoint_of, flat_log, plain_trainer, random_transitions, succeeds
 
 from reform_pl import TransitionsDataModule
-from reform_pl.agents import BC, Agent, Batch
-from reform_pl.agents.compiling import Compiled
+from reform_pl.agents import BC, Agent
 from reform_pl.agents.replaying import Replayed
 from reform_pl.networks.fused.ops import kernel_takes
 
@@ -49,20 +48,6 @@ def test_replays_and_strides_change_no_bit_wherever_a_run_is_stopped(tmp_path, m
     whole, parts = checkpoint_of(tmp_path / "whole"), checkpoint_of(tmp_path / "parts")
     assert_identical(parts["state_dict"], whole["state_dict"])
     assert_identical(parts["optimizer_states"][0]["state"], whole["optimizer_states"][0]["state"])
-
-
-def test_other_kinds_of_draws_are_compiled_anew():
-    weight, batch = torch.ones(3, requires_grad=True), Batch(*torch.rand(5, 3))
-
-    def objective(batch, draws):
-        loss = (weight * batch.actions * draws.get("scale", 1)).sum()
-        return loss, {"loss": loss.detach()}
-
-    compiled = Compiled(objective, [weight], cuda_graphs=False, differentiates=True)
-    for draws in [{}] * 3 + [{"scale": torch.rand(3)} for _ in range(3)]:
-        compiled(batch, draws)
-        torch.testing.assert_close(weight.grad, batch.actions * draws.get("scale", 1))
-    assert compiled.works_in_place
 
 
 def test_a_callback_that_watches_the_backward_pass_still_sees_it():

@@ -1,6 +1,5 @@
 import os
 import shutil
-from collections import Counter
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -23,11 +22,9 @@ from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import joined
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
-from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
 from reform_pl.formats.experience import Played
-from reform_pl.online.playing import _Recording, play_round
-from reform_pl.online.practice import _without_failures
+from reform_pl.online.playing import play_round
 from reform_pl.stages import guide
 from reform_pl.suites import suite_for
 
@@ -93,7 +90,7 @@ def test_practice_finds_what_the_log_does_not_show_and_is_reported_apart(argumen
 
 def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(arguments, tmp_path):
     run, whole = tmp_path / "run", tmp_path / "whole"
-    arguments += ["algo=reform", "algo.chunk=3", "online.clone_failures=false", "online.patience=6"]
+    arguments += ["algo=reform", "algo.chunk=3"]
     succeeds(*arguments, "online.steps=45", f"run_dir={whole}")
     for lost in range(1, 4):
         succeeds(*arguments, f"run_dir={run}")
@@ -147,8 +144,6 @@ def test_a_finished_run_is_extended_and_otherwise_kept_as_it_is(arguments, tmp_p
     assert "less than the 40" in refusal(*arguments, "online.steps=30")
     assert "steps: the run has 4" in refusal(*arguments, "online.steps=50", "steps=8")
     assert "online.envs" in refusal(*arguments, "online.steps=50", "online.envs=3")
-    assert "online.clone_failures" in refusal(*arguments, "online.steps=50", "online.clone_failures=false")
-    assert "online.patience" in refusal(*arguments, "online.steps=50", "online.patience=3")
     (run / "experience" / "round000000-env1.npz").unlink()
     assert "Restore its files" in refusal(*arguments, "online.steps=50")
 
@@ -189,9 +184,7 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
         )
 
     def shares(focus):
-        batch, progressed = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0))
-        drawn = batch.actions[:, 0].long()
-        assert progressed.tolist() == [row in (2, 3, 4, 5) for row in drawn.tolist()]
+        drawn = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0)).actions[:, 0].long()
         return drawn.bincount(minlength=buffer.size) / len(drawn)
 
     numbers = iter([0, 2])
@@ -202,35 +195,6 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
     focused = np.array([0, 0, 1, 2, 4, 0]) / 7
     assert shares(1) == pytest.approx(focused, abs=0.01)
     assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("progressed", "size", "cloned"),
-    [([0, 1, 0], 6, {1, 3, 4, 5}), ([1, 1], 3, {0, 1, 2}), ([0, 0], 4, {2, 3}), ([0, 0], 2, {0, 1})],
-)
-def test_the_log_and_the_steps_with_progress_stand_in_evenly_for_failures(progressed, size, cloned):
-    counts = Counter(_without_failures(torch.tensor(progressed).bool(), size).tolist())
-    assert (counts.keys(), counts.total()) == (cloned, size)
-    assert max(counts.values()) - min(counts.values()) <= 1
-
-
-@pytest.mark.parametrize("clone_failures", [True, False])
-def test_failures_may_be_left_to_the_critics(arguments, tmp_path, monkeypatch, clone_failures):
-    cloned, judged, matching_loss, value_loss = [], [], Flow.matching_loss, IFQL.value_loss
-    monkeypatch.setattr(Flow, "matching_loss", lambda *given: cloned.append(given[3]) or matching_loss(*given))
-    monkeypatch.setattr(IFQL, "value_loss", lambda *given: judged.append(given[1].actions) or value_loss(*given))
-    bounds = ["data.action_low=-1", "data.action_high=1", "online.share=0.5", "online.updates_per_step=0.25"]
-    succeeds(*arguments, *bounds, "online.steps=200", f"online.clone_failures={clone_failures}")
-
-    def learned(actions, batches):
-        actions = torch.tensor(np.concatenate(actions))
-        distinct = actions[actions.abs().amin(1) < 1]  # Any episode may have those in a corner.
-        return torch.cdist(distinct, torch.cat(batches), p=1).lt(1e-6).any()
-
-    played = [Played.load(path) for path in (tmp_path / "run" / "experience").glob("*.npz")]
-    won, lost = ([one.actions for one in played if one.success.any() == outcome] for outcome in (True, False))
-    assert learned(won, cloned) and learned(lost, judged)
-    assert learned(lost, cloned) == clone_failures
 
 
 def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch):
@@ -271,32 +235,6 @@ def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():
         ((_, played),) = play_round(pool, policy, 0, [0], budget=100)
     suite = suite_for(EnvSettings(name="custom", suite="custom", steps=1), None)
     np.testing.assert_array_equal(suite.labelled(played, data, DataSettings()).observations, seen)
-
-
-@pytest.mark.parametrize("chunk", [1, 3])
-def test_an_episode_that_outlasts_the_patience_holds_a_random_action_for_five_steps(chunk):
-    data = replace(
-        random_transitions(observation_dim=2), action_low=np.float32([-1, 0]), action_high=np.float32([0, 1])
-    )
-    policy = Policy(agent_for("ifql", data, f"algo.chunk={chunk}"))
-
-    def actions(patience, slots=(0, 1)):
-        with closing(Pool(replace(DRIFT, horizon=30), 2, in_process=True)) as pool:
-            return np.array([played.actions for _, played in play_round(pool, policy, 0, list(slots), 100, patience)])
-
-    plain, nudged = actions(0), actions(12)
-    np.testing.assert_array_equal(nudged[:, :12], plain[:, :12])
-    repeated = (nudged[:, 1:] == nudged[:, :-1]).all((0, 2))
-    assert (np.flatnonzero(repeated) + 1).tolist() == [13, 14, 15, 16, 25, 26, 27, 28]
-    held = nudged[:, [12, 24]].reshape(4, 2)
-    assert len(np.unique(held)) == 8
-    assert ((data.action_low <= held) & (held <= data.action_high)).all()
-    np.testing.assert_array_equal(actions(12, slots=[1])[0], nudged[1])
-
-
-def test_an_episode_that_has_succeeded_is_not_nudged():
-    steps = [np.zeros(2)] * 4
-    assert [_Recording([], steps, [], [False, won, False, False]).nudge_due(4) for won in (False, True)] == [1, 0]
 
 
 def test_practice_is_rewarded_as_the_log_was():

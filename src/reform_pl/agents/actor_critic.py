@@ -84,10 +84,7 @@ class ActorCritic(Agent):
 
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         """The losses of the critics and the cloning flow, and statistics of Q."""
-        seen, done = batch.observations, batch.actions
-        if "bc_rows" in draws:
-            seen, done = seen[draws["bc_rows"]], done[draws["bc_rows"]]
-        bc_flow = self.bc_flow.matching_loss(seen, draws["bc_noise"], done, draws["bc_time"])
+        bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
         terms, statistics = self.critic_terms(batch, draws)
         return terms | {"bc_flow": bc_flow}, statistics
 

@@ -67,7 +67,6 @@ class Agent(LightningModule, ABC):
     # The options that may be "auto", and how the data then settles each.
     rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk, "vision": choose_vision}
     values_are_returns = True  # Not so where a stage gives the critics something else to learn.
-    cloned_rows: Tensor | None = None  # [batch]: those of the next update that its flow clones, if not each once.
     options: Options
     skipped_in_a_row: Tensor
 
@@ -300,8 +299,6 @@ class Agent(LightningModule, ABC):
         draws = self.draws_for(batch, rng := self._draws.at(step))
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
-        if self.cloned_rows is not None:
-            draws["bc_rows"] = self.cloned_rows
         for stage in self._augmenting:
             batch = stage.augmented(batch, rng)
         optimizer.zero_grad()

@@ -47,8 +47,7 @@ def _keep_freed_memory() -> None:
 
 
 class Compiled:
-    """A pure function of `weights`, a batch and draws, which gives a loss and scalars. Its first call compiles it,
-    as does the first with other kinds of draws.
+    """A pure function of `weights`, a batch and draws, which gives a loss and scalars. Its first call compiles it.
 
     With `differentiates`, the same graph leaves the weights' gradients, and the loss that it gives is None.
     """
@@ -58,7 +57,6 @@ class Compiled:
         self._eager = function
         self._weights = [weight for weight in weights if weight.requires_grad]
         self._ready: Objective | None = None
-        self._drawn: set[str] = set()
         self._replayed: Replayed | None = None
 
     @property
@@ -67,8 +65,7 @@ class Compiled:
         return self._replayed is not None and self._replayed.is_replaying
 
     def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor | None, Tensors]:
-        if self._ready is None or draws.keys() != self._drawn:
-            self._replayed, self._drawn = None, set(draws)
+        if self._ready is None:
             self._ready = self._compiled(batch, draws)
         if self._cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()

@@ -119,10 +119,8 @@ class OnlineSettings(Checked):
     updates_per_step: Positive = 1.0
     share: Annotated[Share, Field(gt=0)] | None = None
     focus: Share = 0.0
-    clone_failures: bool = True
     bonus: NonNegative = 0.0
     blur: Share = 1.0
-    patience: Count = 0
     envs: Size = 4
     eval_every: Count = 10_000
     timeout: Positive = 300.0
@@ -131,7 +129,7 @@ class OnlineSettings(Checked):
     def method(self) -> dict[str, Any]:
         """What cannot change once a run has begun to practise."""
         always = self.model_dump(include={"updates_per_step", "share", "envs"})
-        added = self.model_dump(include={"focus", "clone_failures", "bonus", "blur", "patience"}, exclude_defaults=True)
+        added = self.model_dump(include={"focus", "bonus", "blur"}, exclude_defaults=True)
         return {f"online.{key}": value for key, value in (always | added).items()}
 
 

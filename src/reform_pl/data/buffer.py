@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.signal import lfilter
-from torch import Generator, Tensor
+from torch import Generator
 
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
@@ -30,7 +30,6 @@ class Buffer(Sampler):
         super().__init__(blank, device, chunk, discount)
         self.size = self._states_used = 0
         self._progress, self._progress_up_to = 0.0, torch.full((capacity,), torch.inf, device=device)
-        self._progressed = torch.zeros(capacity, dtype=torch.bool, device=device)
 
     def add(self, episode: Transitions) -> None:
         rows, first_state = slice(self.size, self.size + len(episode)), self._states_used
@@ -41,22 +40,17 @@ class Buffer(Sampler):
         if self.first_states is not None:
             self.first_states[rows] = first_state
         gained = progress(episode.rewards, self.discount) if episode.weights is None else episode.weights
-        rose = np.diff(episode.rewards, prepend=episode.rewards[0]) > 0
-        self._progressed[rows] = torch.as_tensor(rose | (gained > 0))
         progress_up_to = self._progress + gained.cumsum()
         self._progress, self._progress_up_to[rows] = progress_up_to[-1], torch.as_tensor(progress_up_to).float()
         self.size, self._states_used = rows.stop, first_state + len(episode.states)
 
-    def sample_focused(self, size: int, focus: float, rng: Generator) -> tuple[Batch, Tensor]:
-        """A share `focus` of the steps is drawn in proportion to their weights or `progress`, once any has some.
-
-        Also gives [size]: whether each has some, or is itself a rise in the reward.
-        """
+    def sample_focused(self, size: int, focus: float, rng: Generator) -> Batch:
+        """A share `focus` of the steps is drawn in proportion to their weights or `progress`, once any has some."""
         rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
         if self._progress and (focused := round(focus * size)):
             places = self._progress * torch.rand(focused, generator=rng, device=rng.device)
             rows[:focused] = torch.searchsorted(self._progress_up_to, places, right=True).clamp_max(self.size - 1)
-        return self.gather(rows, shift_with=rng if self.has_images else None), self._progressed[rows]
+        return self.gather(rows, shift_with=rng if self.has_images else None)
 
 
 def progress(rewards: np.ndarray, discount: float) -> np.ndarray:

@@ -14,8 +14,6 @@ from reform_pl.networks.parts import Parts, named_parts
 from reform_pl.policy import Policy
 from reform_pl.support.seeding import derive_seed
 
-_NUDGE_STEPS = 5  # One random action is held, since several would cancel.
-
 
 @dataclass
 class _Recording:
@@ -23,13 +21,6 @@ class _Recording:
     actions: list[np.ndarray] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
     successes: list[bool | None] = field(default_factory=list)
-
-    def nudge_due(self, patience: int) -> int:
-        """Which of the episode's nudges, from 1, takes the place of the next action; or 0."""
-        if not patience or any(self.successes):
-            return 0
-        number, since = divmod(len(self.actions), patience)
-        return number if since < _NUDGE_STEPS else 0
 
     def finished(self, terminal: bool, frame_stack: int, parts: Parts | None) -> Played:
         observations, rewards = np.array(self.observations), np.array(self.rewards, np.float32)
@@ -42,9 +33,7 @@ class _Recording:
         return Played(seen, np.array(self.actions), rewards, last & terminal, last & (not terminal), success)
 
 
-def play_round(
-    pool: Pool, policy: Policy, seed: int, slots: list[int], budget: int, patience: int = 0
-) -> Iterator[tuple[int, Played]]:
+def play_round(pool: Pool, policy: Policy, seed: int, slots: list[int], budget: int) -> Iterator[tuple[int, Played]]:
     """The episode of each of `slots`, as it ends. They are cut short once they have `budget` steps between them.
 
     An episode does not depend on which others are played: the policy is always asked about the whole pool, since its
@@ -63,9 +52,6 @@ def play_round(
         if not np.isfinite(observations[list(playing)]).all():
             raise UserError("The environment gave NaN or infinity as an observation.")
         stepping, actions = list(playing)[:budget], chunks.next_actions(range(pool.size), ask)
-        for slot in stepping:
-            if nudge := playing[slot].nudge_due(patience):
-                actions[slot] = _random_action(policy, observations[slot], derive_seed(seed, f"nudge {nudge}", slot))
         budget -= len(stepping)
         if len(stepping) < len(playing):
             pool.use_only(stepping)
@@ -84,14 +70,3 @@ def play_round(
         if playing and ended.any():
             pool.use_only(playing)
             observations = pool.reset([None] * pool.size, ended)  # Gymnasium steps no pool with an ended episode.
-
-
-def _random_action(policy: Policy, observation: np.ndarray, seed: int) -> np.ndarray:
-    """[action_dim], from all that the policy could do here."""
-    agent, chunk = policy.agent, policy.agent.options.chunk
-    drawn = np.random.default_rng(seed).uniform(-1, 1, agent.action_dim // chunk)
-    held, seen = (
-        values[None].to(agent.units.action_low)
-        for values in (torch.tensor(drawn).repeat(chunk), policy.prepared(observation))
-    )
-    return agent.units.decode_actions(held, seen)[0, : len(drawn)].numpy(force=True)

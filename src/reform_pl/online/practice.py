@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from lightning import Callback, Trainer
-from torch import Tensor
 
 from reform_pl.agents import Agent, Batch
 from reform_pl.data.buffer import Buffer
@@ -84,22 +82,16 @@ class Practice(Callback):
                     raise
                 raise UserError(f"{error}\nNo finished episode is lost, and the same command continues.") from error
         if self.env_steps:
-            progressed = self._mix_into(batch, update)
+            self._mix_into(batch, update)
             agent.critic_noise_share = self.schedule.online.blur
-            if not self.schedule.online.clone_failures:
-                agent.cloned_rows = _without_failures(progressed, len(batch.actions))
 
-    def _mix_into(self, batch: Batch, update: int) -> Tensor:
-        """Puts new steps in the first rows, and gives whether the reward rose with or after each.
-
-        In place: Lightning has read this batch ahead, before the last round was played.
-        """
+    def _mix_into(self, batch: Batch, update: int) -> None:
+        """In place: Lightning has read this batch ahead, before the last round was played."""
         share = self.schedule.online.share or self.env_steps / (self.env_steps + len(self.offline.train))
         rows = max(1, round(share * len(batch.actions)))
-        practised, progressed = self.buffer.sample_focused(rows, self.schedule.online.focus, self._batches.at(update))
+        practised = self.buffer.sample_focused(rows, self.schedule.online.focus, self._batches.at(update))
         for column, new in zip(batch, practised, strict=True):
             column[:rows] = new
-        return progressed
 
     def _add_round(self, agent: Agent) -> None:
         episodes = self._stored(self.rounds)
@@ -108,8 +100,7 @@ class Practice(Callback):
             raise UserError(f"The run has already played more than online.steps={self.schedule.online.steps}.")
         if missing := [slot for slot in range(self.pool.size) if slot not in episodes][:budget]:
             seed = derive_seed(agent.options.seed, "practice", self.rounds)
-            patience = self.schedule.online.patience
-            for slot, episode in play_round(self.pool, Policy(agent), seed, missing, budget, patience):
+            for slot, episode in play_round(self.pool, Policy(agent), seed, missing, budget):
                 episode.save(self._path(self.rounds, slot))
                 episodes[slot] = episode
         for slot in sorted(episodes):
@@ -134,10 +125,3 @@ class Practice(Callback):
 
     def _path(self, number: int, slot: int) -> Path:
         return self.folder.experience / f"round{number:06}-env{slot}.npz"
-
-
-def _without_failures(progressed: Tensor, size: int) -> Tensor:
-    """[size] rows of a batch that begins with the new steps [new]. Others stand in for those without progress."""
-    rows = torch.arange(size, device=progressed.device)
-    kept = torch.cat([rows[: len(progressed)][progressed], rows[len(progressed) :]])
-    return kept[(rows * len(kept)) // size] if len(kept) else rows
