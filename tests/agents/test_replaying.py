@@ -50,7 +50,11 @@ def test_replays_and_strides_change_no_bit_wherever_a_run_is_stopped(tmp_path, m
     assert_identical(parts["optimizer_states"][0]["state"], whole["optimizer_states"][0]["state"])
 
 
-def test_a_callback_that_watches_the_backward_pass_still_sees_it():
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_a_callback_that_watches_the_backward_pass_sees_the_update_that_is_otherwise_replayed(precision):
+    if not kernel_takes(bf16=precision != "32-true"):
+        pytest.skip("the kernel takes bf16 only with AVX-512 and no AMX")
+
     class Watcher(Callback):
         norms = ()
 
@@ -65,7 +69,8 @@ def test_a_callback_that_watches_the_backward_pass_still_sees_it():
 
     data, watcher, keepers = random_transitions(), Watcher(), (Keeper(), Keeper())
     for callbacks in ([watcher, keepers[0]], [keepers[1]]):
-        agent = BC.from_data(data, hidden_dims=(8,))
-        plain_trainer(5, callbacks=callbacks).fit(agent, TransitionsDataModule(data, batch_size=8))
+        agent = BC.from_data(data, hidden_dims=(32, 32))
+        plain_trainer(5, callbacks=callbacks, precision=precision).fit(agent, TransitionsDataModule(data, batch_size=8))
+        assert agent._objective.works_in_place == (watcher not in callbacks)
     torch.testing.assert_close(keepers[1].outputs, keepers[0].outputs)
     torch.testing.assert_close(list(watcher.norms), [outputs["gradient_norm"] for outputs in keepers[1].outputs])

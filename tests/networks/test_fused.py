@@ -125,9 +125,10 @@ def test_gelu_is_exact_to_float32_and_passes_nan_on(rows):
     torch.testing.assert_close(fused, exact, atol=1e-7, rtol=1e-6, equal_nan=True)
 
 
-def test_the_number_of_threads_changes_no_bit(rows, monkeypatch):
+@pytest.mark.parametrize("flow_dims", [(70, 33), (256, 256)], ids=["narrow", "wide, so in turns"])
+def test_the_number_of_threads_changes_no_bit(rows, monkeypatch, flow_dims):
     monkeypatch.setattr("reform_pl.networks.mlp.can_fuse", lambda _: True)
-    flow, critics = Flow((5,), 4, (70, 33), 3, Reflect(0.8)), MLP((5,), 4, (70, 33), 1, layer_norm=True, ensemble=(2,))
+    flow, critics = Flow((5,), 4, flow_dims, 3, Reflect(0.8)), MLP((5,), 4, (70, 33), 1, layer_norm=True, ensemble=(2,))
     observations, start = torch.randn(rows, 5), 0.2 * torch.randn(rows, 4)
 
     def results(threads):
@@ -178,7 +179,7 @@ def test_the_other_width_of_registers(rows, compare, monkeypatch):
         test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows, (544, 160))
     test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)
     test_a_whole_flow(rows, compare, Reflect(0.8), 4, 3, True)
-    test_the_number_of_threads_changes_no_bit(rows, monkeypatch)
+    test_the_number_of_threads_changes_no_bit(rows, monkeypatch, (256, 256))
     test_a_flow_whose_weights_are_wide_enough_to_be_copied(rows, compare)
     test_adam(rows)
 
