@@ -90,6 +90,10 @@ def test_runs_were_scored_under_ogbenchs_physics(pattern):
     assert {(run["physics"], run["eval"]["episodes"]) for run in tables.runs(pattern)} == {("ogbench", 50)}
 
 
+def timed(case, figure):
+    return sorted(json.loads(path.read_text())["tuned"][figure] for path in RESULTS.glob(f"{case}-?.json"))
+
+
 def test_the_figures_in_prose_are_the_committed_ones():
     successes, mean_success = tables.successes, tables.mean_success
     push_t = mean(run["eval"]["score"] for run in tables.runs("pusht/*"))
@@ -99,10 +103,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
     forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
     planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
-    bf16 = [
-        median(json.loads(path.read_text())["tuned"]["update_ms"] for path in RESULTS.glob(f"speed-bf16/{name}-?.json"))
-        for name in ("reform", "reform-bf16")
-    ]
+    bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
+    avx512 = [timed(f"speed-avx512/{name}", "limit_ratio") for name in ("reform", "recipe")]
     megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
     lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
     found = gather(RESULTS / "cpu-study")
@@ -138,6 +140,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
             f"solved {successes('quickstart-bf16/*')}%",
             f"takes {tables.quickstart_seconds('now') / tables.quickstart_seconds('8420a0c'):.2f} of",
             f"{bf16[0] / bf16[1]:.2f} times as fast",
+            *(f"{middle:.2f} ({low:.2f}\N{EN DASH}{high:.2f})" for low, middle, high in avx512),
         ],
         "docs/robot.md": [
             f"{megabytes[0]:.0f} MB after 10,000 calls, and {megabytes[-1]:.0f} after 100,000",
