@@ -4,6 +4,9 @@ PYTHON ?= $(shell for name in python3 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
+# Many images set this, and each process that a test starts would then compile our source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install quickstart test lint
 
 install: $(INSTALLED)
