@@ -138,6 +138,15 @@ def curves(folder: str, label: str, along: str) -> Lines:
     return [header, *rows]
 
 
+def paper_size() -> Lines:
+    (curve,) = (run["curve"] for run in runs("paper-size/*"))
+    return [
+        ["Thousand updates", *(str(point["step"] // 1000) for point in curve)],
+        ["Success, %", *(percents([point]) for point in curve)],
+        ["Return", *(f"{point['return_mean']:.0f}" for point in curve)],
+    ]
+
+
 def speeds() -> Lines:
     columns = {
         "Update, ms": ("tuned", "update_ms", ".1f"),
@@ -194,6 +203,7 @@ def practice() -> Lines:
 
 
 TABLES: dict[str, Callable[[], Lines]] = {
+    "paper-size": paper_size,
     "plan": plan,
     "forty": forty,
     "recipe": recipe,
