@@ -107,6 +107,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
     avx512 = [timed(f"speed-avx512/{name}", "limit_ratio") for name in ("reform", "recipe")]
     megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
     lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
+    (paper,) = tables.runs("paper-size/*")
+    paper_audit = json.loads((RESULTS / "paper-size" / "seed0" / "evaluation-seed0.json").read_text())["audit"]
     found = gather(RESULTS / "cpu-study")
     normalised = {algo: scores["mean"] for algo, scores in summarize(arrange(found.runs), found)["overall"].items()}
     expected = {
@@ -114,9 +116,13 @@ def test_the_figures_in_prose_are_the_committed_ones():
             *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
             f"{mean_success('quickstart/*'):.0f}% success",
             f"{planned} over the paper's 40",
+            f"{successes('paper-size/*')}% on the one task tried",
         ],
         "docs/results.md": [
             cloned,
+            f"{paper['steps']:,}, which is {paper['steps'] / 3e6:.1%} of the paper's three million",
+            f"with a distance of {paper_audit['distance_ratio']:.2f}.",
+            f"training {paper['wall_seconds'] / 3600:.1f} hours",
             f"(sweeps.md#reports), {normalised['dsrl']:.2f},",
             "IFQL with {ifql:.2f}, ReFORM with {reform:.2f} and `fql-s` with {fql-s:.2f}".format_map(normalised),
             f"success of {forty}.",
