@@ -104,7 +104,9 @@ def test_the_figures_in_prose_are_the_committed_ones():
     planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
     practised = f"to {mean_success('pusht-online/*'):.0f}%"
     bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
-    avx512 = [timed(f"speed-avx512/{name}", "limit_ratio") for name in ("reform", "recipe")]
+    avx512 = [
+        timed(f"speed-{cpu}/{name}", "limit_ratio") for cpu in ("zen5", "ice-lake") for name in ("reform", "recipe")
+    ]
     megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
     lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
     (paper,) = tables.runs("paper-size/*")
