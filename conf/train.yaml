@@ -35,6 +35,7 @@ online:
   updates_per_step: 1.0
   share: null # Of each batch, for new data. null is its share of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
+  critics_apart: false # The critics draw their own new data, with its failures, whatever the focus.
   bonus: 0.0 # Added to the reward of each new step that succeeds.
   blur: 1.0 # The share of model.critic_noise that is kept.
   envs: 4

@@ -9,8 +9,9 @@ algo:
   chunk: auto
 online:
   updates_per_step: 0.1
-  share: 0.6
-  focus: 0.67
+  share: 0.7
+  focus: 0.9
+  critics_apart: true
   blur: 0.2
   envs: 8
 eval:

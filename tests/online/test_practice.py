@@ -13,7 +13,7 @@ from support import QUICK, agent_for, assert_identical, checkpoint_of, random_tr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
-from reform_pl.agents import IFQL
+from reform_pl.agents import IFQL, Batch
 from reform_pl.analysis.gather import gather
 from reform_pl.analysis.grouping import arrange
 from reform_pl.config.settings import DataSettings, EnvSettings
@@ -88,9 +88,10 @@ def test_practice_finds_what_the_log_does_not_show_and_is_reported_apart(argumen
     assert 0 < (experience.masks == 0).sum() < experience.episodes
 
 
-def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(arguments, tmp_path):
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_run_continues_from_an_old_checkpoint_and_a_half_played_round(apart, arguments, tmp_path):
     run, whole = tmp_path / "run", tmp_path / "whole"
-    arguments += ["algo=reform", "algo.chunk=3"]
+    arguments += ["algo=reform", "algo.chunk=3", f"online.critics_apart={apart}"]
     succeeds(*arguments, "online.steps=45", f"run_dir={whole}")
     for lost in range(1, 4):
         succeeds(*arguments, f"run_dir={run}")
@@ -196,6 +197,38 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
     assert shares(1) == pytest.approx(focused, abs=0.01)
     assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
 
+    early = buffer.sample_early(20_000, torch.Generator().manual_seed(0)).actions[:, 0].long().bincount()
+    weights = np.array([1, 1 / 8, 1, 1 / 8, 1 / 64, 1 / 512]) + 0.1
+    assert early / 20_000 == pytest.approx(weights / weights.sum(), abs=0.01)
+
+
+@pytest.mark.parametrize("algo", ["ifql", "reform", "laser", "qc", "fql", "dsrl"])
+def test_the_flow_learns_from_the_batch_and_the_critics_from_their_own(algo):
+    agent, rng = agent_for(algo, data := random_transitions()), torch.Generator().manual_seed(0)
+    both = Sampler(data, CPU).sample(16, rng)
+    draws = agent.draws_for(both, rng)
+    halves = [
+        (Batch(*(column[rows] for column in both)), {name: drawn[rows] for name, drawn in draws.items()})
+        for rows in (slice(8), slice(8, 16))
+    ]
+    first, second = (agent.shared_terms(*half)[0] for half in halves)
+    agent.critic_batch = halves[1][0]
+    terms = agent.losses(both, draws).terms
+    assert terms["bc_flow"] == first["bc_flow"] != second["bc_flow"]
+    assert terms["critic"] == second["critic"] != first["critic"]
+
+
+def test_critics_apart_see_the_failures_that_focus_keeps_from_the_flow(arguments, tmp_path, monkeypatch):
+    batches, objective = [], IFQL.objective
+    monkeypatch.setattr(IFQL, "objective", lambda *given: batches.append(given[1]) or objective(*given))
+    practice = ["online.steps=400", "online.updates_per_step=0.02", "online.focus=1", "online.share=1"]
+    arguments.append("algo.candidates=1")  # At random, which sometimes arrives.
+    succeeds(*arguments, *practice, "online.critics_apart=true", "model.batch_size=64", "data.validation_share=0")
+    episodes = [Played.load(path) for path in (tmp_path / "run" / "experience").glob("*.npz")]
+    failed = np.concatenate([episode.observations for episode in episodes if not episode.success.any()])
+    of_flow, of_critics = np.isin(batches[-1].observations, failed).all(1).reshape(2, 64)
+    assert of_flow.sum() == 0 < of_critics.sum()
+
 
 def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch):
     added, add = [], Buffer.add
@@ -218,11 +251,13 @@ def test_the_critics_noise_is_lowered_once_practice_begins(arguments, monkeypatc
     assert min(deviations[:2]) > 0.3 > 0.03 > deviations[-1] > 0
 
 
-def test_a_run_that_practised_under_the_earlier_recipe_keeps_it(arguments, tmp_path):
+@pytest.mark.parametrize(("recipe", "focus"), [("cpu-1", None), ("cpu-2", 0.67)])
+def test_a_run_that_practised_under_an_earlier_recipe_keeps_it(recipe, focus, arguments, tmp_path):
     arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
-    succeeds(*arguments, "experiment=earlier/cpu-1", "online.steps=8")
+    succeeds(*arguments, f"experiment=earlier/{recipe}", "online.steps=8")
     assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").err
-    assert "online.focus" not in result_of(tmp_path / "run")["settings"]
+    settings = result_of(tmp_path / "run")["settings"]
+    assert (settings.get("online.focus"), settings.get("online.critics_apart")) == (focus, None)
 
 
 def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():

@@ -1,6 +1,7 @@
 """What algorithms with critics share: learning values, and acting with the best of several samples."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import torch
 from torch import Generator, Tensor
@@ -28,6 +29,8 @@ class ActorCritic(Agent):
 
     options: Options
     critic_noise_share = 1.0  # Practice lowers it. It acts on the draws, so nothing is compiled again.
+    critic_batch: Batch | None = None  # Practice may give the critics their own, for the next update.
+    _takes_two_batches = False
 
     def build(self) -> None:
         self.build_critics()
@@ -82,10 +85,23 @@ class ActorCritic(Agent):
             return {"critic_noise": noise.mul_(self.critic_noise_share)}
         return {}
 
+    def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> Scalars:
+        """A `critic_batch` rides as the second half of the batch, so that it is encoded and augmented alike."""
+        if self.critic_batch is not None:
+            batch = Batch(*map(torch.cat, zip(batch, self.critic_batch, strict=True)))
+            if not self._takes_two_batches:  # A graph is replayed for one size of batch.
+                self._objective, self._takes_two_batches = self._quickest_objective(), True
+        scalars = super().update(batch, optimizer, backward)
+        self.critic_batch = None
+        return scalars
+
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         """The losses of the critics and the cloning flow, and statistics of Q."""
+        judged = batch, draws
+        if self.critic_batch is not None:
+            (batch, draws), judged = _half(batch, draws, 0), _half(batch, draws, 1)
         bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
-        terms, statistics = self.critic_terms(batch, draws)
+        terms, statistics = self.critic_terms(*judged)
         return terms | {"bc_flow": bc_flow}, statistics
 
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
@@ -123,3 +139,9 @@ class ActorCritic(Agent):
         q = self.critic(batch.observations, batch.actions)
         mean, statistics = td_loss(q, batch, next_value, self.options.discount)
         return len(q) * mean, statistics  # IQL sums over its critics.
+
+
+def _half(batch: Batch, draws: Draws, which: int) -> tuple[Batch, Draws]:
+    size = len(batch.actions) // 2
+    rows = slice(which * size, (which + 1) * size)
+    return Batch(*(column[rows] for column in batch)), {name: drawn[rows] for name, drawn in draws.items()}

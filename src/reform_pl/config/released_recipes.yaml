@@ -8,6 +8,14 @@ experiment/earlier/cpu-1:
   algo: {chunk: auto}
   online: {updates_per_step: 0.25, share: 0.5}
   eval: {episodes: 50}
+experiment/earlier/cpu-2:
+  defaults:
+  - {override /algo: ifql}
+  - {override /model: cpu}
+  steps: auto
+  algo: {chunk: auto}
+  online: {updates_per_step: 0.1, share: 0.6, focus: 0.67, blur: 0.2, envs: 8}
+  eval: {episodes: 50}
 experiment/earlier/pusht-1:
   defaults:
   - {override /env: pusht}
@@ -46,4 +54,12 @@ tuning/earlier/cpu-1-laser:
 tuning/earlier/cpu-1-qc:
   defaults: [/tuning/cpu-qc@_global_]
 tuning/earlier/cpu-1-reform:
+  defaults: [/tuning/cpu-reform@_global_]
+tuning/earlier/cpu-2-ifql:
+  defaults: [/tuning/cpu-ifql@_global_]
+tuning/earlier/cpu-2-laser:
+  defaults: [/tuning/cpu-laser@_global_]
+tuning/earlier/cpu-2-qc:
+  defaults: [/tuning/cpu-qc@_global_]
+tuning/earlier/cpu-2-reform:
   defaults: [/tuning/cpu-reform@_global_]

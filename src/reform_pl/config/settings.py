@@ -119,6 +119,7 @@ class OnlineSettings(Checked):
     updates_per_step: Positive = 1.0
     share: Annotated[Share, Field(gt=0)] | None = None
     focus: Share = 0.0
+    critics_apart: bool = False
     bonus: NonNegative = 0.0
     blur: Share = 1.0
     envs: Size = 4
@@ -129,7 +130,7 @@ class OnlineSettings(Checked):
     def method(self) -> dict[str, Any]:
         """What cannot change once a run has begun to practise."""
         always = self.model_dump(include={"updates_per_step", "share", "envs"})
-        added = self.model_dump(include={"focus", "bonus", "blur"}, exclude_defaults=True)
+        added = self.model_dump(include={"focus", "critics_apart", "bonus", "blur"}, exclude_defaults=True)
         return {f"online.{key}": value for key, value in (always | added).items()}
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from scipy.signal import lfilter
-from torch import Generator
+from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
@@ -29,7 +29,7 @@ class Buffer(Sampler):
         )
         super().__init__(blank, device, chunk, discount)
         self.size = self._states_used = 0
-        self._progress, self._progress_up_to = 0.0, torch.full((capacity,), torch.inf, device=device)
+        self._by_progress, self._by_earliness = _Weights(capacity, device), _Weights(capacity, device)
 
     def add(self, episode: Transitions) -> None:
         rows, first_state = slice(self.size, self.size + len(episode)), self._states_used
@@ -39,18 +39,40 @@ class Buffer(Sampler):
             column[rows] = torch.as_tensor(values)
         if self.first_states is not None:
             self.first_states[rows] = first_state
-        gained = progress(episode.rewards, self.discount) if episode.weights is None else episode.weights
-        progress_up_to = self._progress + gained.cumsum()
-        self._progress, self._progress_up_to[rows] = progress_up_to[-1], torch.as_tensor(progress_up_to).float()
+        self._by_progress.add(progress(episode.rewards, self.discount) if episode.weights is None else episode.weights)
+        self._by_earliness.add(earliness(len(episode), self.discount))
         self.size, self._states_used = rows.stop, first_state + len(episode.states)
 
     def sample_focused(self, size: int, focus: float, rng: Generator) -> Batch:
         """A share `focus` of the steps is drawn in proportion to their weights or `progress`, once any has some."""
         rows = torch.randint(self.size, (size,), generator=rng, device=rng.device)
-        if self._progress and (focused := round(focus * size)):
-            places = self._progress * torch.rand(focused, generator=rng, device=rng.device)
-            rows[:focused] = torch.searchsorted(self._progress_up_to, places, right=True).clamp_max(self.size - 1)
+        if self._by_progress.total and (focused := round(focus * size)):
+            rows[:focused] = self._by_progress.draw(focused, rng)
         return self.gather(rows, shift_with=rng if self.has_images else None)
+
+    def sample_early(self, size: int, rng: Generator) -> Batch:
+        """Steps in proportion to their `earliness`, however their episodes ended."""
+        return self.gather(self._by_earliness.draw(size, rng), shift_with=rng if self.has_images else None)
+
+
+class _Weights:
+    """A weight for each row so far, to draw rows by."""
+
+    def __init__(self, capacity: int, device: torch.device) -> None:
+        self.total, self._size, self._up_to = 0.0, 0, torch.full((capacity,), torch.inf, device=device)
+
+    def add(self, weights: np.ndarray) -> None:
+        up_to, rows = self.total + weights.cumsum(), slice(self._size, self._size + len(weights))
+        self.total, self._size, self._up_to[rows] = up_to[-1], rows.stop, torch.as_tensor(up_to).float()
+
+    def draw(self, count: int, rng: Generator) -> Tensor:
+        places = self.total * torch.rand(count, generator=rng, device=rng.device)
+        return torch.searchsorted(self._up_to, places, right=True).clamp_max(self._size - 1)
+
+
+def earliness(steps: int, discount: float) -> np.ndarray:
+    """[steps] of an episode. A failure is mostly decided early, and its long aftermath would crowd that out."""
+    return discount ** (3.0 * np.arange(steps)) + 0.1
 
 
 def progress(rewards: np.ndarray, discount: float) -> np.ndarray:

@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import Callback, Trainer
+from torch import Generator
 
 from reform_pl.agents import Agent, Batch
 from reform_pl.data.buffer import Buffer
@@ -82,16 +84,19 @@ class Practice(Callback):
                     raise
                 raise UserError(f"{error}\nNo finished episode is lost, and the same command continues.") from error
         if self.env_steps:
-            self._mix_into(batch, update)
+            self._mix_into(batch, agent, self._batches.at(update))
             agent.critic_noise_share = self.schedule.online.blur
 
-    def _mix_into(self, batch: Batch, update: int) -> None:
+    def _mix_into(self, batch: Batch, agent: Any, rng: Generator) -> None:
         """In place: Lightning has read this batch ahead, before the last round was played."""
-        share = self.schedule.online.share or self.env_steps / (self.env_steps + len(self.offline.train))
+        online = self.schedule.online
+        share = online.share or self.env_steps / (self.env_steps + len(self.offline.train))
         rows = max(1, round(share * len(batch.actions)))
-        practised = self.buffer.sample_focused(rows, self.schedule.online.focus, self._batches.at(update))
-        for column, new in zip(batch, practised, strict=True):
+        for column, new in zip(batch, self.buffer.sample_focused(rows, online.focus, rng), strict=True):
             column[:rows] = new
+        if online.critics_apart:
+            pairs = zip(self.buffer.sample_early(rows, rng), batch, strict=True)
+            agent.critic_batch = Batch(*(torch.cat([new, column[rows:]]) for new, column in pairs))
 
     def _add_round(self, agent: Agent) -> None:
         episodes = self._stored(self.rounds)
