@@ -15,6 +15,7 @@ STORED = ROOT / "tests" / "stored"
 # v1-recording has a run on reading 2 of a LeRobot dataset: its features sorted, and its camera cam_high passed over.
 # v1-stages has a plan with its stages, keypoints, experience with cameras (version 2), names, angles and depth.
 # v1-serving has a checkpoint with an envelope, a recording of serve, and an export for LeRobot (see test_lerobot.py).
+# v1-critics has practice with online.critics_apart.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -49,7 +50,7 @@ def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, netw
     np.testing.assert_allclose(bias, EXPECTED[folder]["bias_at_step_6"], atol=1e-5)
 
 
-@pytest.mark.parametrize("folder", ["v1-additions", "v1-stages"])
+@pytest.mark.parametrize("folder", ["v1-additions", "v1-stages", "v1-critics"])
 def test_an_online_run_continues_on_its_experience(folder, tmp_path, monkeypatch):
     shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
