@@ -10,8 +10,12 @@ episode_ids: null
 drop_episodes: null
 task: null
 mask: null
-repair_spikes: false
-unwrap_angles: false
+shift: null
+first_values: null
+message_types: null
+skip_checks: null # See docs/checks.md.
+repair_spikes: true
+unwrap_angles: true
 columns:
   observations: null
   actions: null
@@ -22,8 +26,10 @@ columns:
   next_observations: null
   dones: null
   success: null
+  failure: null
   episode_starts: null
   episode_ends: null
   steps: null
+  times: null
   envs: null
   tasks: null

@@ -6,6 +6,7 @@ run: ???
 episodes: 50
 seed: 0
 envs: null
+observation_keys: null # Of a dict of observations, in the order of a log that does not name them.
 candidates: null
 video: false
 video_episodes: 1

@@ -6,9 +6,10 @@ run: ???
 host: 127.0.0.1
 port: 8000
 max_step: null
+tolerance: 0.5
 record: null
 play: null
-pause: 5.0
+pause: 2.0
 seed: null
 candidates: null
 threads: 1
@@ -26,6 +27,7 @@ hydra:
       host         any but loopback needs a key, in the environment variable REFORM_PL_API_KEY
       port         0 takes a free one
       max_step     the most that an action may change in a step: a number, or one for each entry; null is as in the log
+      tolerance    how far outside the log an observation may lie, in widths of its range; null refuses none
       record       a folder in which to keep what is seen and commanded, for data.path
       play         how many actions of each chunk to send; null is as the run did
       pause        the seconds of silence that end an episode

@@ -23,6 +23,7 @@ data:
   path: null
   dir: null
   episodes: null
+  fallback_episodes: null # To collect where source=auto cannot download. null is the published number.
   seed: 0
   workers: null
   validation_share: null

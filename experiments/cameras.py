@@ -68,10 +68,10 @@ class Disturbed(Simulator):
 
 
 def disturbed(run: StoredRun) -> dict[str, float]:
-    assert run.simulator
+    simulator = run.simulator()
     found = {}
     for kind in ("brightness", "moved", "codec"):
-        with closing(Rollouts(Disturbed(**run.simulator.dump(), kind=kind), EPISODES, envs=1)) as rollouts:
+        with closing(Rollouts(Disturbed(**simulator.dump(), kind=kind), EPISODES, envs=1)) as rollouts:
             found[kind] = rollouts.score(Policy(run.agent), run.agent.options.seed)["success"]
     return found
 

@@ -33,11 +33,11 @@ def score(folder: Path) -> None:
     scores = read_versioned_json(path)["policies"] if path.exists() else {}
     runs = {entry["name"]: StoredRun(Path(entry["checkpoint"])) for entry in ranking}
     first = next(iter(runs.values()))
-    assert first.simulator
+    simulator = first.simulator()
     data, _ = first.load_data()
     # Returns are in the rewards that the runs learned from: Push-T's own punish a success for ending the episode.
     offset = suite_for(first.folder.read_settings().env, None).reward_offset
-    with closing(Rollouts(first.simulator, EPISODES, cores=1)) as rollouts:
+    with closing(Rollouts(simulator, EPISODES, cores=1)) as rollouts:
         for name in [name for name in runs if name not in scores]:
             played = rollouts.summarize(episodes := rollouts.play(Policy(runs[name].agent), seed=0))
             real = played["return_mean"] + offset * np.mean([len(episode.rewards) for episode in episodes])

@@ -75,7 +75,7 @@ def behind_a_delay(url: str) -> str:
 def success(run: StoredRun, act: Callable[[Any], Any], end: Callable[[], Any], looks_every: int = 1) -> float:
     """In the episodes of `evaluate`, with observations as the simulator itself gives them."""
     successes = []
-    with SeededEpisodes(run.simulator._make()) as env:
+    with SeededEpisodes(run.simulator()._make()) as env:
         env.unwrapped.looks_every = looks_every
         for episode in range(EPISODES):
             (observation, _), over, solved = env.reset(seed=derive_seed(SEED, "episode", episode)), False, False
@@ -92,7 +92,7 @@ def named(observation: Any) -> dict[str, Any]:
 
 
 def evaluate(run: StoredRun) -> dict[str, Any]:
-    with closing(Rollouts(run.simulator, EPISODES, envs=1)) as rollouts:
+    with closing(Rollouts(run.simulator(), EPISODES, envs=1)) as rollouts:
         return {"success": rollouts.score(Policy(run.agent), SEED)["success"]}
 
 
@@ -130,7 +130,7 @@ def delayed(run: StoredRun) -> dict[str, Any]:
 
 def cost(run: StoredRun) -> dict[str, Any]:
     """A round trip against `act` in this process, in turn."""
-    with run.simulator._make() as env:
+    with run.simulator()._make() as env:
         observation, policy = named(env.reset(seed=0)[0]), Policy(run.agent)
     with served(run) as (_, url), connect(url, compression=None, proxy=None) as socket, torch_threads(1):
         socket.recv()
@@ -151,7 +151,7 @@ def cost(run: StoredRun) -> dict[str, Any]:
 
 
 def memory(run: StoredRun) -> dict[str, Any]:
-    with run.simulator._make() as env:
+    with run.simulator()._make() as env:
         frame, megabytes = packed(named(env.reset(seed=0)[0])), []
     with served(run) as (pid, url), connect(url, compression=None, proxy=None) as socket:
         socket.recv()

@@ -2,6 +2,7 @@
 
 import multiprocessing.context
 import os
+import resource
 import runpy
 import signal
 import sys
@@ -9,6 +10,8 @@ import tempfile
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 multiprocessing.set_forkserver_preload(["forks", "reform_pl.training.run", "reform_pl.serving.starting", "ogbench"])
 
@@ -76,3 +79,22 @@ def running(name, *arguments):
         finally:
             command.kill()
             command.stop(signal.SIGKILL)
+
+
+def _read_capped(path, answer):
+    from reform_pl import UserError, load_transitions
+
+    resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 1_500_000_000,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+    try:
+        answer.write_text(load_transitions(path).describe())
+    except UserError as error:
+        answer.write_text(str(error))
+
+
+def read_capped(path):
+    """What is said of a log by a process that may take 1.5 GB more memory, and 20 s of processor time."""
+    (process := Forked(target=_read_capped, args=(path, answer := path.with_name("answer")))).start()
+    process.join()
+    assert process.exitcode == 0
+    return answer.read_text()

@@ -9,9 +9,11 @@ from fractions import Fraction
 import av
 import numpy as np
 import pandas as pd
+import pytest
 from PIL import Image
 from support import blocks, settings_for
 
+from reform_pl import UserError, load_transitions
 from reform_pl.suites.custom import read_own_log
 
 LENGTHS = (5, 7, 6)
@@ -115,6 +117,12 @@ def remedies(message):
     """Each data.* setting that a message ends a line with, as a shell would pass it on."""
     tails = [line[found.start(1) :] for line in message.splitlines() if (found := re.search(r": ('?data\.\S+=)", line))]
     return [shlex.split(tail) for tail in tails]
+
+
+def refusal_of(source, **options):
+    with pytest.raises(UserError) as refused:
+        load_transitions(source, **options)
+    return str(refused.value)
 
 
 def read_with(path, *settings):

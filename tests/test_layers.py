@@ -25,6 +25,8 @@ LAYERS = [
     "config",
     "suites",
     "runs",
+    "naming",
+    "limiting",
     "observing",
     "policy",
     "doubting",

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from recordings import TOP, WRIST, steering_example, write_recording
+from recordings import JOINTS, TOP, WRIST, steering_example, write_arm, write_recording
 from safetensors.numpy import load_file
 from support import ROOT, blocks, random_transitions
 
@@ -53,6 +53,20 @@ def test_the_plugins_graph_gives_our_actions_for_the_same_noise(exported):
         graph(BATCH | {TOP: 255 * BATCH[TOP]})
 
 
+def test_the_state_is_taken_in_the_order_of_the_actions_names_as_lerobot_gives_it(tmp_path):
+    data = load_transitions(write_arm(tmp_path / "log"))
+    order = [1, 2, 0]
+    legend = replace(data.legend, observations={"observation.state": [JOINTS[entry] for entry in order]})
+    agent = BC.from_data(replace(data, states=data.states[:, order], legend=legend), **TINY).requires_grad_(False)
+    export_for_lerobot(agent, {}, tmp_path / "out")
+    assert json.loads((tmp_path / "out" / "config.json").read_text())["action_feature_names"] == JOINTS
+    state, noise = data.observations[:5], Policy(agent).draw_noise(5, seed=0)
+    actions = graph_in(tmp_path / "out")({"observation.state": torch.tensor(state)}, torch.tensor(noise))
+    np.testing.assert_allclose(
+        actions[:, 0], Policy(agent).act(dict(zip(JOINTS, state.T, strict=True)), noise=noise), atol=1e-3
+    )
+
+
 def test_a_stored_export_acts_as_it_did():
     folder = ROOT / "tests" / "stored" / "v1-serving"
     case = json.loads((folder / "expected.json").read_text())["actions"]["arm"]
@@ -75,10 +89,16 @@ def test_a_plain_vector_becomes_the_state_and_nothing_else_is_overwritten(tmp_pa
 def test_lerobot_loads_it_saves_it_and_plays_its_chunks(exported, tmp_path):
     pytest.importorskip("lerobot_policy_reform", reason="LeRobot and the plugin are not installed")
     from lerobot.policies import get_policy_class, make_pre_post_processors
+    from lerobot.utils.feature_spec import FeatureSpec
 
     ours, folder = exported
     get_policy_class("reform").from_pretrained(folder).save_pretrained(tmp_path)
     policy = get_policy_class("reform").from_pretrained(tmp_path)
+    raw = [
+        FeatureSpec(key, one.shape[1:], one.dtype.name, "rgb" if one.ndim == 4 else "tensor")
+        for key, one in SEEN.items()
+    ]
+    policy.validate_chunk_input_features(tuple(raw))
     noise = ours.draw_noise(3, seed=0)
     for before, after in (make_pre_post_processors(policy.config, folder), make_pre_post_processors(policy.config)):
         played = [after(policy.select_action(before(BATCH), noise=torch.tensor(noise))) for _ in range(2)]

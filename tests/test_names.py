@@ -1,6 +1,7 @@
 """`policy.act` with a dict takes values by the log's names."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -74,11 +75,22 @@ def test_wrong_names_and_values_are_refused(named, cause):
         policy_for(columns(*STATE)).act(named)
 
 
-def test_a_log_that_names_no_entries_still_takes_a_simulators_dict_and_says_how(caplog):
+def test_a_log_that_names_no_entries_takes_no_dict_of_several():
     policy = policy_for(columns() | {"obs": np.eye(9, 3)})
-    for _ in range(2):
-        assert_acts_as(policy, {"goal": [2, 3], "arm": 1}, [1, 2, 3])
-    assert caplog.text.count("in sorted order: arm, goal") == 1
+    assert_acts_as(policy, {"anything": [1, 2, 3]}, [1, 2, 3])
+    with pytest.raises(UserError, match="order of goal, arm cannot be known"):
+        policy.act({"goal": [2, 3], "arm": 1})
+
+
+def test_stacked_frames_keep_their_names():
+    data = replace(load_transitions(columns() | {"obs_hand": np.eye(9, 2), "obs_door": np.arange(9.0)}), frame_stack=3)
+    policy = Policy(BC.from_data(data, hidden_dims=(8,)))
+    named = {"door": [7, 8, 9], "hand": [[1, 2], [3, 4], [5, 6]]}
+    assert_acts_as(policy, named, [1, 2, 7, 3, 4, 8, 5, 6, 9])
+    assert policy.act({name: [values] * 4 for name, values in named.items()}).shape[0] == 4
+    for wrong in ({"door": 9, "hand": [5, 6]}, named | {"hand": np.transpose(named["hand"])}):
+        with pytest.raises(UserError, match="each of 3 frames, oldest first"):
+            policy.act(wrong)
 
 
 def test_init_refuses_a_log_with_the_joints_in_another_order(tmp_path):

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, checkpoint_of, result_of, succeeds
+from support import ROOT, checkpoint_of, refusal, result_of, succeeds
 
 from reform_pl import SafePolicy, load_policy, load_transitions
 
@@ -16,6 +16,7 @@ STORED = ROOT / "tests" / "stored"
 # v1-stages has a plan with its stages, keypoints, experience with cameras (version 2), names, angles and depth.
 # v1-serving has a checkpoint with an envelope, a recording of serve, and an export for LeRobot (see test_lerobot.py).
 # v1-critics has practice with online.critics_apart.
+# v1-faults has runs on angles that wrap, with and without unwrapping, and a recording with an episode never judged.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -32,7 +33,7 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
         ("v1", "one_step", [3, 6]),
         ("v1-additions", "averaged.bc_flow.field", []),
         ("v1-guide", "critic.twins", []),
-        ("v1-recording", "bc_flow.field", []),
+        ("v1-faults", "bc_flow.field", []),
         ("v1-stages", "planner.reward.of_parts.0", []),
     ],
 )
@@ -60,6 +61,28 @@ def test_an_online_run_continues_on_its_experience(folder, tmp_path, monkeypatch
     succeeds("train", *expected["arguments"], "online.steps=10")
     bias = checkpoint_of(tmp_path / "online")["state_dict"]["value.layers.0.bias"]
     np.testing.assert_allclose(bias, expected["bias_after_10_steps"], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("folder", "run", "arguments"),
+    [("v1-recording", "run", "arguments"), ("v1-faults", "wrapped", "wrapped_arguments")],
+)
+def test_a_run_whose_log_now_reads_differently_opens_and_is_not_continued(
+    folder, run, arguments, tmp_path, monkeypatch
+):
+    shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    before = {path: path.read_bytes() for path in (tmp_path / run).rglob("*.*") if path.name != ".lock"}
+    assert "now reads differently" in refusal("train", *EXPECTED[folder][arguments], "steps=6")
+    assert all(path.read_bytes() == content for path, content in before.items())
+    succeeds("export", f"run={run}", "format=pt2")
+
+
+def test_a_recording_that_was_cut_off_is_whole_and_no_success():
+    folder = STORED / "v1-faults" / "dropped"
+    assert load_transitions(folder).checksum() == EXPECTED["v1-faults"]["dropped_checksum"]
+    data = load_transitions(folder, reward="end")
+    assert data.masks[data.episode_ends].tolist() == [1, 0]
 
 
 def test_collected_data():

@@ -7,6 +7,8 @@ defaults:
 steps: auto
 algo:
   chunk: auto
+data:
+  fallback_episodes: 100
 online:
   updates_per_step: 0.1
   share: 0.7

@@ -10,5 +10,7 @@ model:
   hidden_dims: [192, 192, 192, 192]
   batch_size: 256
   lr: 4.0e-3
+data:
+  fallback_episodes: 100
 eval:
   episodes: 50

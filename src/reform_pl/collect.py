@@ -7,7 +7,7 @@ from pydantic import Field
 
 from reform_pl.collection.datasets import cached_path, collect, validation_path
 from reform_pl.config.cli import plain, run_command
-from reform_pl.config.settings import EnvSettings, UserPath
+from reform_pl.config.settings import EnvSettings, Episodes, Processes, UserPath
 from reform_pl.envs.ogbench import OGBenchTask
 from reform_pl.errors import UserError
 from reform_pl.support.validation import Checked, Count, Size
@@ -16,10 +16,10 @@ from reform_pl.support.validation import Checked, Count, Size
 class _Settings(Checked):
     env: EnvSettings
     task: Size | None = None  # Some env configs set it. One dataset serves every task.
-    episodes: Size
+    episodes: Episodes
     rows: int = Field(ge=2)
     seed: Count
-    workers: Size | None
+    workers: Processes | None
     out: UserPath | None
 
 

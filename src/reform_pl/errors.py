@@ -4,17 +4,27 @@ import difflib
 import importlib
 import re
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Self
 
 LFS_POINTER = b"version https://git-lfs"
+# What moves a terminal's cursor, or turns the direction of its text.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str, keep: str = "") -> str:
+    """With its control characters spelled out, other than those to `keep`."""
+    return _CONTROLS.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text)
 
 
 class UserError(Exception):
     """Bad input or a broken set-up. The message names the cause and the remedy; commands print it without a trace."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(printable(message, keep="\n"))
 
     @classmethod
     def damaged(cls, path: Path, cause: object) -> Self:
@@ -36,17 +46,21 @@ def import_extra(module: str, extra: str) -> ModuleType:
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice, with a leading space, or nothing if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1)
-    return f" Did you mean {close[0]}?" if close else ""
+    return f" Did you mean {printable(close[0])}?" if close else ""
 
 
 def abridged(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names) if len(names) <= most else f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names)})"
+    shown = ", ".join(names) if len(names) <= most else f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names)})"
+    return printable(shown)
 
 
-def setting(key: str, value: str | Sequence[str]) -> str:
+def setting(key: str, value: str | Sequence[str] | Mapping[str, float]) -> str:
     """`key=value` as it must be typed for the shell and Hydra to pass it on unchanged."""
-    text = _for_hydra(value) if isinstance(value, str) else f"[{','.join(map(_for_hydra, value))}]"
-    return shlex.quote(f"{key}={text}")
+    if isinstance(value, Mapping):  # Hydra takes no quotes around a dict's keys.
+        text = "{" + ",".join(f"{re.sub(r'[^A-Za-z0-9/.]', '_', name)}:{one}" for name, one in value.items()) + "}"
+    else:
+        text = _for_hydra(value) if isinstance(value, str) else f"[{','.join(map(_for_hydra, value))}]"
+    return shlex.quote(printable(f"{key}={text}"))
 
 
 def _for_hydra(text: str) -> str:

@@ -16,13 +16,14 @@ class _Settings(Checked):
     plugin: str | None
     candidates: Size | None
     format: Literal["onnx", "pt2", "lerobot"] | None
+    limits: bool
     out: UserPath | None
 
 
 def _job(config: DictConfig) -> None:
     settings = _Settings.parse(plain(config))
 
-    from reform_pl.evaluation.exporting import export
+    from reform_pl.evaluation.exporting import export, is_an_export
     from reform_pl.evaluation.lerobot_folder import export_for_lerobot
     from reform_pl.runs.stored import StoredRun
 
@@ -30,12 +31,15 @@ def _job(config: DictConfig) -> None:
     form = settings.format or ("pt2" if settings.out and settings.out.suffix == ".pt2" else "onnx")
     if form == "lerobot":
         out = settings.out or run.folder.path / "lerobot"
-        error = export_for_lerobot(run.agent, run.description, out)
+        error = export_for_lerobot(run.agent, run.description, out, settings.limits)
     else:
-        out = run.output(settings.out, f"policy.{form}")
-        content, error = export(run.agent, form, run.description)
+        out = run.output(settings.out, f"policy.{form}", is_an_export)
+        content, error = export(run.agent, form, run.description, settings.limits)
         write_bytes(out, content)
-    logging.getLogger("reform_pl").info("Wrote %s. It agrees with the policy to %.1g.", out, error)
+    log = logging.getLogger("reform_pl")
+    log.info("Wrote %s. It agrees with the policy to %.1g.", out, error)
+    if rate := run.agent.legend and run.agent.legend.rate:
+        log.info("Play it at the log's rate, %g steps a second%s.", rate, f": --fps={rate:g}" * (form == "lerobot"))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from reform_pl.agents import Agent
 from reform_pl.errors import UserError
+from reform_pl.limiting import limited, own_limits
 from reform_pl.networks.fused.ops import on_kernel
 from reform_pl.observing import Observer
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
@@ -21,8 +22,10 @@ from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpo
 class Policy:
     """Observations in, actions out, both in the data's own units."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, agent: Agent, *, limits: bool = True) -> None:
+        """An agent that learned from a user's log keeps to those of its `limits` that need no memory."""
         self.agent = agent
+        self.limits = own_limits(agent) if limits else None
         self._rng = torch.Generator()
         self._rng.seed()
 
@@ -45,6 +48,8 @@ class Policy:
         like = self.agent.units.action_low
         with torch.inference_mode(), on_kernel():
             actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
+        if self.limits:
+            actions = limited(self.agent, self.limits, observations.numpy(), actions)
         return actions[0] if single else actions
 
     def prepared(self, observation: ArrayLike | Mapping[str, Any]) -> torch.Tensor:
@@ -97,12 +102,18 @@ def _as_tensor(name: str, values: ArrayLike, shape: tuple[int, ...]) -> torch.Te
 
 
 def load_policy(
-    run_dir: str | os.PathLike[str], *, candidates: int | None = None, base: Callable[..., Any] | None = None
+    run_dir: str | os.PathLike[str],
+    *,
+    candidates: int | None = None,
+    base: Callable[..., Any] | None = None,
+    limits: bool = True,
 ) -> Policy:
     """The policy of a run folder's last checkpoint, or of a checkpoint file, on the CPU. It needs no dataset.
 
     With `candidates`, it acts with the best of that many samples under its critics, whatever the run did.
-    `base` is for an agent that steered a Python function: that function.
+    `base` is for an agent that steered a Python function: that function. `limits` is as for `Policy`.
     """
     path = find_checkpoint(Path(run_dir))
-    return Policy(agent_from(read_checkpoint(path), path, candidates, **({"base": base} if base else {})))
+    return Policy(
+        agent_from(read_checkpoint(path), path, candidates, **({"base": base} if base else {})), limits=limits
+    )

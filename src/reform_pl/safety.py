@@ -1,20 +1,22 @@
-"""A policy whose commands stay within what its log has shown, and that says when it sees something else."""
+"""A policy whose commands stay within what its log has shown, and that does not act when it sees something else."""
 
+import copy
 import logging
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 
 from reform_pl.agents import Agent
 from reform_pl.data.envelope import Envelope
 from reform_pl.data.legend import labels
-from reform_pl.data.limits import Limits, seams_moved
 from reform_pl.data.transitions import Transitions
 from reform_pl.doubting import Doubts
 from reform_pl.errors import UserError
+from reform_pl.limiting import limits_of
 from reform_pl.policy import Policy
 
 log = logging.getLogger(__name__)
@@ -25,27 +27,36 @@ _DEVIATIONS = 3  # Stand in for a span that was not stored.
 class SafePolicy:
     """For one robot. It remembers its last command, so `reset` it between episodes."""
 
-    def __init__(self, policy: Policy, *, max_step: ArrayLike | None = None, data: Transitions | None = None) -> None:
-        """`max_step` is one number, or one for each entry of an action. `data` takes the place of the run's own log."""
+    def __init__(
+        self,
+        policy: Policy,
+        *,
+        max_step: ArrayLike | None = None,
+        tolerance: float | None = 0.5,
+        data: Transitions | None = None,
+    ) -> None:
+        """`max_step` is one number, or one for each entry of an action. `data` takes the place of the run's own log.
+
+        An observation is refused if it lies outside the log's range by more than `tolerance` widths of that range.
+        """
         self.policy, agent = policy, policy.agent
         size = agent.action_dim // agent.options.chunk
         if data and (data.action_dim, len(data.observation_shape)) != (size, len(agent.units.observation_shape)):
             raise UserError(f"This is not a log for this policy, which has {size} actions: {data.describe()}.")
-        self.envelope = envelope = Envelope.of(data) if data else agent.envelope or _guessed(agent, size, max_step)
-        angles = agent.legend.angles if agent.legend else {}
-        self._angles = angles.get("observations", [])
-        # A log may go beyond the bounds that its user has given.
-        bounds = [bound[:size].tolist() for bound in (agent.units.action_low, agent.units.action_high)]
-        low, high = np.clip(envelope.actions, bounds[0], bounds[1])
-        steps = envelope.max_step if max_step is None else _max_step(max_step, size)
-        self.limits = Limits(low, high, steps, angles.get("actions", []))
-        self._leads_freely = max_step is None
-        self._doubts = Doubts(agent, envelope)
+        if tolerance is not None and not tolerance > 0:
+            raise UserError(f"tolerance={tolerance!r} is not allowed: it should be greater than 0, or None.")
+        self.envelope = Envelope.of(data) if data else agent.envelope or _guessed(agent, size, max_step)
+        self.limits = limits_of(agent, self.envelope, None if max_step is None else _max_step(max_step, size))
+        self.tolerance = tolerance
         self.warnings: dict[str, str] = {}  # So far, by entry.
+        self._unlimited, self._doubts = copy.copy(policy), Doubts(agent, self.envelope)
+        self._unlimited.limits = None
         self.reset()
 
     def reset(self) -> None:
         self._last: np.ndarray | None = None
+        self._doubts = copy.copy(self._doubts)  # A copy of this policy then has a memory of its own.
+        self._doubts.reset()
 
     def act(
         self,
@@ -58,17 +69,19 @@ class SafePolicy:
         """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
         seen = self.one(observation)
         state, images = self.state_and_images(seen)
-        state = seams_moved(state, self._angles)
-        for entry, doubt in self._doubts.about(state, images):
+        previous = self._last if previous_action is None else self.commands(previous_action)[-1]
+        stack = np.tile(state, self.envelope.frame_stack)
+        as_learned = self.policy.agent.units.observation_seams.moved(torch.from_numpy(stack)).numpy()[: len(state)]
+        if self.tolerance:
+            self._doubts.refuse_far(as_learned, images, self.tolerance)
+        for entry, doubt in self._doubts.about(as_learned, images):
             if entry not in self.warnings:
                 self.warnings[entry] = f"{entry} {doubt}"
                 log.warning("%s", self.warnings[entry])
-        actions = self.policy.act(seen, seed, noise=noise)
+        actions = self._unlimited.act(seen, seed, noise=noise)
         if not np.isfinite(actions).all():
             raise UserError("The policy has no finite action for this observation, whose values are far too large.")
-        chunk = np.atleast_2d(actions)
-        previous = self._last if previous_action is None else self.commands(previous_action)[-1]
-        commands = self.limits.applied(chunk, *(self._at_rest(chunk[0], state) if previous is None else (previous,)))
+        commands = self.limits.applied(np.atleast_2d(actions), state, previous)
         self._last = commands[-1].copy()
         return commands.reshape(actions.shape)
 
@@ -93,20 +106,14 @@ class SafePolicy:
             raise UserError(f"previous_action must be {size} finite numbers, or a row of them for each step.")
         return np.atleast_2d(commands)
 
-    def _at_rest(self, first: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Before any command, a target position starts from where its joint is. Returns those, and their reach."""
-        held, reach = first.copy(), self.limits.max_step.copy()
-        for entry, joint, lead in self.envelope.targets:
-            held[int(entry)] = state[int(joint)]
-            if self._leads_freely:
-                reach[int(entry)] = max(lead, reach[int(entry)])
-        return held, reach
-
 
 def _guessed(agent: Agent, size: int, max_step: ArrayLike | None) -> Envelope:
     """From the units of a checkpoint that is older than envelopes."""
     if max_step is None:
-        log.warning("This run has not stored how fast its log's actions change, so no step is limited. Give max_step.")
+        raise UserError(
+            "This run has not stored how fast its log's actions change, so no step could be limited. Give max_step, or "
+            "in Python its log as data=."
+        )
     units, states, stack = agent.units, [], 1
     if agent.legend and not units.parts and (named := len(labels(agent.legend.observations))):
         stack = units.observation_shape[0] // named

@@ -82,13 +82,38 @@ def test_the_quickstart_takes_any_algorithm():
 
 def test_the_cpu_recipe_leaves_the_problem_alone_and_takes_any_algorithm():
     plain_run, recipe = settings_for("env=scene-noisy"), settings_for("env=scene-noisy", "experiment=cpu")
-    assert (recipe.env, recipe.data, recipe.algo.name) == (plain_run.env, plain_run.data, "ifql")
+    data = plain_run.data.model_copy(update={"fallback_episodes": 100})
+    assert (recipe.env, recipe.data, recipe.algo.name) == (plain_run.env, data, "ifql")
     for algo in ("reform", "reform-tanh", "laser", "qc", "fql", "dsrl", "bc"):
         assert agent_options(settings_for("experiment=cpu", f"algo={algo}"))["chunk"] == "auto"
 
 
 def test_a_config_from_release_0_1_finds_its_callback():
     assert hydra.utils.get_class("reform_pl.config.listing.ListJobs").__name__ == "ListJobs"
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "data.reward=end",
+        "data.action_low=-2",
+        "data.columns.actions=torque",
+        "data.unwrap_angles=true",
+        "data.source=official data.episodes=5",
+        "data.path=log.npz data.seed=1",
+        "env=door-human-v1 data.reward=end",
+        "env=minari env.id=D4RL/door/human-v2 data.cameras=[top]",
+        "env=custom data.source=official",
+        "env=custom data.fallback_episodes=5",
+        "env=custom eval.video=true",
+        "algo=qc model.discount=0.5",
+        "experiment=cpu env=custom env.raw_units=false",
+    ],
+)
+def test_a_setting_that_would_be_ignored_is_refused_by_name(overrides):
+    assert overrides.split()[-1].partition("=")[0].removesuffix(".actions") in refusal(
+        "train", "dry_run=true", *overrides.split()
+    )
 
 
 def test_any_ogbench_id():
@@ -98,7 +123,7 @@ def test_any_ogbench_id():
 
 def test_default_folders_differ_exactly_where_runs_do(tmp_path):
     def folder(*overrides):
-        return default_run_dir(tmp_path, settings, overrides).relative_to(tmp_path).as_posix()
+        return default_run_dir(tmp_path, settings, overrides, ()).relative_to(tmp_path).as_posix()
 
     settings = settings_for()
     assert folder() == folder("steps=5", "device=cpu", "eval.every=3") == "cube-single-noisy-task1/reform/seed0"

@@ -88,7 +88,7 @@ def test_a_file_as_people_save_it(load, form):
 
 def test_a_row_of_units_gets_a_remark_and_lines_still_count_it(load, caplog):
     with pytest.raises(UserError, match="line 6, column obs_0"):
-        load(table(rows=[["rad"] * 17, *with_cell(3, "obs_0", "")]))
+        load(table(rows=[["rad"] * 17, *with_cell(3, "obs_0", "")]), skip_checks=["missing_values"])
     assert "line 2 is skipped as a row of units (rad)" in caplog.text
 
 
@@ -143,4 +143,4 @@ def test_an_ambiguous_mark_is_settled_by_the_user(load):
 )
 def test_a_bad_file_is_refused_with_the_cause(load, content, cause):
     with pytest.raises(UserError, match=re.escape(cause)):
-        load(content)
+        load(content, skip_checks=["missing_values"])

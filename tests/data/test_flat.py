@@ -107,7 +107,7 @@ def spoiled(key, index, value):
 )
 def test_bad_data_is_refused_with_the_cause(load, arrays, cause):
     with pytest.raises(UserError, match=cause):
-        load(arrays)
+        load(arrays, skip_checks=["missing_values"])
 
 
 def test_whole_numbers_are_quantities_once_bounds_are_given():

@@ -1,15 +1,20 @@
-"""Spikes, angles that wrap and NaN: named in the user's terms, with a remedy that works."""
+"""Values that would spoil a policy are repaired and named in the user's terms, and ordinary ones are left alone."""
 
 import json
 
 import numpy as np
 import onnxruntime
 import pytest
-from recordings import arm, read_with, remedies, write_arm
+import torch
+from recordings import arm, read_with, refusal_of, remedies, write_arm
+from scipy.spatial.transform import Rotation
 from support import QUICK, succeeds
 
-from reform_pl import UserError, load_policy, load_transitions
-from reform_pl.data.suspects import find_spikes, find_wraps
+from reform_pl import Policy, load_policy, load_transitions
+from reform_pl.agents import BC
+from reform_pl.data.envelope import Envelope
+from reform_pl.data.rotations import find_wraps
+from reform_pl.data.suspects import find_spikes
 
 CLONING = ["algo=bc", "steps=300", "model.hidden_dims=[32,32]", "model.batch_size=64", "model.lr=0.01"]
 CLONING += ["model.flow_predicts=action", "model.flow_steps=1"]
@@ -22,26 +27,118 @@ def spoiled(folder, column, value, row=3 * 30 + 12):
 
 
 @pytest.mark.parametrize("column", ["action", "observation.state"])
-@pytest.mark.parametrize("value", [32767, -999])
-def test_a_spike_is_named_and_both_remedies_remove_it(column, value, tmp_path, caplog):
-    load_transitions(spoiled(tmp_path, column, value))
+@pytest.mark.parametrize("value", [32767, -999, np.nan, np.inf])
+def test_a_bad_value_is_named_and_sets_neither_scales_nor_limits(column, value, tmp_path, caplog):
+    repaired = load_transitions(spoiled(tmp_path, column, value))
     (message,) = caplog.messages
-    assert f"{column}[1] (lift) is {value} at episode 3, frame 12" in message
-    (repaired, dropped), clean = (
-        (read_with(tmp_path, *one) for one in remedies(message)),
-        load_transitions(write_arm(tmp_path / "clean", arm(10))),
-    )
-    assert (repaired.episodes, dropped.episodes) == (10, 9)
+    assert f"{column}[1] (lift)" in message and "episode 3, frame 12" in message
+    clean = load_transitions(write_arm(tmp_path / "clean", arm(10)))
     for name in ("states", "actions", "action_low", "action_high"):
-        np.testing.assert_allclose(getattr(repaired, name), getattr(clean, name), atol=30 / 9)
-        assert abs(getattr(dropped, name)).max() < 75
+        np.testing.assert_allclose(getattr(repaired, name), getattr(clean, name), atol=0.2)
+    np.testing.assert_allclose(Envelope.of(repaired).max_step, Envelope.of(clean).max_step, rtol=0.05)
+
+
+@pytest.mark.parametrize("setting", ["data.skip_checks=[spikes]", "data.repair_spikes=false"])
+def test_a_repair_can_be_declined(setting, tmp_path):
+    assert read_with(spoiled(tmp_path, "action", 32767), setting).actions.max() == 32767
+    assert "Did you mean spikes" in refusal_of(tmp_path, skip_checks=["spike"])
+
+
+def reaching(episodes=20, idle=0, seed=0):
+    """[episodes, steps, 3] each: a hand, and the commands that it follows at once towards a goal."""
+    starts, goals = np.random.default_rng(seed).uniform(0.3, 0.6, (2, episodes, 1, 3))
+    path = goals + (starts - goals) * 0.92 ** np.maximum(np.arange(-idle, 41), 0)[:, None]
+    return path[:, :-1].copy(), path[:, 1:].copy()
+
+
+def as_log(states, actions):
+    episode = np.repeat(np.arange(len(states)), states.shape[1])
+    return {"obs": np.concatenate(states), "action": np.concatenate(actions), "episode": episode}
+
+
+@pytest.mark.parametrize("field", [0, 1])
+def test_tracking_that_drops_to_zero(field):
+    clean, log = load_transitions(as_log(*reaching())), reaching()
+    log[field][::3, 18:22] = 0
+    data = load_transitions(as_log(*log))
+    np.testing.assert_allclose(data.states, clean.states, atol=2e-3)
+    np.testing.assert_allclose(data.actions, clean.actions, atol=2e-3)
+
+
+def test_a_stop_a_resting_cube_and_a_contact_are_no_faults(caplog):
+    states, actions = reaching()
+    velocities, height, force = actions - states, np.full((20, 40, 1), 0.1996), np.zeros((20, 40, 1))
+    velocities[:, 20:24], height[3, 7], force[:, 30] = 0, 0.2, 40
+    log = as_log(np.dstack([states, height, force]), velocities)
+    data = load_transitions(log, reward="end")
+    assert (data.observations == np.float32(log["obs"])).all() and (data.actions == np.float32(log["action"])).all()
+    assert "spike" not in caplog.text and "dropout" not in caplog.text
+
+
+@pytest.mark.parametrize(("rows", "transitions"), [(3, 780), (12, 780 - 13)])
+def test_a_gap_of_nan_costs_no_more_than_itself(rows, transitions):
+    states, actions = reaching()
+    states[4, 10 : 10 + rows, 1] = np.nan
+    data = load_transitions(as_log(states, actions))
+    assert len(data) == transitions
+    np.testing.assert_allclose(data.next_observations, data.actions, atol=2e-3)
+
+
+def test_too_many_missing_values_are_refused():
+    states, actions = reaching()
+    states[:5, :, 1] = np.nan
+    assert remedies(refusal_of(as_log(states, actions))) == [["data.drop_episodes=[0-4]"]]
+
+
+def test_a_parked_joint_is_not_magnified():
+    states, actions = reaching()
+    tick, flickers = 2 * np.pi / 4096, np.random.default_rng(0).random((20, 40, 2)) < 0.005
+    data = load_transitions(as_log(np.dstack([states, [0, 1.5] + tick * flickers]), actions))
+    for features in ({}, {"angles": [4]}):
+        units = BC.from_data(data, hidden_dims=(4,), standardize_observations=True, **features).units
+        at_rest = torch.tensor([[0.4, 0.4, 0.4, 0, 1.5]])
+        moved = units.encode_observations(at_rest + tick) - units.encode_observations(at_rest)
+        assert moved[0, :3].min() > 5 * tick and moved[0, 3:].abs().max() <= 1.01 * tick
+
+
+def test_quaternions_have_one_sign_in_training_and_acting_and_commands_have_unit_length():
+    rng = np.random.default_rng(0)
+    turned = Rotation.from_rotvec(3 * np.concatenate(reaching()[0])).as_quat().reshape(20, 40, 4)
+    flipped = turned * np.cumprod(np.where(rng.random((20, 40, 1)) < 0.05, -1, 1), axis=1)
+    clean, data = (load_transitions(as_log(one[:, :-1], one[:, 1:])) for one in (turned, flipped))
+    for name in ("observations", "actions"):
+        np.testing.assert_allclose(abs(getattr(data, name).sum(0)), abs(getattr(clean, name).sum(0)), rtol=1e-4)
+    policy = Policy(BC.from_data(data, hidden_dims=(8,), chunk=3))
+    commands = policy.act(data.observations, seed=0)
+    np.testing.assert_allclose(np.linalg.norm(commands, axis=-1), 1, atol=1e-5)
+    np.testing.assert_allclose(policy.act(-data.observations, seed=0), commands, atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_idle_starts_are_trimmed(noise, caplog):
+    states, actions = (one + noise * np.random.default_rng(0).normal(size=one.shape) for one in reaching(idle=25))
+    assert len(load_transitions(as_log(states, actions))) == 780
+    assert "500 rows are left out" in caplog.text
+
+
+def test_a_wait_for_something_to_happen_is_kept():
+    states, actions = reaching(idle=25)
+    light = np.broadcast_to(np.arange(65)[:, None] >= 24, (20, 65, 1))
+    assert len(load_transitions(as_log(np.dstack([states, light]), actions))) == 20 * 64
+
+
+def test_actions_that_copy_the_state_are_refused_until_they_are_shifted(tmp_path):
+    states, actions = reaching()
+    np.savez(tmp_path / "log.npz", **as_log(states, states))
+    data = read_with(tmp_path / "log.npz", *remedies(refusal_of(tmp_path / "log.npz"))[0])
+    np.testing.assert_allclose(data.actions, np.concatenate(actions[:, :-1]), rtol=1e-6)
 
 
 def test_repairing_changes_no_array_of_the_users_and_stays_within_an_episode():
     states = np.repeat([0.0, 1.0], 50)[:, None] + np.linspace(0, 0.1, 100, dtype=np.float32)[:, None]
     log = {"obs": states, "action": (actions := states.astype(np.float32)), "episode": np.arange(100) // 50}
     actions[50] = 32767
-    assert load_transitions(log, repair_spikes=True, reward="end").actions[50] == actions[51]
+    assert load_transitions(log, reward="end").actions[50] == actions[51]
     assert actions[50] == 32767
 
 
@@ -59,10 +156,10 @@ def test_ordinary_columns_have_no_spikes_and_do_not_wrap(seed):
         np.zeros(rows),
     ]
     values = np.column_stack(columns).astype(np.float32)
-    assert not list(find_spikes(values)) and not list(find_wraps(values, np.zeros(rows, bool)))
+    assert not list(find_spikes(values, np.zeros(rows, int))) and not list(find_wraps(values, np.zeros(rows, int)))
 
 
-@pytest.mark.parametrize(("settings", "flagged"), [([], True), (["data.repair_spikes=true"], False)])
+@pytest.mark.parametrize(("settings", "flagged"), [(["data.repair_spikes=false"], True), ([], False)])
 def test_the_audit_fails_a_policy_that_a_spike_has_ruined(settings, flagged, tmp_path):
     table = arm(40)
     table["action"] = list(np.stack(table["action"]) + np.random.default_rng(0).normal(0, 2, (len(table), 3)))
@@ -89,13 +186,13 @@ def test_angles_that_wrap_are_named(lowest, turn, tmp_path, caplog):
     (message,) = caplog.messages
     assert "action[1] (lift) wraps" in message and "observation.state[1] (lift) wraps" in message
     assert "at episode 0, frame 20" in message
-    assert remedies(message) == [["data.unwrap_angles=true"]]
+    assert remedies(message) == [["data.skip_checks=[angles]"]]
 
 
 def test_unwrapped_angles_are_learned_and_come_back_in_the_logs_range(tmp_path):
     log, run = rolling(tmp_path / "log", -np.pi, 2 * np.pi), tmp_path / "run"
-    data = ["env=custom", f"data.path={log}", "data.unwrap_angles=true", "algo.chunk=2"]
-    assert "wrap" not in succeeds("train", *QUICK, *CLONING, *data, f"run_dir={run}").err
+    data = ["env=custom", f"data.path={log}", "algo.chunk=2"]
+    succeeds("train", *QUICK, *CLONING, *data, f"run_dir={run}")
     policy, logged = load_policy(run), load_transitions(log)
     noise = policy.draw_noise(len(logged), seed=0)
     actions = policy.act(logged.observations, noise=noise)
@@ -110,32 +207,15 @@ def test_unwrapped_angles_are_learned_and_come_back_in_the_logs_range(tmp_path):
     assert [about["action_low"][1], about["action_high"][1]] == pytest.approx([-np.pi, np.pi])
 
 
-@pytest.mark.parametrize("column", ["action", "observation.state"])
-@pytest.mark.parametrize("value", [np.nan, np.inf])
-def test_a_value_that_is_no_number_is_refused_until_its_episode_is_left_out(column, value, tmp_path):
-    with pytest.raises(UserError) as refused:
-        load_transitions(spoiled(tmp_path, column, value))
-    assert f"episode 3, frame 12, {column}[1] (lift)" in str(refused.value)
-    assert read_with(tmp_path, *remedies(str(refused.value))[0]).episodes == 9
-
-
-def test_one_remedy_serves_every_episode_with_an_empty_cell(tmp_path):
-    rows = [[f"take {row // 5}", row + 0.5, row / 7] for row in range(20)]
-    rows[6][1], rows[17][2] = "", ""
-    (log := tmp_path / "log.csv").write_text(
-        "\n".join(["episode,obs,action", *(",".join(map(str, row)) for row in rows)])
-    )
-    with pytest.raises(
-        UserError, match=r"line 8, column obs: the cell is empty.\nThat is episode take 1, frame 1"
-    ) as refused:
-        load_transitions(log)
-    assert read_with(log, *remedies(str(refused.value))[0]).observations[::4, 0].tolist() == [0.5, 10.5]
+def test_an_action_that_goes_all_the_way_round_is_refused():
+    turning = np.angle(np.exp(0.05j * np.arange(400)))
+    assert "goes all the way round" in refusal_of({"obs": np.sin(np.arange(400) / 9), "action": turning})
 
 
 def test_inspect_marks_them(tmp_path):
     from reform_pl.logs.overview_figure import _entries
 
-    found = _entries(load_transitions(spoiled(tmp_path, "observation.state", 32767)))
+    found = _entries(load_transitions(spoiled(tmp_path, "observation.state", 32767), repair_spikes=False))
     assert [(name, {kind: steps.tolist() for kind, steps in marks.items()}) for name, _, marks in found] == [
         ("action[0] (pan)", {}),
         ("action[1] (lift)", {}),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from recordings import JOINTS, arm, read_with, remedies, write_arm
+from recordings import JOINTS, arm, read_with, refusal_of, remedies, write_arm
 from support import QUICK, refusal, succeeds, write_hdf5
 
 from reform_pl import UserError, load_transitions
@@ -91,11 +91,9 @@ def test_a_file_that_cannot_be_read_can_be_left_out(damage, tmp_path):
 def test_tasks_are_told_apart_whatever_their_text(task, tmp_path, caplog):
     table = arm()
     write_arm(tmp_path, table.assign(task_index=table["episode_index"] // 3), tasks=[task, "other"])
-    assert load_transitions(tmp_path).episodes == 4
-    (message,) = caplog.messages
+    message = refusal_of(tmp_path)
     assert "of 2 tasks" in message
-    caplog.clear()
-    assert read_with(tmp_path, *remedies(message)[0]).episodes == 3
+    assert [read_with(tmp_path, *remedy).episodes for remedy in remedies(message)] == [3, 4]
     assert load_transitions(tmp_path, task=1).episodes == 1
     assert not caplog.messages
 
@@ -104,7 +102,7 @@ def test_the_choice_is_part_of_a_run_and_is_not_for_benchmarks(tmp_path):
     train = ["train", *QUICK, "algo=bc", f"data.path={labelled(tmp_path)}", f"run_dir={tmp_path}/run"]
     assert "in 3 episodes" in succeeds(*train, "env=custom", "data.drop_episodes=[2]").out
     assert "data.drop_episodes: the run has [2]" in refusal(*train, "env=custom")
-    assert "for your own logs" in refusal(*train, "data.episode_ids=[2]")
+    assert "for your own logs" in refusal(*train, "data.episode_ids=[2]", f"run_dir={tmp_path}/other")
 
 
 def reordered(order, scale=1):
@@ -133,16 +131,15 @@ def test_columns_are_aligned_with_entries_of_the_same_names(tmp_path):
         np.testing.assert_array_equal(*np.split(values, 2))
 
 
-def test_names_that_agree_neither_way_are_refused_and_other_names_go_by_place(tmp_path, caplog):
-    first = write_arm(tmp_path / "a")
-    with pytest.raises(UserError, match="neither by name nor by place"):
-        load_transitions([first, write_arm(tmp_path / "b", names=["lift", "pan", "wrist"])])
-    assert load_transitions([first, write_arm(tmp_path / "c", names=["j1", "j2", "j3"])]).episodes == 8
-    assert "joined by place" in caplog.text
+@pytest.mark.parametrize("names", [["lift", "pan", "wrist"], ["j1", "j2", "j3"]])
+def test_logs_with_other_names_are_not_joined(names, tmp_path):
+    message = refusal_of([write_arm(tmp_path / "a"), write_arm(tmp_path / "b", names=names)])
+    assert ", ".join(names) in message and ", ".join(JOINTS) in message
+    assert read_with(tmp_path / "*", *remedies(message)[0]).episodes == 8
 
 
 @pytest.mark.parametrize(
-    ("other", "warning"),
+    ("other", "cause"),
     [
         ({"table": reordered([0, 1, 2], np.pi / 180)}, "about 57 times as large in a"),
         ({"table": reordered([0, 1, 2], np.array([1, 1, 100]))}, "action[2] (elbow) is about 100 times as large in b"),
@@ -150,18 +147,28 @@ def test_names_that_agree_neither_way_are_refused_and_other_names_go_by_place(tm
         ({"tasks": ["place"]}, "'pick' (4), 'place' (4)"),
     ],
 )
-def test_other_units_rates_and_tasks_get_a_warning(other, warning, tmp_path, caplog):
-    load_transitions([write_arm(tmp_path / "a"), write_arm(tmp_path / "b", **other)])
-    (message,) = caplog.messages
-    assert warning in message
+def test_other_units_rates_and_tasks_are_not_joined(other, cause, tmp_path):
+    message = refusal_of([write_arm(tmp_path / "a"), write_arm(tmp_path / "b", **other)])
+    assert cause in message
+    assert read_with(tmp_path / "*", *remedies(message)[-1]).episodes == 8
 
 
 @pytest.mark.parametrize("name", ["base_action", "gripper_cmd", "action_gripper"])
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
-def test_a_column_that_looks_like_an_action_gets_a_warning(name, kind, tmp_path, caplog):
+def test_a_column_that_looks_like_an_action_is_never_just_left_out(name, kind, tmp_path):
     values = np.linspace(0, 1, 9)
     table = pd.DataFrame({"obs": values, "action": values, name: -values, "prev_action": values, "command_name": "go"})
     getattr(table, f"to_{kind}")(path := tmp_path / f"log.{kind}")
-    assert load_transitions(path).action_dim == 1
-    (message,) = caplog.messages
-    np.testing.assert_allclose(read_with(path, *remedies(message)[0]).actions.T, [values[:-1], -values[:-1]])
+    with_it, without = (read_with(path, *remedy) for remedy in remedies(refusal_of(path)))
+    np.testing.assert_allclose(with_it.actions.T, [values[:-1], -values[:-1]])
+    assert without.action_dim == 1
+
+
+def test_actions_in_several_spaces_are_asked_about_and_neither_clock_nor_success_is_seen(tmp_path):
+    rng, widths = np.random.default_rng(0), {"joint_position": 7, "joint_velocity": 7, "cartesian_position": 6}
+    log = {f"action/{name}": rng.normal(size=(30, width)) for name, width in (widths | {"gripper_position": 1}).items()}
+    log |= {"observation/joints": rng.normal(size=(30, 7)), "observation/timestamp": 1.7e9 + np.arange(30) / 15}
+    path = write_hdf5(tmp_path / "log.h5", log | {"observation/success": np.arange(30) == 29})
+    choices = [read_with(path, *remedy) for remedy in remedies(refusal_of(path))]
+    assert list(choices[0].legend.actions) == ["action/gripper_position", "action/joint_position"]
+    assert {(data.action_dim, data.observation_shape) for data in choices} <= {(8, (7,)), (7, (7,))}

@@ -147,6 +147,6 @@ def test_a_zarr_array_that_is_not_asked_for_needs_no_codec(tmp_path, caplog):
         json.dumps(json.loads(description.read_text()) | {"compressor": {"id": "imagecodecs_jpeg9"}})
     )
     assert load_transitions(path, cameras=[]).observation_shape == (2,) and not caplog.text
-    assert load_transitions(path).observation_shape == (2,) and "camera_0 is left out" in caplog.text
-    with pytest.raises(UserError, match="camera_0 cannot be read: its codec imagecodecs_jpeg9"):
-        load_transitions(path, cameras=["camera_0"])
+    for cameras in (None, ["camera_0"]):
+        with pytest.raises(UserError, match="camera_0 cannot be read: its codec imagecodecs_jpeg9"):
+            load_transitions(path, cameras=cameras)

@@ -6,7 +6,7 @@ import shutil
 import av
 import numpy as np
 import pytest
-from recordings import TOP, arm, read_with, remedies, write_arm
+from recordings import TOP, arm, read_with, refusal_of, remedies, write_arm
 
 from reform_pl import UserError, load_transitions
 
@@ -22,12 +22,6 @@ def filmed(folder, shades=SHADES, table=None, **more):
 def assert_shows(data, episodes):
     seen = data.cameras.frames[data.cameras.index].mean((1, 2, 3))
     np.testing.assert_allclose(seen, np.concatenate([SHADES[episode] for episode in episodes]), atol=3)
-
-
-def refusal_of(path):
-    with pytest.raises(UserError) as refused:
-        load_transitions(path)
-    return str(refused.value)
 
 
 def shift(columns, episodes, frames):
@@ -46,9 +40,8 @@ def shift(columns, episodes, frames):
         ({"edit": shift([FROM, TO], [2, 3], 2 * LENGTH)}, "episode 2 .* from_timestamp of 0.400", [0, 1]),
         # Episode 2 then lies within the file, on the frames of episode 3.
         ({"edit": shift([FROM, TO], [2, 3], LENGTH)}, "episode 2 .* from_timestamp of 0.200", [0, 1]),
-        ({"edit": lambda table: table.drop(3)}, "does not say where episode 3", [0, 1, 2]),
     ],
-    ids=["short", "overlapping", "past the end", "shifted", "unlisted"],
+    ids=["short", "overlapping", "past the end", "shifted"],
 )
 def test_no_frame_comes_from_another_episode(arguments, cause, left, tmp_path):
     with pytest.raises(UserError, match=cause) as refused:
@@ -56,6 +49,22 @@ def test_no_frame_comes_from_another_episode(arguments, cause, left, tmp_path):
     without_episodes, without_camera = remedies(str(refused.value))
     assert_shows(read_with(tmp_path, *without_episodes), left)
     assert read_with(tmp_path, *without_camera).episodes == 4
+
+
+def test_an_end_that_is_the_time_of_the_last_frame(tmp_path):
+    assert_shows(load_transitions(filmed(tmp_path, edit=shift([TO], [0, 1, 2, 3], -1))), range(4))
+
+
+@pytest.mark.parametrize(
+    "fault", [lambda shades: np.minimum(shades, shades[4]), np.zeros_like], ids=["frozen", "black"]
+)
+def test_a_camera_that_stands_still_while_the_arm_moves(fault, tmp_path):
+    shades = [20 + 7 * np.arange(30) for _ in range(4)]
+    assert load_transitions(filmed(tmp_path / "good", shades, arm())).episodes == 4
+    shades[2] = fault(shades[2])
+    message = refusal_of(path := filmed(tmp_path / "bad", shades, arm()))
+    assert TOP in message and "episode 2" in message
+    assert [read_with(path, *remedy).episodes for remedy in remedies(message)] == [3, 4, 4]
 
 
 @pytest.mark.parametrize("clock", [lambda t: 1.3 * t, lambda t: 0.7 * t, lambda t: 1.7e9 + t])
@@ -79,14 +88,10 @@ def test_episodes_that_are_unlisted_missing_or_of_another_length(tmp_path, caplo
 
     write_arm(tmp_path, arm(6), edit=edit)
     (tmp_path / "data/chunk-000/file-002.parquet").unlink()
-    assert load_transitions(tmp_path).episodes == 4
-    unlisted, missing, uneven = caplog.messages
-    assert "does not list episode 1" in unlisted
-    assert "episodes 4, 5 are missing" in missing
-    assert "episode 0 31 rows, where data/ has 30" in uneven
-    caplog.clear()
-    assert read_with(tmp_path, *remedies(unlisted)[0]).episodes == 3
-    assert "does not list" not in caplog.text
+    assert "does not list episode 1" in refusal_of(tmp_path, drop_episodes=[0])
+    assert "episode 0 31 rows, where data/ has 30" in refusal_of(tmp_path, drop_episodes=[1])
+    assert [read_with(tmp_path, *remedy).episodes for remedy in remedies(refusal_of(tmp_path))] == [4, 2]
+    assert "episodes 4, 5" in caplog.text
 
 
 def test_a_file_that_is_no_longer_listed_is_left_out(tmp_path, caplog):
@@ -132,7 +137,7 @@ def test_split_features_keep_the_files_order(tmp_path):
 
 
 @pytest.mark.parametrize(("unit", "expected"), [("mm", [10, 3378, 10_000]), ("m", [0.01, 3.378, 10])])
-def test_depth_in_a_video_comes_back_in_its_unit(unit, expected, tmp_path, caplog):
+def test_depth_in_a_video_comes_back_in_its_unit(unit, expected, tmp_path):
     """The middle code of LeRobot's logarithmic scale is sqrt(3.51 * 13.5) - 3.5 metres."""
     write_arm(tmp_path, arm(1, 3), videos={TOP: [[0, 0, 0]]})
     with av.open(str(tmp_path / f"videos/{TOP}/chunk-000/file-000.mp4"), "w", "nut") as container:
@@ -143,8 +148,7 @@ def test_depth_in_a_video_comes_back_in_its_unit(unit, expected, tmp_path, caplo
     info = json.loads((file := tmp_path / "meta" / "info.json").read_text())
     info["features"][TOP] |= {"shape": [24, 32, 1], "info": (about := {"is_depth_map": True, "depth_unit": unit})}
     file.write_text(json.dumps(info))
-    assert load_transitions(tmp_path).cameras is None
-    assert "does not say how that was coded" in caplog.text
+    assert "does not say how that was coded" in refusal_of(tmp_path)
     about |= {"video.depth_min": 0.01, "video.depth_max": 10, "video.shift": 3.5, "video.use_log": True}
     file.write_text(json.dumps(info))
     np.testing.assert_allclose(load_transitions(tmp_path).cameras.frames[:, 0, 0, 0], expected, rtol=2e-3)

@@ -61,16 +61,6 @@ def test_parts_join_their_field_and_remarks_do_not():
     assert (reading.keys, reading.ignored) == ({"observations": names[:2], "actions": names[2:4]}, names[4:])
 
 
-def test_resets_that_nothing_marks_get_a_warning(caplog):
-    rng = np.random.default_rng(0)
-    walks = (rng.normal(size=(9, 1, 4)) + 0.02 * rng.normal(size=(9, 50, 4)).cumsum(1)).reshape(-1, 4)
-    log = {"obs": walks, "action": rng.normal(size=450)}
-    load_transitions(log | {"episode": np.arange(450) // 50})
-    assert not caplog.text
-    load_transitions(log)
-    assert "as they do at a reset" in caplog.text and "after row 49" in caplog.text
-
-
 @pytest.mark.parametrize(("shape", "channels"), [((3, 8, 9), 3), ((8, 9), 1), ((8, 9, 3), 3)])
 def test_images_stay_images_and_the_policy_takes_them_as_logged(shape, channels):
     images = np.random.default_rng(0).integers(0, 256, (12, *shape), np.uint8)
@@ -127,22 +117,13 @@ def as_release_0_1_would_have_stored(run):
     (run / "result.json").write_text(json.dumps(result))
 
 
-def test_a_run_whose_last_row_was_dropped_continues_on_its_own_reading(train, tmp_path):
-    log = flat_log() | {"terminals": np.arange(40) % 10 == 9, "timeouts": np.zeros(40, bool)}
-    write_hdf5(tmp_path / "log.h5", log | {"terminals": np.isin(np.arange(40), [9, 19, 29])})  # The old reading.
-    succeeds(*train)
-    as_release_0_1_would_have_stored(tmp_path / "run")
-    write_hdf5(tmp_path / "log.h5", log)
-    assert "keeps its own reading" in (succeeds(*train, "steps=6").err)
-
-
-def test_a_run_on_a_misread_log_is_judged_and_exported_and_says_why_it_cannot_continue(train, tmp_path):
+def test_a_run_on_a_misread_log_is_exported_and_says_why_it_cannot_continue(train, tmp_path):
     write_hdf5(tmp_path / "log.h5", flat_log())
     succeeds(*train)
     as_release_0_1_would_have_stored(tmp_path / "run")
     write_hdf5(tmp_path / "log.h5", flat_log() | {"eps_id": np.arange(40) // 5})  # Release 0.1 did not know that name.
-    assert "its reading has been corrected" in refusal(*train, "steps=6")
-    assert "corrected" in succeeds("evaluate", f"run={tmp_path}/run", "audit=true").err
+    assert "now reads differently" in refusal(*train, "steps=6")
+    assert "reads it differently" in refusal("evaluate", f"run={tmp_path}/run", "audit=true")
     succeeds("export", f"run={tmp_path}/run", "format=pt2")
 
 

@@ -140,7 +140,7 @@ def test_no_state_is_carried_into_the_next_episode():
 
 def test_a_sensor_that_drops_out_is_no_second_rate():
     values = np.linspace(0, 1, 600)
-    with pytest.raises(UserError, match="NaN"):
+    with pytest.raises(UserError, match="Too many of them"):
         load_transitions(
             {"obs_0": values, "obs_1": np.where(np.arange(600) % 100 < 50, values, np.nan), "action": values}
         )

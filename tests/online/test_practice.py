@@ -49,6 +49,7 @@ def arguments(tmp_path):
     places = np.cumsum(np.concatenate([rng.uniform(-1, 0, (40, 1, 2)), 0.3 * actions], axis=1), axis=1)
     np.savez(tmp_path / "log.npz", observations=places, actions=actions, rewards=-np.ones((40, 2)))
     log = ["env=custom", f"data.path={tmp_path}/log.npz", "data.time_axis=1", "env.id=drift:Drift-v0"]
+    log += ["data.skip_checks=[constant_rewards]"]
     return ["train", *QUICK, *log, "algo=ifql", "algo.candidates=4", "online.envs=2", f"run_dir={tmp_path}/run"]
 
 
@@ -255,7 +256,7 @@ def test_the_critics_noise_is_lowered_once_practice_begins(arguments, monkeypatc
 def test_a_run_that_practised_under_an_earlier_recipe_keeps_it(recipe, focus, arguments, tmp_path):
     arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
     succeeds(*arguments, f"experiment=earlier/{recipe}", "online.steps=8")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").err
+    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").out
     settings = result_of(tmp_path / "run")["settings"]
     assert (settings.get("online.focus"), settings.get("online.critics_apart")) == (focus, None)
 
@@ -288,6 +289,12 @@ def test_practice_is_rewarded_as_the_log_was():
         labels("custom", played._replace(success=None), reward="success")
 
 
+def test_a_log_whose_rewards_never_vary_is_refused_unless_the_run_practises(arguments):
+    arguments.remove("data.skip_checks=[constant_rewards]")
+    assert "none that vary" in refusal(*arguments)
+    succeeds(*arguments, "online.steps=2")
+
+
 def test_deploy_log_and_train_again(arguments, tmp_path):
     first, second = tmp_path / "run", tmp_path / "second"
     succeeds(*arguments, "online.steps=20", "model.averaging=0.5")
@@ -297,7 +304,9 @@ def test_deploy_log_and_train_again(arguments, tmp_path):
     succeeds(*again, "model.lr=1e-9")
     assert result_of(second)["data"]["transitions"] == 80 + 20
     observations = np.random.default_rng(0).normal(size=(20, 2))
-    np.testing.assert_allclose(*(load_policy(run).act(observations, seed=0) for run in (first, second)), atol=1e-4)
+    np.testing.assert_allclose(
+        *(load_policy(run, limits=False).act(observations, seed=0) for run in (first, second)), atol=1e-4
+    )
     shutil.rmtree(first / "checkpoints")
     succeeds(*again, "model.lr=1e-9", "steps=6")
 

@@ -119,6 +119,7 @@ def shuffled(log, *without):
 def test_it_declines_and_leaves_no_earlier_ranking(tmp_path, log, cause):
     run = train(tmp_path / "run", log)
     (tmp_path / "ranking.png").touch()
+    (tmp_path / "ranking.json").write_text('{"format_version": 1, "ranking": [{"name": "earlier"}]}')
     assert cause in refusal("compare", f"runs={run}", "model_steps=150", f"out={tmp_path}")
     assert ranking_in(tmp_path)["ranking"] == []
     assert not (tmp_path / "ranking.png").exists()

@@ -33,9 +33,13 @@ class Link:
         function(*arguments)
 
     def send(self, frame):
-        if answer := self.session.answer(unpacked(frame)):
+        try:
+            answer = self.session.answer(unpacked(frame))
+        except UserError as error:
+            answer = str(error)
+        if answer:
             self.asked += 1
-            self.frames.append((self.now + self.delay, packed(answer)))
+            self.frames.append((self.now + self.delay, answer if isinstance(answer, str) else packed(answer)))
 
     def recv(self, seconds):
         if not self.frames or self.frames[0][0] > self.now + seconds:
@@ -48,8 +52,10 @@ class Link:
 @pytest.fixture
 def linked(arm_run, monkeypatch):
     def link(delay, max_step=None, folder=None, act=None):
-        safe = SafePolicy(load_policy(arm_run), max_step=max_step)
-        safe.policy.act = act or safe.policy.act
+        policy = load_policy(arm_run)
+        if act:
+            policy.act = act
+        safe = SafePolicy(policy, max_step=max_step)
         link = Link(safe, delay, recorder := folder and Recorder(folder, recorded_layout(safe)))
         for name, value in {"_connected": lambda url: link, "ThreadPoolExecutor": lambda _: link, "time": link}.items():
             monkeypatch.setattr(f"reform_pl.serving.client.{name}", value)
@@ -80,7 +86,29 @@ def test_each_tick_has_the_action_that_was_meant_for_it(linked, delay, most_aske
 
 def test_steps_are_limited_where_chunks_are_cut_and_joined(linked):
     client, *_ = linked(0.1, 0.01)
-    assert abs(np.diff(drive(client, 60), axis=0)).max() == pytest.approx(0.01, abs=1e-6)
+    commands = [list(pose().values())]
+    for _ in range(60):
+        commands.append(client.act(commands[-1]))
+        client.wait()
+    assert abs(np.diff(commands, axis=0)).max() == pytest.approx(0.01, abs=1e-6)
+
+
+def test_no_tick_leads_a_blocked_joint_by_more_than_the_limit(linked):
+    client, *_ = linked(0.1, act=lambda *_, **__: np.float32([[2, 1, 0]] * 5))
+    for _ in range(20):
+        assert client.act(pose())[0] == pytest.approx(1.1, abs=1e-3)
+        client.wait()
+
+
+@pytest.mark.parametrize(("elbow", "cause"), [(90, "obs_elbow is 90"), (np.nan, "obs_elbow is .*NaN")])
+def test_a_bad_observation_raises_and_the_client_goes_on(linked, elbow, cause, tmp_path):
+    client, *_ = linked(0.05, folder=tmp_path)
+    drive(client, 7)
+    with pytest.raises(UserError, match=cause):
+        for _ in range(6):
+            assert abs(client.act(pose() | {"elbow": elbow})[1] - elbow) < 0.06
+            client.wait()
+    np.testing.assert_allclose(drive(client, 9)[:, 0], np.arange(9) / 100, atol=0.1001)
 
 
 def test_a_delay_beyond_the_chunk_is_counted_and_silence_raises(linked):
@@ -114,6 +142,17 @@ def test_a_recording_has_each_tick_and_knows_failures(linked, tmp_path):
         assert (data.actions == np.concatenate(commands)).all()
         np.testing.assert_allclose(data.next_observations[:, 0], np.r_[1:21, 1:11] / 100, atol=1e-6)
         assert np.flatnonzero(data.masks == 0).tolist() == [19] and data.episodes == 2
+
+
+def test_only_an_explicit_success_counts_and_a_bad_last_observation_loses_no_verdict(linked, tmp_path):
+    client, link, recorder = linked(0.1, folder=tmp_path)
+    for end in (client.end_episode, lambda: link.sleep(6), lambda: client.end_episode(pose(np.nan), success=True)):
+        drive(client, 12)
+        end()
+    drive(client, 12)  # And then the connection drops.
+    recorder.write()
+    data = load_transitions(tmp_path, reward="end")
+    assert data.masks[data.episode_ends].tolist() == [1, 1, 0, 1]
 
 
 def test_mistakes(linked):

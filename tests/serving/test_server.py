@@ -7,11 +7,13 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPConnection
 
 import msgpack
 import numpy as np
+import pyarrow as pa
 import pytest
 import torch
 from arm import pose, serving
@@ -83,7 +85,7 @@ def test_it_speaks_first_and_answers_with_safe_commands(url, arm_run):
     assert about["action_high"] == pytest.approx([2, 2, 1], abs=1e-3)
     assert (about["chunk"], about["rate"], about["max_message_bytes"]) == (5, 30, 1_000_000)
     np.testing.assert_allclose(served, SafePolicy(load_policy(arm_run)).act(pose(), seed=7), atol=1e-6)
-    assert (abs(np.diff(joined, axis=0)) <= np.array(about["limits"]["max_step"]) + 1e-6).all()
+    assert (abs(joined[::5] - [1, 1.5, 0]) <= np.array(about["limits"]["max_step"]) + 1e-6).all()
 
 
 def test_health_needs_no_key(url):
@@ -111,6 +113,9 @@ BAD = {
     "12 bytes do not make float32 of shape [4]": msgpack.packb({"observation": array([1, 2, 3]) | {b"shape": [4]}}),
     "has no dtype": msgpack.packb({"observation": {b"__ndarray__": True}}),
     "msgpack-numpy": msgpack.packb({"observation": {b"nd": True}}),
+}
+UNUSABLE = {
+    "obs_elbow is 90, and in the log": msgpack.packb(pose() | {"elbow": 90}),
     "shape (4,), but the policy takes 3": msgpack.packb({"observation": array([1, 2, 3, 4])}),
     "is a batch": msgpack.packb({"observation": array(np.ones((2, 3)))}),
     "obs_elbow is NaN": msgpack.packb(pose() | {"elbow": np.nan}),
@@ -133,6 +138,47 @@ def test_a_bad_frame_is_told_its_cause_and_stops_no_one_else(url):
             assert actions_from(other).shape == (5, 3)
 
 
+def test_an_observation_that_cannot_be_used_gets_an_error_and_the_connection_survives(url):
+    with connected(url) as connection:
+        for cause, frame in UNUSABLE.items():
+            connection.send(frame)
+            assert cause in connection.recv(10)
+            assert actions_from(connection).shape == (5, 3)
+
+
+def test_after_a_reset_that_it_was_not_told_of_the_arm_starts_from_where_it_is(url):
+    with connected(url) as connection:
+        for shoulder in (0.1, 1.9, 0.1):
+            assert abs(actions_from(connection, msgpack.packb(pose(shoulder)))[0, 0] - shoulder) <= 0.1001
+
+
+SLOW = """
+import time
+from reform_pl import SafePolicy
+act = SafePolicy.act
+SafePolicy.act = lambda self, *a, **k: time.sleep(0.08 if self.tolerance else 0) or act(self, *a, **k)
+"""
+
+
+def test_a_verdict_behind_slow_requests_is_not_lost(arm_run, tmp_path, monkeypatch):
+    (tmp_path / "slow.py").write_text(SLOW)
+    monkeypatch.syspath_prepend(tmp_path)
+    with serving(arm_run, f"record={tmp_path}/day", "plugin=slow") as (process, url):
+        for success in (False, True, False):
+            with Client(url, rate=1000, timeout=20) as client:
+                [client.act(pose(tick / 100)) for tick in range(8)]
+                client.end_episode(pose(0.08), success=success)
+        with connected(url, None) as connection:  # This one does not wait for its answers.
+            for message in [pose()] * 4 + [{"done": True, "wanted": False, "success": True}]:
+                connection.send(msgpack.packb(message))
+        time.sleep(0.5)
+        process.stop(signal.SIGTERM)
+    verdicts = [
+        pa.ipc.open_stream(path).read_all()["success"][-1].as_py() for path in sorted(tmp_path.glob("day/*.arrows"))
+    ]
+    assert verdicts == [False, True, False, True]
+
+
 def test_clients_that_stall_or_vanish_stop_no_one_else(url):
     with ExitStack() as stack:
         stack.enter_context(socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])))).sendall(b"GET /")
@@ -150,11 +196,11 @@ import os, sys
 os.environ["REFORM_PL_API_KEY"] = {KEY!r}
 from reform_pl import Client
 with Client({url!r}) as client:
-    print(client.act(dict(shoulder=1, elbow=90, grip=0)).shape)
+    print(client.act(dict(shoulder=1.9, elbow=1.9, grip=0)).shape)
 assert not {{"torch", "hydra", "pydantic", "gymnasium"}} & set(sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    assert done.stdout == "(3,)\n" and done.stderr.startswith("obs_elbow is 90")
+    assert done.stdout == "(3,)\n" and "never goes with" in done.stderr
 
 
 def test_openpis_own_client_as_the_manual_has_it(url):

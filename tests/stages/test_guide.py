@@ -104,5 +104,7 @@ def test_a_run_that_began_without_a_guide_keeps_on_without_and_lends_only_its_fl
 def test_data_that_cannot_be_guided_is_refused_before_anything_is_stored(arguments, tmp_path, change, cause):
     log = corridor()
     np.savez(tmp_path / "log.npz", **log | {change: np.ones_like(log[change])})
-    assert cause in refusal(*arguments, "algo.guide=true", f"run_dir={tmp_path}/run")
+    assert cause in refusal(
+        *arguments, "algo.guide=true", "data.skip_checks=constant_rewards", f"run_dir={tmp_path}/run"
+    )
     assert not (tmp_path / "run" / "config.yaml").exists()

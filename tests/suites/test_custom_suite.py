@@ -49,8 +49,23 @@ def test_stacked_vectors_are_standardised_alike(arguments, tmp_path):
     assert older.tolist() == newer.tolist() != [1, 1, 1]
 
 
-def test_one_action_dimension_gets_a_warning_that_names_the_remedy(arguments):
-    assert "algo=reform-tanh" in succeeds(*arguments(flat_log(action_dim=1))).err
+@pytest.mark.parametrize(
+    ("more", "boundary"), [([], "fold"), (["algo.chunk=2"], "reflect"), (["algo=reform-tanh"], "squash")]
+)
+def test_a_single_action_is_mirrored_where_the_papers_rule_would_stall(arguments, more, boundary, tmp_path):
+    for steps in (4, 6):
+        succeeds(*arguments(flat_log(action_dim=1)), *more, f"steps={steps}")
+    assert load_policy(tmp_path / "run").agent.options.boundary == boundary
+
+
+def test_init_widens_bounds_that_the_new_log_exceeds_unless_the_user_has_set_them(arguments, tmp_path):
+    log = flat_log() | {"actions": np.linspace([-1, -1], [1, 1], 40)}
+    succeeds(*arguments(log), f"run_dir={tmp_path}/first")
+    again = [*arguments(log | {"actions": log["actions"] * [3, 0.5]}), f"init={tmp_path}/first"]
+    for name, more, high in (("free", [], [3, 1]), ("bound", ["data.action_high=2"], [2, 1])):
+        succeeds(*again, *more, "data.validation_share=0", f"run_dir={tmp_path}/{name}")
+        units = load_policy(tmp_path / name).agent.units
+        np.testing.assert_allclose([units.action_low, units.action_high], [[-3, -1], high], atol=0.16)
 
 
 def test_bounds_come_from_the_environment(arguments, tmp_path):

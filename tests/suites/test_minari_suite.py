@@ -61,7 +61,9 @@ def test_dict_observations_are_joined_alike_in_training_and_acting(record, tmp_p
     spec = json.loads((folder / "data" / "metadata.json").read_text())["env_spec"]
     np.testing.assert_array_equal(Simulator("recorded", spec).make().reset(seed=0)[0], joined[0])
 
-    succeeds("train", *QUICK, "env=minari", "env.id=mine/test-v0", "eval.episodes=1", f"run_dir={tmp_path}/run")
+    succeeds(
+        "train", *QUICK, "env=minari", "env.id=mine/test-v0", "algo=bc", "eval.episodes=1", f"run_dir={tmp_path}/run"
+    )
     assert result_of(tmp_path / "run")["data"]["source"] == "file"
     policy = load_policy(tmp_path / "run")
     np.testing.assert_array_equal(policy.act(entries, seed=0), policy.act(joined, seed=0))

@@ -29,7 +29,7 @@ def shoves():
 
 
 def test_rewards_from_states_are_the_simulators(shoves):
-    data = load_transitions(shoves)
+    data = load_transitions(shoves, skip_checks=["copied_states"])
     assert data.rewards.max() > 0.05
     np.testing.assert_allclose(outcomes(data.next_observations)[0], data.rewards, atol=1e-5)
     assert [values.item() for values in outcomes(np.array([[0, 0, 256, 256, np.pi / 4]]))] == [1, True]
@@ -120,4 +120,4 @@ def test_a_run_with_a_critic_keeps_the_recipe_that_it_began_with(shoves, tmp_pat
     np.savez(tmp_path / "log.npz", state=shoves[0]["state"], action=shoves[0]["action"])
     arguments = ["train", *TINY[1:], "algo=ifql", f"data.path={tmp_path}/log.npz", f"run_dir={tmp_path}/run"]
     succeeds(*arguments, "experiment=earlier/pusht-1")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=pusht", "steps=5").err
+    assert "earlier recipe" in succeeds(*arguments, "experiment=pusht", "steps=5").out

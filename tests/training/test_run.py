@@ -14,6 +14,7 @@ from reform_pl.collection.datasets import validation_path
 from reform_pl.collection.oracles import Demonstrator
 from reform_pl.config import cli
 from reform_pl.runs.folder import RunFolder
+from reform_pl.suites.ogbench import OGBenchSuite
 
 
 @pytest.fixture
@@ -75,7 +76,7 @@ def test_conflicts_are_refused_by_name_and_change_nothing(arguments, run, cube_f
 def test_a_run_keeps_the_recipe_that_its_experiment_had_when_it_began(cube_file, run):
     arguments = ["train", "compile=false", "eval.episodes=0", f"data.path={cube_file}", f"run_dir={run}"]
     succeeds(*arguments, "experiment=earlier/quickstart-1", "steps=1")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=quickstart", "steps=2").err
+    assert "earlier recipe" in succeeds(*arguments, "experiment=quickstart", "steps=2").out
     assert (result_of(run)["steps"], result_of(run)["settings"]["algo.distill"]) == (2, True)
     assert "other settings" in command(*arguments, "experiment=quickstart", "model.lr=1").err
 
@@ -91,7 +92,7 @@ def test_a_run_continues_from_its_stored_settings_once_its_experiment_has_change
     recipe = conf / "experiment" / "quickstart.yaml"
     recipe.write_text(recipe.read_text().replace("tau: 0.02", "tau: 0.5").replace("episodes: 100", "episodes: 7"))
     assert "other settings" in refusal(*arguments, f"run_dir={run}", "model.lr=1")
-    assert "earlier recipe" in succeeds(*arguments, f"run_dir={run}").err
+    assert "earlier recipe" in succeeds(*arguments, f"run_dir={run}").out
     assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
     succeeds(*arguments, f"run_dir={tmp_path}/new")
     assert result_of(tmp_path / "new")["settings"]["model.tau"] == 0.5
@@ -121,8 +122,9 @@ def test_a_full_disk_leaves_the_last_checkpoint(arguments, run, monkeypatch):
         patch.setattr("os.fsync", full_for_checkpoints)
         assert "No space left on device. The previous file is intact" in refusal(*arguments, "steps=8")
     assert [path.read_bytes() for path in (run / "checkpoints").iterdir()] == [before]
-    assert not (run / "result.json").exists()
+    assert result_of(run)["steps"] == 4
     succeeds(*arguments, "steps=8")
+    assert result_of(run)["steps"] == 8
 
 
 def test_lasting_non_finite_losses_stop_the_run_at_the_last_good_checkpoint(arguments, run, monkeypatch):
@@ -177,6 +179,30 @@ def test_a_failed_download_falls_back_to_collecting_and_the_run_keeps_to_it(serv
     server.requests.clear()
     succeeds(*arguments, "data.episodes=1", "steps=6")
     assert server.requests == []
+
+
+@pytest.mark.parametrize(("recipe", "episodes"), [([], 1000), (["experiment=cpu"], 100)])
+def test_a_run_that_falls_back_has_the_published_size_and_a_folder_apart(
+    server, cube_file, recipe, episodes, tmp_path, monkeypatch
+):
+    asked = []
+    monkeypatch.setattr(OGBenchSuite, "_collected", lambda _, __, count, ___: asked.append(count) or cube_file)
+    monkeypatch.chdir(tmp_path)
+    arguments = ["train", *recipe, *QUICK, "algo.chunk=1", "algo=bc", f"data.url={server.url}", "data.dir=cache"]
+    succeeds(*arguments)
+    (collected,) = [path.parent for path in tmp_path.rglob("result.json")]
+    assert asked == [episodes] and "data.source-collect" in str(collected)
+    assert "already finished" in succeeds(*arguments).out
+    assert succeeds(*arguments, "dry_run=true").out.startswith("finished")
+
+    np.savez("plain.npz", **{key: one for key, one in np.load(cube_file).items() if not key.startswith("reform_pl")})
+    server.files[cube_file.name] = (tmp_path / "plain.npz").read_bytes()
+    assert "official dataset would be used" in refusal(*arguments, "data.episodes=5")
+    succeeds(*arguments)
+    assert sorted(result_of(path.parent)["data"]["source"] for path in tmp_path.rglob("result.json")) == [
+        "collected",
+        "official",
+    ]
 
 
 def test_collected_data_in_the_official_cache_is_still_called_collected(cube_file, run, tmp_path):

@@ -8,16 +8,17 @@ from types import SimpleNamespace
 import chase
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 from support import QUICK, assert_identical, checkpoint_of, refusal, succeeds
 
 from reform_pl import load_policy
 
 
-def create_model(name, features_only, out_indices=(0, 1), pretrained=False):
-    model = torch.nn.Conv2d(3, 5, 4, 4)
+def create_model(name, features_only, out_indices=(0, 1), pretrained=False, pretrained_cfg_overlay=None, width=5):
+    model = torch.nn.Conv2d(3, width, 4, 4)
     model.register_forward_hook(lambda module, inputs, maps: [maps])
-    model.feature_info = SimpleNamespace(reduction=lambda: [2, 4], channels=lambda: [5])
+    model.feature_info = SimpleNamespace(reduction=lambda: [2, 4], channels=lambda: [width])
     if pretrained:
         model.weight.data.copy_(torch.linspace(-1, 1, model.weight.numel()).view_as(model.weight))
         model.bias.data.zero_()
@@ -30,12 +31,16 @@ def model(request, tmp_path, monkeypatch):
     (folder := tmp_path / "model").mkdir()
     if request.param == "timm":
         timm = pytest.importorskip("timm")
-        timm.models._hub.save_for_hf(network := timm.create_model("resnet10t"), folder, safe_serialization=True)
+        network = timm.create_model("resnet10t", stem_width=16)
+        timm.models._hub.save_for_hf(network, folder, model_args={"stem_width": 16}, safe_serialization=True)
         return folder, next(network.parameters())
-    monkeypatch.setitem(sys.modules, "timm", SimpleNamespace(is_model="tiny".__eq__, create_model=create_model))
-    (folder / "config.json").write_text(json.dumps({"architecture": "tiny", "mean": [0.5] * 3, "std": [0.2] * 3}))
+    scales = {"mean": [0.5] * 3, "std": [0.2] * 3}
+    models = SimpleNamespace(get_pretrained_cfg={"tiny.known": SimpleNamespace(to_dict=lambda: scales)}.get)
+    timm = SimpleNamespace(is_model="tiny".__eq__, create_model=create_model, models=models)
+    monkeypatch.setitem(sys.modules, "timm", timm)
+    (folder / "config.json").write_text(json.dumps({"architecture": "tiny", "model_args": {"width": 7}} | scales))
     (folder / "model.safetensors").touch()
-    return folder, create_model("tiny", True, pretrained=True).weight
+    return folder, create_model("tiny", True, pretrained=True, width=7).weight
 
 
 @pytest.fixture
@@ -64,6 +69,17 @@ def test_maps_that_do_not_fit_in_memory_go_to_disk_and_teach_the_same(model, arg
     succeeds(*arguments, f"run_dir={tmp_path}/disk")
     assert len(mapped) == 1
     assert_identical(*(checkpoint_of(tmp_path / name)["state_dict"] for name in ("memory", "disk")))
+
+
+def test_a_model_that_timm_cached_has_no_config_and_goes_by_its_name(model, arguments, tmp_path, monkeypatch):
+    (model[0] / "config.json").unlink()
+    assert "has no config.json" in refusal(*arguments, f"model.vision={model[0]}", f"run_dir={tmp_path}/run")
+    name = "tiny.known"
+    if hasattr(timm := sys.modules["timm"], "__version__"):
+        safetensors.torch.save_model(timm.create_model(name := "resnet10t.c3_in1k"), model[0] / "model.safetensors")
+    monkeypatch.setitem(sys.modules, "huggingface_hub", SimpleNamespace(snapshot_download=lambda *_, **__: model[0]))
+    succeeds(*arguments, f"model.vision={name}", "model.vision_steps=1", f"run_dir={tmp_path}/run")
+    assert load_policy(tmp_path / "run").agent.options.backbone.architecture == name.partition(".")[0]
 
 
 def test_a_model_that_cannot_be_had_is_refused_by_its_cause(model, arguments, tmp_path):

@@ -1,6 +1,7 @@
 """The policy, as LeRobot's commands call it."""
 
 from collections import deque
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
@@ -29,6 +30,15 @@ class ReformPolicy(PreTrainedPolicy):
 
     def reset(self) -> None:
         self._action_queue: deque[Tensor] = deque()
+
+    def validate_chunk_input_features(self, features: tuple[Any, ...]) -> None:
+        """Remote inference asks this. Pictures of any size will do, since they are resized here."""
+        sizes = {key: feature.shape[1:] for key, feature in self.config.input_features.items()}
+        as_logged = [
+            replace(one, shape=(*sizes[one.name], one.shape[2])) if one.kind == "rgb" and one.name in sizes else one
+            for one in features
+        ]
+        super().validate_chunk_input_features(tuple(as_logged))
 
     def predict_action_chunk(self, batch: dict[str, Tensor], *, noise: Tensor | None = None) -> Tensor:
         """[batch, chunk_size, action_dim], in the log's units."""

@@ -12,7 +12,7 @@ from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import Source
 from reform_pl.networks.critic import Aggregate, Critic, aggregate
 from reform_pl.networks.mlp import MLP
-from reform_pl.support.validation import ADDED, InnerShare, NonNegative, Size
+from reform_pl.support.validation import ADDED, InnerShare, NonNegative, Repeats
 
 Scalars = dict[str, Tensor]
 
@@ -22,10 +22,10 @@ class ActorCritic(Agent):
 
     class Options(Agent.Options):
         q_agg: Aggregate = "mean"
-        critics: Annotated[Size, ADDED] = 2
+        critics: Annotated[Repeats, ADDED] = 2
         pessimism: Annotated[NonNegative, ADDED] = 0.0
         expectile: Annotated[InnerShare | None, ADDED] = None
-        candidates: Annotated[Size, ADDED] = 1
+        candidates: Annotated[Repeats, ADDED] = 1
 
     options: Options
     critic_noise_share = 1.0  # Practice lowers it. It acts on the draws, so nothing is compiled again.

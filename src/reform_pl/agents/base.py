@@ -30,7 +30,7 @@ from reform_pl.networks.units import UnitOptions
 from reform_pl.stages.stage import Stage
 from reform_pl.support.seeding import derive_seed
 from reform_pl.support.streams import StepStream
-from reform_pl.support.validation import ADDED, Count, NonNegative, Share, Size, Sizes
+from reform_pl.support.validation import ADDED, Count, NonNegative, Repeats, Share, Sizes
 from reform_pl.vision.options import VisionOptions, backbone_for, choose_vision
 
 CHECKPOINT_VERSION = 1
@@ -50,13 +50,13 @@ class Agent(LightningModule, ABC):
 
     class Options(UnitOptions, VisionOptions, OptimizerOptions, CriticOptions):
         hidden_dims: Sizes = (512, 512, 512, 512)
-        flow_steps: Size = 10
-        chunk: Size = 1
+        flow_steps: Repeats = 10
+        chunk: Repeats = 1
         seed: Count = 0
         flow_predicts: Annotated[Literal["velocity", "action"], ADDED] = "velocity"
         averaging: Annotated[Share, ADDED] = 0.0
         observation_noise: Annotated[NonNegative, ADDED] = 0.0
-        play: Annotated[Size | None, ADDED] = None
+        play: Annotated[Repeats | None, ADDED] = None
 
     # Checkpoints name their class by a key of this table, so that opening one never imports code.
     kinds: ClassVar[dict[str, type["Agent"]]] = {}

@@ -14,14 +14,14 @@ from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.critic import Aggregate, aggregate
 from reform_pl.stages.guide import Guide, choose_guide, require_guidable
 from reform_pl.stages.stage import Stage
-from reform_pl.support.validation import ADDED, InnerShare, Size
+from reform_pl.support.validation import ADDED, InnerShare, Repeats
 
 
 class IFQL(ActorCritic):
     class Options(ActorCritic.Options):
         q_agg: Annotated[Aggregate, ADDED] = "min"
         expectile: InnerShare = 0.9
-        candidates: Size = 32
+        candidates: Repeats = 32
         source: Annotated[SourceName, ADDED] = "gaussian"
         guide: Annotated[bool, ADDED] = False
 

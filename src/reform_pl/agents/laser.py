@@ -15,7 +15,7 @@ from reform_pl.agents.terms import quantile, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.flow import Flow
 from reform_pl.flows.sources import Ball
-from reform_pl.support.validation import NonNegative, Size, Sizes
+from reform_pl.support.validation import NonNegative, Repeats, Sizes
 
 _SHARE_INSIDE = 0.999
 _GRADIENT_CAP = 0.9
@@ -23,12 +23,12 @@ _GRADIENT_CAP = 0.9
 
 class LASER(ActorCritic):
     class Options(ActorCritic.Options):
-        chunk: Size = 5
-        critics: Size = 8
+        chunk: Repeats = 5
+        critics: Repeats = 8
         pessimism: NonNegative = 0.5
         inverse_temperature: NonNegative = 10.0
         generator_dims: Sizes | None = None
-        generator_steps: Size | None = None
+        generator_steps: Repeats | None = None
 
     options: Options
 

@@ -7,15 +7,15 @@ from reform_pl.agents.base import Draws, Losses
 from reform_pl.agents.terms import weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.flows.sources import SourceName, make_source
-from reform_pl.support.validation import Share, Size
+from reform_pl.support.validation import Repeats, Share
 
 
 class QC(ActorCritic):
     class Options(ActorCritic.Options):
-        chunk: Size = 5
+        chunk: Repeats = 5
         discount: Share = 0.99
-        candidates: Size = 32
-        target_candidates: Size | None = None
+        candidates: Repeats = 32
+        target_candidates: Repeats | None = None
         source: SourceName = "gaussian"
 
     options: Options

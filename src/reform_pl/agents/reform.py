@@ -2,7 +2,7 @@
 
 import logging
 import math
-from typing import Self
+from typing import Any, Self
 
 from pydantic import model_validator
 from scipy.special import chdtri
@@ -12,11 +12,12 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.base import Draws, Losses
 from reform_pl.agents.terms import distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
+from reform_pl.data.transitions import Transitions
 from reform_pl.flows.boundaries import BoundaryName, make_boundary
 from reform_pl.flows.generators import GeneratorName, make_generator
 from reform_pl.flows.sources import SourceName, make_source
 from reform_pl.networks.mlp import MLP
-from reform_pl.support.validation import InnerShare, NonNegative, Positive, Size, Sizes
+from reform_pl.support.validation import InnerShare, NonNegative, Positive, Repeats, Sizes
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class ReFORM(ActorCritic):
         generator: GeneratorName = "flow"
         generator_source: SourceName = "ball"
         generator_dims: Sizes | None = None
-        generator_steps: Size | None = None
+        generator_steps: Repeats | None = None
         boundary: BoundaryName = "reflect"
 
         @model_validator(mode="after")
@@ -66,12 +67,15 @@ class ReFORM(ActorCritic):
             make_boundary(options.boundary, self.radius, dim),
         )
 
-    def on_fit_start(self) -> None:
-        if self.action_dim == 1 and self.options.boundary == "reflect" and self.trainer.is_global_zero:
-            log.warning(
-                "With a single action dimension a reflected step goes nowhere and has no gradient, so ReFORM's noise "
-                "generator soon stops steering. Use algo=reform-tanh (boundary='squash'), which has the same guarantee."
-            )
+    @classmethod
+    def from_data(cls, data: Transitions, **options: Any) -> Self:
+        options |= {"chunk": cls.rules["chunk"](data)} if options.get("chunk") == "auto" else {}
+        given = {key: options.get(key, cls.Options.model_fields[key].default) for key in ("chunk", "boundary")}
+        # On a line the paper's rule takes away the whole of a step that would leave, and its gradient with it.
+        if data.action_dim == 1 and given == {"chunk": 1, "boundary": "reflect"}:
+            log.info("With a single action, the noise is mirrored at the ends of its interval: boundary=fold.")
+            options["boundary"] = "fold"
+        return super().from_data(data, **options)
 
     def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
         return self.decode(observations, self.steer(observations, noise, repeats)[0], repeats)

@@ -21,7 +21,7 @@ from reform_pl.networks.base_policy import BasePolicy, open_base, read_base
 from reform_pl.networks.critic import Critic
 from reform_pl.networks.gaussian import GaussianHead, tanh_squash
 from reform_pl.networks.parts import named_parts
-from reform_pl.support.validation import InnerShare, Positive, Size, Sizes
+from reform_pl.support.validation import InnerShare, Positive, Repeats, Sizes
 from reform_pl.vision.options import IMPALA
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ class Steer(ActorCritic):
         source: SourceName | None = None
         noise_bound: Positive | None = None
         expectile: InnerShare | None = 0.9
-        candidates: Size = 16
+        candidates: Repeats = 16
 
     options: Options
     exports = False

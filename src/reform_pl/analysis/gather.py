@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
-from reform_pl.errors import UserError
+from reform_pl.errors import UserError, printable
 from reform_pl.runs.results import read_versioned_json
 from reform_pl.support.files import walk_folders
 from reform_pl.support.physics import physics_of
@@ -15,6 +15,23 @@ from reform_pl.support.validation import Checked, Count, Share
 
 class _Tolerant(Checked):
     model_config = ConfigDict(extra="ignore")
+
+    @field_validator("*")
+    @classmethod
+    def _as_text(cls, value: Any) -> Any:
+        return _printable(value)
+
+
+def _printable(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_printable(key): _printable(inner) for key, inner in value.items()}
+    return (
+        list(map(_printable, value))
+        if isinstance(value, list)
+        else printable(value)
+        if isinstance(value, str)
+        else value
+    )
 
 
 class Data(_Tolerant):
@@ -75,7 +92,7 @@ def gather(*roots: Path) -> Gathered:
             raise UserError(f"runs={root} is not a folder. Name the one that holds your run folders.")
     found = Gathered()
     for folder, files in walk_folders(roots):
-        name = (folder.relative_to(roots[0]) if len(roots) == 1 else folder).as_posix()
+        name = printable((folder.relative_to(roots[0]) if len(roots) == 1 else folder).as_posix())
         if "result.json" in files:
             try:
                 run = Run.parse(read_versioned_json(folder / "result.json") | {"folder": name})

@@ -14,7 +14,7 @@ from reform_pl.analysis.grouping import TIED_SCORE, Grid, arrange
 from reform_pl.analysis.summary import AGGREGATES, summarize
 from reform_pl.analysis.tables import Table, build_tables, escape_markdown, markdown_table
 from reform_pl.errors import UserError
-from reform_pl.support.files import write_bytes, write_json, write_text
+from reform_pl.support.files import require_outputs_replaceable, write_bytes, write_json
 from reform_pl.support.plotting import house_style, png
 
 log = logging.getLogger(__name__)
@@ -47,17 +47,19 @@ def write_report(roots: list[Path], out: Path) -> None:
     summary, tables = summarize(grid, found), build_tables(grid)
     problems = {_PROBLEMS[kind]: entries for kind, entries in summary["problems"].items() if entries}
 
-    write_json(out / "summary.json", summary)
+    files, images = {}, {}
     for table in tables:
         for suffix, text in {"md": table.markdown(), "tex": table.latex(), "csv": table.csv()}.items():
-            write_text(out / f"{table.name}.{suffix}", text)
-    images = {}
+            files[out / f"{table.name}.{suffix}"] = text.encode()
     with house_style():
         for name, title, figure in Figures(grid, summary).all():
-            content = png(figure)
-            write_bytes(out / f"{name}.png", content)
+            content = files[out / f"{name}.png"] = png(figure)
             images[title] = base64.b64encode(content).decode()
-    write_text(out / "index.html", _page(grid, summary, problems, tables, images))
+    files[out / "index.html"] = _page(grid, summary, problems, tables, images).encode()
+    require_outputs_replaceable(out / "summary.json", ["overall"], files)
+    write_json(out / "summary.json", summary)
+    for path, content in files.items():
+        write_bytes(path, content)
 
     for title, entries in problems.items():
         more = [f"... and {len(entries) - _MOST_LISTED} more, on the page"] if len(entries) > _MOST_LISTED else []

@@ -12,7 +12,7 @@ from reform_pl.config.settings import BenchSettings, DataSettings
 from reform_pl.errors import UserError
 from reform_pl.runs.results import provenance
 from reform_pl.suites import suite_for
-from reform_pl.support.files import write_json
+from reform_pl.support.files import is_json_with, require_replaceable, write_json
 from reform_pl.support.processes import available_cores, environment, run_apart
 from reform_pl.training.hardware import Hardware
 
@@ -28,14 +28,17 @@ def benchmark(settings: BenchSettings) -> None:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
     if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
         settings = settings.model_copy(update={"algo": settings.algo.model_copy(update={"guide": False})})
+    require_replaceable(settings.out, is_json_with("settings", "cores"))
     settings = settings.settled({})
     hardware, options = Hardware(settings.device), agent_options(settings)
     simulator = suite_for(settings.env, None).simulator(DataSettings())
     if simulator is None or hardware.ranks > 1:
         raise UserError("bench needs one device, and an env with a simulator to take its shapes from.")
     spaces = simulator.spaces()
-    if spaces.cameras:
-        raise UserError("bench has no log to take the cameras from. experiments/cameras.py times acting on frames.")
+    if spaces.entries:
+        raise UserError(
+            "bench has no log to take the cameras or a dict's keys from. experiments/cameras.py times acting on frames."
+        )
     shapes = (spaces.observation_shape, len(spaces.action_low))
     name = f"{settings.algo.name}, {settings.model.name}"
     report: dict[str, Any] = {

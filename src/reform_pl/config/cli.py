@@ -4,7 +4,8 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
@@ -12,15 +13,19 @@ import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from reform_pl.config.naming import free_among
 from reform_pl.errors import UserError, did_you_mean
 from reform_pl.support.console import showing_messages, silence_third_parties
+from reform_pl.support.memory import explaining_exhaustion
 from reform_pl.support.signals import Interrupted, StopSignals
 
+_SWEPT = "REFORM_PL_SWEPT"
 _PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package; a checkout has them at its top.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
@@ -46,6 +51,24 @@ def in_sweep() -> bool:
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
 
 
+def swept_keys(overrides: Iterable[str]) -> list[str]:
+    """Those that are given several values."""
+    parser, keys = OverridesParser.create(), []
+    for override in overrides:
+        with suppress(HydraException):  # Hydra reports it in its turn, unless it is a flag.
+            keys += [one.key_or_group for one in parser.parse_overrides([override]) if one.is_sweep_override()]
+    return keys
+
+
+def swept_in_this_job() -> list[str]:
+    if not in_sweep():
+        return []
+    job = HydraConfig.get()
+    axes = [f"{key}={values}" for key, values in (job.sweeper.get("params") or {}).items()]
+    typed = job.job.env_set.get(_SWEPT, "").split()
+    return [*swept_keys(axes), *typed]
+
+
 def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
     """Run `job` on conf/NAME.yaml with the command line's overrides, once or as a sweep."""
 
@@ -53,7 +76,7 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
         # Here, not outside: a launcher may run this in a process of its own.
         silence_third_parties()
         try:
-            with showing_messages(), StopSignals():
+            with showing_messages(), StopSignals(), explaining_exhaustion():
                 job(config)
         except Exception as error:
             if not in_sweep():
@@ -64,6 +87,7 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
             raise JobFailed from None
 
     _move_multirun_flag_first()
+    _note_swept_keys()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us.
     try:
         hydra.main(str(CONF_DIR), name, version_base="1.3")(guarded)()
@@ -83,6 +107,13 @@ def run_command(name: str, job: Callable[[DictConfig], None]) -> None:
 def _move_multirun_flag_first() -> None:
     """Hydra's parser rejects -m in the midst of the overrides, where people often add it."""
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda argument: argument not in ("-m", "--multirun"))
+
+
+def _note_swept_keys() -> None:
+    """A job sees only its own values, and may run on another machine."""
+    places = [place for place, argument in enumerate(sys.argv) if place and swept_keys([argument])]
+    if keys := free_among(swept_keys(sys.argv[place] for place in places)):
+        sys.argv.insert(places[0], f"+hydra.job.env_set.{_SWEPT}='{' '.join(keys)}'")
 
 
 def _fail(message: str) -> NoReturn:

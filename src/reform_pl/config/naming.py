@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from reform_pl.config.settings import TrainSettings
@@ -13,7 +13,7 @@ _FREE = (
     r"|(device|eval|checkpoint|log|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
 )
 # The others have their own place in the path.
-_NOT_IN_NAME = re.compile(rf"{_FREE}|env|env\.name|task|algo|algo\.name|seed")
+_ELSEWHERE = re.compile(r"env|env\.name|task|algo|algo\.name|seed|run_dir|dry_run|hydra([./].*)?")
 _LONGEST_NAME = 100
 
 
@@ -22,10 +22,21 @@ def learning_overrides(overrides: Iterable[str]) -> list[str]:
     return sorted(one for one in overrides if not re.match(rf"\+*({_FREE}|data\.(path|source))=", one))
 
 
-def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str]) -> Path:
-    """ROOT/ENV-taskN/ALGO_KEY-VALUE.../seedS: one folder for each set of overrides that changes what is learned."""
-    changes = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
-    parts = [f"{key}-{value}" for key, value in sorted(changes.items()) if not _NOT_IN_NAME.fullmatch(key)]
+def by_key(overrides: Iterable[str]) -> dict[str, str]:
+    return {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
+
+
+def free_among(keys: Iterable[str]) -> list[str]:
+    return [key for key in keys if re.fullmatch(_FREE, key) and not _ELSEWHERE.fullmatch(key)]
+
+
+def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str], swept: Collection[str]) -> Path:
+    """ROOT/ENV-taskN/ALGO_KEY-VALUE.../seedS: a folder for each change of what is learned, and of a `swept` key."""
+    parts = [
+        f"{key}-{value}"
+        for key, value in sorted(by_key(overrides).items())
+        if not _ELSEWHERE.fullmatch(key) and (key in swept or not re.fullmatch(_FREE, key))
+    ]
     variant = "_".join([settings.algo.name, *parts])
     return root / _safe(f"{settings.env.name}-task{settings.task}") / _safe(variant) / f"seed{settings.seed}"
 

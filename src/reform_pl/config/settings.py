@@ -6,17 +6,21 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from reform_pl.errors import UserError
-from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Share, Size, Sizes
+from reform_pl.support import ceilings
+from reform_pl.support.validation import Checked, Count, NonNegative, Positive, Repeats, Share, Size, Sizes
 
 # The command line reads out=2026 as a number.
 UserPath = Annotated[
     Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
 ]
 UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
-PathList = Annotated[
-    list[UserPath], BeforeValidator(lambda value: value if isinstance(value, list) else [value]), Field(min_length=1)
-]
-Ids = Annotated[list[int | str], BeforeValidator(lambda value: value if isinstance(value, list) else [value])]
+_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+PathList = Annotated[list[UserPath], _ONE_OR_MORE, Field(min_length=1)]
+Ids = Annotated[list[int | str], _ONE_OR_MORE]
+Names = Annotated[list[str], _ONE_OR_MORE]
+Episodes = Annotated[Size, Field(le=ceilings.EPISODES)]
+Processes = Annotated[Size, Field(le=ceilings.PROCESSES)]
+Side = Annotated[Size, Field(le=ceilings.IMAGE_SIDE)]
 
 
 class EnvSettings(Checked):
@@ -24,9 +28,10 @@ class EnvSettings(Checked):
     suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht", "metaworld"]
     id: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
+    observation_keys: list[str] | None = None
     horizon: Size | None = None
     raw_units: bool = False
-    frame_stack: Size | None = None
+    frame_stack: Repeats | None = None
     steps: Size | list[Size]
     q_agg: Literal["mean", "min"] = "mean"
     fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
@@ -56,16 +61,16 @@ class AlgoSettings(NamedOptions):
 
 
 class ModelSettings(NamedOptions):
-    batch_size: Size
+    batch_size: Annotated[Size, Field(le=ceilings.BATCH_SIZE)]
     # For the algorithms that have a noise generator, whose configs refer to these.
     generator_dims: Sizes | None = None
-    generator_steps: Size | None = None
+    generator_steps: Repeats | None = None
 
 
 class DeviceSettings(Checked):
     accelerator: Literal["auto", "cpu", "cuda", "mps"]
-    ranks: Size | None = 1
-    threads: Size | None = None
+    ranks: Processes | None = 1
+    threads: Processes | None = None
     precision: Literal["fp32", "tf32", "bf16"] = "fp32"
     cuda_graphs: bool = True
 
@@ -74,22 +79,27 @@ class DataSettings(Checked):
     source: Literal["auto", "official", "collect"] = "auto"
     path: UserPaths | None = None
     dir: UserPath | None = None
-    episodes: Size | None = None
+    episodes: Episodes | None = None
+    fallback_episodes: Episodes | None = None
     seed: Count = 0
-    workers: Size | None = None
+    workers: Processes | None = None
     validation_share: Annotated[float, Field(ge=0, lt=1)] | None = None
     columns: dict[str, str | list[str] | None] = Field(default_factory=dict)
     decimal: Literal["point", "comma"] | None = None
     reward: str | None = None
     cameras: list[str] | None = None
-    image_size: Size | tuple[Size, Size] | None = None
+    image_size: Side | tuple[Side, Side] | None = None
     time_axis: Literal[0, 1] | None = None
     episode_ids: Ids | None = None
     drop_episodes: Ids | None = None
     task: int | str | None = None
     mask: str | None = None
-    repair_spikes: bool = False
-    unwrap_angles: bool = False
+    shift: Names | None = None
+    first_values: dict[str, float | list[float]] | None = None
+    message_types: PathList | None = None
+    skip_checks: Names | None = None
+    repair_spikes: bool = True
+    unwrap_angles: bool = True
     action_low: float | list[float] | None = None
     action_high: float | list[float] | None = None
     url: str | None = None
@@ -108,9 +118,9 @@ class DataSettings(Checked):
 
 
 class EvalSettings(Checked):
-    episodes: Count
+    episodes: Annotated[Count, Field(le=ceilings.EPISODES)]
     every: Count
-    envs: Size | None = None
+    envs: Processes | None = None
     video: bool = False
 
 
@@ -122,7 +132,7 @@ class OnlineSettings(Checked):
     critics_apart: bool = False
     bonus: NonNegative = 0.0
     blur: Share = 1.0
-    envs: Size = 4
+    envs: Processes = 4
     eval_every: Count = 10_000
     timeout: Positive = 300.0
 
@@ -193,11 +203,12 @@ class EvaluateSettings(Checked):
     run: UserPath
     plugin: str | None
     candidates: Size | None
-    episodes: Count
+    episodes: Annotated[Count, Field(le=ceilings.EPISODES)]
     seed: Count
-    envs: Size | None
+    envs: Processes | None
+    observation_keys: list[str] | None
     video: Literal[True, False, "mp4", "gif"]
-    video_episodes: Size
+    video_episodes: Episodes
     audit: bool
     fqe: bool
     fqe_steps: Size | None
@@ -208,7 +219,7 @@ class EvaluateSettings(Checked):
 class CompareSettings(Checked):
     runs: PathList
     out: UserPath
-    episodes: Annotated[Size, Field(ge=2)]
+    episodes: Annotated[Episodes, Field(ge=2)]
     horizon: Size | None
     model_steps: Size | None
     seed: Count
@@ -232,9 +243,10 @@ class ServeSettings(Checked):
     play: Size | None
     seed: Count | None
     max_step: Any
+    tolerance: Positive | None
     pause: Positive
     host: str
     port: Annotated[Count, Field(le=65535)]
     max_message_mb: Positive
-    threads: Size
+    threads: Processes
     record: UserPath | None

@@ -1,5 +1,6 @@
 """Camera frames, sized in the same way for training and for acting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from reform_pl.networks.parts import Parts
 
 # Where a log has depth, all its frames are of this type. It holds a picture exactly, and a depth to 1 in 2,000.
 DEPTH_TYPE = np.float16
+_NOISE = 25  # Of 255.
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +18,11 @@ class Cameras:
     parts: Parts
     frames: np.ndarray  # [F, height, width, channels of all cameras], uint8 or `DEPTH_TYPE`
     index: np.ndarray  # [M]: the frame that goes with each row of `Transitions.states`
+
+    def by_name(self) -> dict[str, np.ndarray]:
+        """Each camera's own channels of `frames`, as views."""
+        bounds = np.cumsum(list(self.parts.cameras.values()))[:-1]
+        return dict(zip(self.parts.cameras, np.split(self.frames, bounds, axis=-1), strict=True))
 
 
 def cameras_from(named: dict[str, np.ndarray], like: Cameras) -> tuple[np.ndarray, Cameras]:
@@ -45,3 +52,20 @@ def resized(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
         return image
     planes = [image] if image.shape[2] == 3 else np.moveaxis(image, -1, 0)
     return np.dstack([np.asarray(Image.fromarray(p).resize(size[::-1], Image.Resampling.BILINEAR)) for p in planes])
+
+
+def changed_share(before: np.ndarray, after: np.ndarray) -> float:
+    """Of two frames' pixels, those that differ by more than a camera's noise."""
+    return float((abs(after.astype(np.float32) - before) > _NOISE).any(-1).mean())
+
+
+def without_bars(image: np.ndarray, logged_size: Sequence[int]) -> np.ndarray:
+    """[height, width, channels], without the black bars that fit a picture of the log's shape into another."""
+    sizes = np.array(image.shape[:2])
+    inner = np.array(logged_size) * (sizes / logged_size).min()
+    axis = int((sizes - inner).argmax())
+    bar = int((sizes[axis] - int(inner[axis])) // 2)
+    lines = np.moveaxis(image, axis, 0)
+    if bar < 2 or lines[: bar - 1].any() or lines[1 - bar :].any():
+        return image
+    return np.moveaxis(lines[bar : bar + int(inner[axis])], 0, axis)

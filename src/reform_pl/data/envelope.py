@@ -1,11 +1,14 @@
 """Where a log's observations and actions lie, and how fast its actions change. Checkpoints keep it."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
+from reform_pl.data.checks import row_blocks
 from reform_pl.data.scaling import without_seams
+from reform_pl.data.suspects import FEWEST_ROWS
 from reform_pl.data.transitions import Transitions
 
 _MOST_ROWS, _MOST_FRAMES, _MOST_RELATED = 100_000, 200, 100
@@ -31,6 +34,8 @@ class Envelope:
     residuals: list[list[float]] = field(default_factory=list)  # Their span.
     colours: list[list[float]] = field(default_factory=list)  # The span of each channel's mean over an image.
     frame_stack: int = 1
+    switches: list[list[float]] = field(default_factory=list)  # For each action with two values: its entry, and those.
+    stills: list[int] = field(default_factory=list)  # For each camera, the most steps in a row with one picture.
 
     @classmethod
     def of(cls, data: Transitions) -> Self:
@@ -38,13 +43,17 @@ class Envelope:
         if data.has_images:
             frames = data.cameras.frames if data.cameras else data.states
             found["colours"] = _span(_sample(frames, _MOST_FRAMES).mean((1, 2), dtype=np.float32))
+            found["stills"] = _stills(data)
         if data.states.ndim == 2 and data.states.shape[1]:
-            states = data.states[_sample(data.state_index, _MOST_ROWS)]
-            found |= {"states": _span(data.states), "targets": _targets(_sample(data.actions, _MOST_ROWS), states)}
+            rows = _sample(np.arange(len(data)) if data.weights is None else np.flatnonzero(data.weights), _MOST_ROWS)
+            states = data.states[data.state_index[rows]]
+            found |= {"states": _span(data.states), "targets": find_targets(data.actions[rows], states)}
             if states.shape[1] <= _MOST_RELATED:
                 relations = _relations(states)
                 found |= {"relations": relations.tolist(), "residuals": _span(states @ relations)}
-        return cls(_span(data.actions), _max_step(data), frame_stack=data.frame_stack, **found)
+        return cls(
+            _span(data.actions), _max_step(data), frame_stack=data.frame_stack, switches=_switches(data), **found
+        )
 
 
 def _sample(rows: np.ndarray, most: int) -> np.ndarray:
@@ -68,14 +77,50 @@ def _max_step(data: Transitions) -> list[float]:
     ]
 
 
-def _targets(actions: np.ndarray, states: np.ndarray) -> list[list[float]]:
+def _switches(data: Transitions) -> list[list[float]]:
+    low, high = data.actions.min(0), data.actions.max(0)
+    is_two = (low < high) & (len(data) >= FEWEST_ROWS)
+    for rows in row_blocks(len(data), data.actions[0].nbytes):
+        is_two &= ((data.actions[rows] == low) | (data.actions[rows] == high)).all(0) if is_two.any() else False
+    return [[entry, float(low[entry]), float(high[entry])] for entry in np.flatnonzero(is_two).tolist()]
+
+
+def _stills(data: Transitions) -> list[int]:
+    if not data.cameras:
+        return []
+    index, longest = data.cameras.index[data.state_index[:_MOST_ROWS]], []
+    for frames in data.cameras.by_name().values():
+        changes = np.flatnonzero([not np.array_equal(frames[one], frames[other]) for one, other in pairwise(index)])
+        longest.append(int(np.diff(changes, prepend=-1, append=len(index) - 1).max()))
+    return longest
+
+
+def mean_square_differences(actions: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """[rows, action_dim] and [rows, n] -> [action_dim, n]"""
+    actions, states = actions.astype(np.float64), states.astype(np.float64)
+    return np.square(actions).mean(0)[:, None] - 2 * actions.T @ states / len(states) + np.square(states).mean(0)
+
+
+def find_targets(actions: np.ndarray, states: np.ndarray) -> list[list[float]]:
+    """As `Envelope.targets`."""
     actions, states = (_sample(one, _MOST_ROWS // 10).astype(np.float64) for one in (actions, states))
-    squares = np.square(actions).mean(0)[:, None] - 2 * actions.T @ states / len(states) + np.square(states).mean(0)
-    return [
-        [entry, nearest, _nearly_largest(abs(actions[:, entry] - states[:, nearest]))]
+    squares = mean_square_differences(actions, states)
+
+    def lead(entry: int, joint: int) -> float:
+        return _nearly_largest(abs(actions[:, entry] - states[:, joint]))
+
+    found = {
+        entry: [entry, nearest, lead(entry, nearest)]
         for entry, nearest in enumerate(squares.argmin(1).tolist())
         if abs(squares[entry, nearest]) < _FOLLOWS**2 * actions[:, entry].var()
-    ]
+    }
+    # A parked joint never shows that it follows, but it stands in line with those that do.
+    offsets, leads = {joint - entry for entry, joint, _ in found.values()}, [one[2] for one in found.values()]
+    for entry in range(actions.shape[1]) if len(offsets) == 1 and len(found) > 1 else ():
+        joint = entry + int(*offsets)
+        if entry not in found and 0 <= joint < states.shape[1] and (own := lead(entry, joint)) <= max(leads):
+            found[entry] = [entry, joint, max(own, float(np.median(leads)))]
+    return sorted(found.values())
 
 
 def _relations(states: np.ndarray) -> np.ndarray:

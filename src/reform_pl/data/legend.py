@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from reform_pl.errors import printable
+
 # For each column, in order, the names of its entries: "" where the log gives none.
 Naming = dict[str, list[str]]
 
@@ -14,12 +16,17 @@ class Legend:
     rate: float | None = None  # Steps a second.
     # Under "observations" and "actions", the `networks.seams.Angle`s that are learned without their seam.
     angles: dict[str, list[list[float]]] = field(default_factory=dict)
+    # Likewise each unit quaternion's first entry, and then the four of the rotation on whose side its sign puts it.
+    quaternions: dict[str, list[list[float]]] = field(default_factory=dict)
+    parked: list[int] = field(default_factory=list)  # Entries of the observation whose only change is noise.
+    frame_sizes: dict[str, list[int]] = field(default_factory=dict)  # Each camera's height and width in the log.
+    limited: bool = False  # Whether `Policy` and exports keep to the limits of the log's actions.
 
 
 def labels(naming: Naming) -> list[str]:
     """Each entry as messages call it: `speed`, `obs[2]` or `action[1] (elbow)`."""
     return [
-        (f"{column}[{index}]" if len(names) > 1 else column) + (f" ({name})" if name else "")
+        printable((f"{column}[{index}]" if len(names) > 1 else column) + (f" ({name})" if name else ""))
         for column, names in naming.items()
         for index, name in enumerate(names)
     ]

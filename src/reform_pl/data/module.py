@@ -12,6 +12,7 @@ from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
+from reform_pl.support.ceilings import BATCH_SIZE
 from reform_pl.support.streams import StepStream
 
 _VALIDATION_BATCHES = 8
@@ -60,8 +61,8 @@ class TransitionsDataModule(LightningDataModule):
         self, train: Transitions, validation: Transitions | None = None, *, batch_size: int = 256, seed: int = 0
     ) -> None:
         super().__init__()
-        if batch_size < 1:
-            raise UserError(f"batch_size must be at least 1, not {batch_size}.")
+        if not 1 <= batch_size <= BATCH_SIZE:
+            raise UserError(f"batch_size must be at least 1 and at most {BATCH_SIZE:,}, not {batch_size}.")
         self.train = train
         self.validation = validation
         if validation is None:  # Lightning would warn about the empty loader.

@@ -10,6 +10,7 @@ from reform_pl.data.cameras import Cameras
 from reform_pl.data.legend import Legend, labels
 from reform_pl.data.transitions import Transitions
 from reform_pl.errors import UserError
+from reform_pl.networks.features import Features
 from reform_pl.networks.parts import Parts
 from reform_pl.networks.seams import Seams
 from reform_pl.networks.units import UnitOptions, Units
@@ -30,9 +31,10 @@ def blank_units(
 ) -> Units:
     """For observations of this `shape`, before any data or checkpoint has given them their values."""
     seams = None
-    if legend and legend.angles:
+    if legend and (legend.angles or legend.quaternions):
         size = len(labels(legend.observations))
-        seen = Seams(legend.angles.get("observations", ()), size, 1 if parts else shape[-1] // max(1, size))
+        repeats, quaternions = 1 if parts else shape[-1] // max(1, size), legend.quaternions.get("observations", ())
+        seen = Seams(legend.angles.get("observations", ()), size, repeats, quaternions)
         seams = seen, Seams(legend.angles.get("actions", ()), action_dim, chunk)
     features = options.features(action_dim)
     return Units(shape, chunk * action_dim, options.standardize_values, features, parts, seams, encoder)
@@ -54,9 +56,12 @@ def units_of(
         offsets = data.actions - data.states[:, features.frame[:2]][data.state_index]
         units.frame_reach.fill_(np.linalg.norm(offsets, axis=1).max() or 1)
     if options.standardize_observations and data.states.ndim == 2:
+        parked = data.legend.parked if data.legend else []
         if features:
-            data = replace(data, states=features(torch.as_tensor(data.states)).numpy())
-        mean, deviation = (torch.as_tensor(moment).repeat(data.frame_stack) for moment in data.observation_moments())
+            data, parked = _as_features(data, features, parked)
+        moments = data.observation_moments()
+        moments[1][parked] = parked_scale(np.ptp(data.states[:, parked], axis=0))
+        mean, deviation = (torch.as_tensor(moment).repeat(data.frame_stack) for moment in moments)
         units.observation_mean.copy_(mean)
         # An entry that never varies in the data must not blow up when it does in deployment.
         units.observation_scale.copy_(torch.where(deviation > 1e-6 * (1 + mean.abs()), deviation, 1.0))
@@ -68,6 +73,21 @@ def units_of(
         if np.ptp(returns) > 1e-4 * abs(returns).max():
             units.reward_scale.fill_(np.ptp(returns) / _VALUE_RANGE)
     return units
+
+
+def parked_scale(widths: np.ndarray) -> np.ndarray:
+    """Of entries whose range is only noise. It is large enough that resting many such widths away hardly shows."""
+    return np.maximum(1, 100 * widths)
+
+
+def _as_features(data: Transitions, features: Features, parked: list[int]) -> tuple[Transitions, list[int]]:
+    """With them come the features that only `parked` entries move."""
+    states = torch.as_tensor(data.states)
+    if parked:
+        still = states[:: 1 + len(states) // 1000].clone()
+        still[:, parked] = still[0, parked]
+        parked = np.flatnonzero(np.ptp(features(still).numpy(), axis=0) == 0).tolist()
+    return replace(data, states=features(states).numpy()), parked
 
 
 def without_seams(data: Transitions) -> Transitions:

@@ -33,8 +33,8 @@ class Transitions:
     action_high: np.ndarray  # [action_dim], float32
     frame_stack: int = 1  # An observation is this many consecutive states, oldest first, joined on the last axis.
     cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
-    has_rewards: bool = True  # If not, `rewards` is zeros.
-    weights: np.ndarray | None = field(default=None, repr=False)  # [N], positive: how often a step is drawn.
+    has_rewards: bool = True  # If not, `rewards` is constant.
+    weights: np.ndarray | None = field(default=None, repr=False)  # [N]: how often a step is drawn.
     legend: Legend | None = field(default=None, repr=False)  # Of a user's log.
 
     def __post_init__(self) -> None:
@@ -157,7 +157,8 @@ class Transitions:
     def require_rewards(self, user: str) -> None:
         if not self.has_rewards:
             raise UserError(
-                f"The data has no rewards, and {user} needs them. algo=bc clones without any. Or give one of:\n"
+                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc clones without any. "
+                "Or give one of:\n"
                 "  data.reward=end               every episode ends in success\n"
                 "  data.reward=success           a column marks success (data.columns.success=NAME)\n"
                 "  data.reward=MODULE:FUNCTION   of observations, actions and next observations\n"
@@ -171,6 +172,9 @@ def joined(logs: Sequence[Transitions]) -> Transitions:
         return logs[0]
     per_row = ("states", "actions", "rewards", "masks", "episode_ends")
     columns: dict[str, Any] = {name: np.concatenate([getattr(log, name) for log in logs]) for name in per_row}
+    if any(log.weights is not None for log in logs):
+        each = [np.ones(len(log), np.float32) if log.weights is None else log.weights for log in logs]
+        columns["weights"] = np.concatenate(each)
     cameras = [log.cameras for log in logs if log.cameras]
     if cameras and all(one.frames is cameras[0].frames for one in cameras):
         columns["cameras"] = replace(cameras[0], index=np.concatenate([one.index for one in cameras]))

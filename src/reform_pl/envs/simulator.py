@@ -9,10 +9,10 @@ import gymnasium
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-from reform_pl.envs.cameras import as_logged, entries, has_cameras
+from reform_pl.envs.cameras import as_logged, entries
 from reform_pl.envs.d4rl import d4rl_task, make_d4rl
 from reform_pl.envs.metaworld import make_metaworld
-from reform_pl.envs.observations import is_image, with_array_observations
+from reform_pl.envs.observations import flattened_space, is_image, with_array_observations
 from reform_pl.envs.ogbench import make_ogbench
 from reform_pl.envs.pusht import make_pusht
 from reform_pl.envs.recorded import check_recorded_spec, make_by_id
@@ -41,8 +41,7 @@ class Spaces(NamedTuple):
     observation_shape: tuple[int, ...]
     action_low: np.ndarray
     action_high: np.ndarray
-    keys: tuple[str, ...] = ()  # Of a dict of observations, in the order in which they are joined.
-    # Where that dict has images, its shape depends on the log. These are then all its entries, and those of images.
+    # What a dict of observations comes to depends on the log. It has no shape, but these entries, and these images.
     entries: Mapping[str, tuple[int, ...]] = {}
     cameras: tuple[str, ...] = ()
 
@@ -57,7 +56,7 @@ class Simulator:
     frame_stack: int = 1
     options: dict[str, Any] = field(default_factory=dict)
     renders: bool = False
-    sees: dict[str, Any] | None = None  # The keywords of `as_logged`, for a dict with images.
+    sees: dict[str, Any] | None = None  # The keywords of `as_logged`, for a dict of observations.
 
     def make(self) -> gymnasium.Env:
         return self._with_arrays(self._make())
@@ -93,16 +92,12 @@ class Simulator:
 
     def spaces(self) -> Spaces:
         with self._make() as env:
-            actions, own = env.action_space, env.unwrapped.observation_space
-            assert isinstance(actions, gymnasium.spaces.Box)
-            if has_cameras(env.observation_space):
-                inner = dict(entries(env.observation_space))
-                shapes = {name: space.shape or () for name, space in inner.items()}
-                return Spaces((), actions.low, actions.high, (), shapes, tuple(n for n in inner if is_image(inner[n])))
-            observations = self._with_arrays(env).observation_space
-        keys = tuple(sorted(own)) if isinstance(own, gymnasium.spaces.Dict) else ()
-        assert isinstance(observations, gymnasium.spaces.Box) and isinstance(actions, gymnasium.spaces.Box)
-        return Spaces(observations.shape, actions.low, actions.high, keys)
+            actions: Any = env.action_space
+            if not isinstance(env.observation_space, gymnasium.spaces.Dict):
+                return Spaces(self._with_arrays(env).observation_space.shape or (), actions.low, actions.high)
+            inner = dict(entries(env.observation_space))
+        shapes = {name: space.shape or flattened_space(space).shape for name, space in inner.items()}
+        return Spaces((), actions.low, actions.high, shapes, tuple(name for name in inner if is_image(inner[name])))
 
     def benchmark_scores(self, mean_return: float, mean_best_reward: float) -> dict[str, float]:
         if self.suite == "pusht":

@@ -24,7 +24,7 @@ from reform_pl.evaluation.video import film
 from reform_pl.policy import Policy
 from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
 from reform_pl.runs.stored import StoredRun
-from reform_pl.support.files import write_bytes, write_json
+from reform_pl.support.files import is_json_with, require_outputs_replaceable, write_bytes, write_json
 from reform_pl.support.plotting import house_style, png
 
 log = logging.getLogger(__name__)
@@ -33,15 +33,20 @@ log = logging.getLogger(__name__)
 def assess(settings: EvaluateSettings) -> None:
     run = StoredRun(settings.run, settings.plugin, settings.candidates)
     variant = f"-best-of-{settings.candidates}" if settings.candidates else ""
-    out = run.output(settings.out, f"evaluation-seed{settings.seed}{variant}.json")
-    policy, simulator = Policy(run.agent), run.simulator
+    out = run.output(settings.out, f"evaluation-seed{settings.seed}{variant}.json", _is_an_evaluation)
+    video_format = _video_format(settings.video)
+    if settings.out and out == settings.out:  # Its name is the user's, and so may be those of the files beside it.
+        pictures = [out.with_name(f"{out.stem}-{name}.png") for name in ("plan", "audit")]
+        require_outputs_replaceable(
+            out, (), [*pictures, *([out.with_suffix(f".{video_format}")] if video_format else [])]
+        )
+    policy, simulator = Policy(run.agent), run.simulator(settings.observation_keys)
     offline = settings.audit or settings.fqe
     if simulator is None and (settings.video or not offline):
         raise UserError(
             f"{settings.run} was trained without a simulator, so there is nothing to play in. "
             "audit=true and fqe=true judge it from its data."
         )
-    video_format = _video_format(settings.video)
     data = run.load_data(settings.data.path) if offline else None
 
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, **run.description, "seed": settings.seed}
@@ -66,6 +71,10 @@ def assess(settings: EvaluateSettings) -> None:
         report["fqe"] = _fit_q(policy, data[0], episodes, settings)
     write_json(out, report)
     log.info("Written to %s", out)
+
+
+def _is_an_evaluation(path: Path) -> bool:
+    return is_json_with("eval", "seed")(path) and not is_json_with("data")(path)  # The second is a run's result.
 
 
 def _first_episode(training: Transitions, validation: Transitions | None) -> np.ndarray:

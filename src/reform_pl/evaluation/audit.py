@@ -146,7 +146,7 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: t
 def _without_spikes(values: Tensor) -> Tensor:
     """[rows, n], with each spike replaced by its column's median."""
     values = values.clone()
-    for entry, rows in find_spikes(values.numpy()):
+    for entry, rows in find_spikes(values.numpy(), np.zeros(len(values), int)):
         values[rows, entry] = values[:, entry].median()
     return values
 

@@ -3,7 +3,10 @@
 import dataclasses
 import io
 import json
+import re
+import zipfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +17,7 @@ from reform_pl.agents import Agent
 from reform_pl.data.legend import labels
 from reform_pl.data.limits import logged_range
 from reform_pl.errors import UserError, import_extra
+from reform_pl.limiting import limited
 from reform_pl.networks.base_policy import METADATA_KEY
 from reform_pl.networks.parts import pack, unpack
 from reform_pl.policy import Policy
@@ -23,6 +27,7 @@ ExportFormat = Literal["onnx", "pt2"]
 FORMAT_VERSION = 1
 TOLERANCE = 1e-4
 _PROBES = 64
+_METADATA_BYTES = 1 << 24
 
 Inputs = dict[str, Tensor]
 Runner = Callable[[Inputs], np.ndarray]
@@ -31,17 +36,26 @@ Runner = Callable[[Inputs], np.ndarray]
 class _Graph(nn.Module):
     """Holds the agent outside the module tree, so that only the weights which acting uses are exported."""
 
-    def __init__(self, agent: Agent) -> None:
+    def __init__(self, policy: Policy, order: list[int] | None) -> None:
         super().__init__()
-        self._act, self._size = agent.forward, agent.units.observation_shape[:2]
+        agent, limits = policy.agent, policy.limits and policy.limits.on(torch)
+
+        def act(observation: Tensor, noise: Tensor) -> Tensor:
+            actions = agent.forward(observation, noise)
+            return limited(agent, limits, observation, actions) if limits else actions
+
+        self._act, self._size, self._order = act, agent.units.observation_shape[:2], order
+
+    def _as_logged(self, state: Tensor) -> Tensor:
+        return state[:, self._order] if self._order else state
 
     def forward(self, observation: Tensor, noise: Tensor) -> Tensor:
-        return self._act(observation, noise)
+        return self._act(self._as_logged(observation), noise)
 
 
 class _GraphWithCameras(_Graph):
     def forward(self, observation: Tensor, noise: Tensor, images: Tensor) -> Tensor:  # type: ignore[override]
-        return self._act(pack(observation, images), noise)
+        return self._act(pack(self._as_logged(observation), images), noise)
 
 
 class _GraphForRawFrames(_GraphWithCameras):
@@ -50,22 +64,40 @@ class _GraphForRawFrames(_GraphWithCameras):
         return super().forward(observation, noise, resized.permute(0, 2, 3, 1))
 
 
-def export(agent: Agent, form: ExportFormat, description: dict[str, Any]) -> tuple[bytes, float]:
-    """The file's content, and the largest difference from `Policy.act` that loading and running it showed."""
+def is_an_export(path: Path) -> bool:
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return any(name.endswith(f"extra/{METADATA_KEY}") for name in archive.namelist())
+    with path.open("rb") as file:  # ONNX has its metadata last.
+        file.seek(max(0, path.stat().st_size - _METADATA_BYTES))
+        return re.search(METADATA_KEY.encode() + rb'.{2,5}\{"format_version"', file.read(), re.DOTALL) is not None
+
+
+def export(
+    agent: Agent, form: ExportFormat, description: dict[str, Any], limits: bool = True, order: list[int] | None = None
+) -> tuple[bytes, float]:
+    """The file's content, and the largest difference from `Policy.act` that loading and running it showed.
+
+    With an `order`, the log's entry i is entry `order[i]` of the state that the graph takes.
+    """
     if not agent.exports:
         raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
-    policy = Policy(agent)
+    policy = Policy(agent, limits=limits)
     observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
-    graph, inputs = _Graph(agent), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
+    graph, inputs = _Graph(policy, order), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
     if agent.units.parts:
-        graph = (_GraphForRawFrames if _takes_raw_frames(agent) else _GraphWithCameras)(agent)
+        graph = (_GraphForRawFrames if _takes_raw_frames(agent) else _GraphWithCameras)(policy, order)
         inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.units.parts.vector_dim)
+    about = _metadata(agent) | description
+    if order:
+        inputs["observation"] = inputs["observation"][:, np.argsort(order)]
+        about["names"]["observation"] = [about["names"]["observation"][entry] for entry in np.argsort(order)]
 
     def rows(chosen: slice) -> Inputs:
         return {name: values[chosen].clone(memory_format=torch.contiguous_format) for name, values in inputs.items()}
 
     batch = torch.export.Dim("batch")
-    shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(_metadata(agent) | description)
+    shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(about)
     if _takes_raw_frames(agent):
         shapes["images"] |= {1: torch.export.Dim("height"), 2: torch.export.Dim("width")}
     with without_warnings():  # Few of the exporters' apply here. The comparison afterwards is the real check.
@@ -111,6 +143,7 @@ def _metadata(agent: Agent) -> dict[str, Any]:
         **({"parts": dataclasses.asdict(parts)} if parts else {}),
         **({"names": {"observation": labels(legend.observations), "action": labels(legend.actions)}} if legend else {}),
         "chunk": agent.played,
+        "rate": legend and legend.rate,
         "action_low": low,
         "action_high": high,
         "noise": {

@@ -17,7 +17,7 @@ from reform_pl.support.files import write_bytes, write_json
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_TYPE = "reform"
+_TYPE, _STATE = "reform", "observation.state"
 # The graph scales its own input and output, so these steps only do what LeRobot's commands expect to override.
 _TO_CPU = {"registry_name": "device_processor", "config": {"device": "cpu", "float_dtype": None}}
 _PROCESSORS = {
@@ -30,13 +30,13 @@ _PROCESSORS = {
 }
 
 
-def export_for_lerobot(agent: Agent, description: dict[str, Any], folder: Path) -> float:
+def export_for_lerobot(agent: Agent, description: dict[str, Any], folder: Path, limits: bool = True) -> float:
     """Returns the largest difference from `Policy.act`."""
     save = import_extra("safetensors.numpy", "lerobot").save
     _require_free(folder)
     inputs, size = _input_features(agent), agent.action_dim // agent.options.chunk
     names = [name for one in agent.legend.actions.values() for name in one] if agent.legend else [""]
-    graph, error = export(agent, "onnx", description)
+    graph, error = export(agent, "onnx", description, limits, _state_order(agent, inputs, names))
     config = {
         "type": _TYPE,
         "format_version": FORMAT_VERSION,
@@ -59,6 +59,18 @@ def export_for_lerobot(agent: Agent, description: dict[str, Any], folder: Path) 
     return error
 
 
+def _state_order(agent: Agent, inputs: dict[str, dict[str, Any]], action_names: list[str]) -> list[int] | None:
+    """LeRobot gives `observation.state` in the order of the actions' names, if it has the same ones."""
+    columns = agent.legend.observations if agent.legend else {}
+    if _STATE not in columns:  # It is then all of them.
+        columns = {_STATE: [name for names in columns.values() for name in names]} if _STATE in inputs else {}
+    order: list[int] = []
+    for column, names in columns.items():
+        is_reordered = column == _STATE and sorted(names) == sorted(set(action_names) - {""}) == sorted(action_names)
+        order += [len(order) + (action_names.index(name) if is_reordered else at) for at, name in enumerate(names)]
+    return None if order == sorted(order) else order
+
+
 def _require_free(folder: Path) -> None:
     with suppress(OSError, ValueError, AttributeError):
         if json.loads((folder / "config.json").read_bytes()).get("type") == _TYPE:
@@ -78,7 +90,7 @@ def _input_features(agent: Agent) -> dict[str, dict[str, Any]]:
     vectors = {name: len(names) for name, names in agent.legend.observations.items()} if agent.legend else {}
     vectors = parts.vectors if parts else vectors
     if sum(vectors.values()) != size or not all(name.startswith("observation.") for name in vectors):
-        vectors = {"observation.state": size}
+        vectors = {_STATE: size}
     features: dict[str, dict[str, Any]] = {
         name: {"type": "ENV" if name == "observation.environment_state" else "STATE", "shape": [width]}
         for name, width in vectors.items()

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from reform_pl.errors import UserError
+from reform_pl.support import ceilings
 from reform_pl.support.memory import Header
 
 # Of a column that a reader has seen and cannot, or need not, turn into numbers.
@@ -17,7 +18,8 @@ _BLOCK_BYTES, _BLOCK_ROWS = 1 << 25, 256
 class Arrays(Protocol):
     """Named arrays whose sizes are known before they are read.
 
-    One that can give a column in blocks of rows has `blocks(key)`. One with `Frames` has `frames(key, rows)`.
+    One that can give a column in blocks of rows has `blocks(key)`. One with `Frames` has `frames(key, rows)`. One that
+    is slow to open has `several(keys, head)`.
     """
 
     headers: dict[str, Header]
@@ -49,7 +51,7 @@ class Notes:
     lines: np.ndarray | None = None  # Of each row, in a text file that has a bad value,
     empty: dict[str, np.ndarray] = field(default_factory=dict)  # and those in which a column is empty.
     unusable: dict[str, str] = field(default_factory=dict)  # Cameras that cannot be decoded, and why.
-    failed: bool = False  # Whether its one episode is known not to have ended in success.
+    rows: dict[str, np.ndarray] = field(default_factory=dict)  # Fields of `logs.steps.Steps` that it has worked out.
 
 
 @dataclass
@@ -60,9 +62,7 @@ class Log:
     pieces_are_episodes: bool = False
     action_bounds: tuple[Any, Any] = (None, None)
     notes: dict[str, Notes] = field(default_factory=dict)  # Of some of the pieces.
-    # Until their episodes are left out, the first are refused and the second are warned of.
-    faults: list[Fault] = field(default_factory=list)
-    doubts: list[Fault] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)  # Refused until their episodes are left out.
     columns: dict[str, list[str]] | None = None  # Those of each field, where the layout itself says.
 
     def notes_on(self, piece: str) -> Notes:
@@ -75,6 +75,13 @@ class Log:
 def blocks(arrays: Arrays, key: str) -> Iterator[np.ndarray]:
     """A column's rows, a few at a time where its file allows."""
     return arrays.blocks(key) if hasattr(arrays, "blocks") else iter([arrays[key]])
+
+
+def several(arrays: Arrays, keys: Sequence[str], head: bool = False) -> list[np.ndarray]:
+    """Columns at one opening of their file. With `head`, their first block is enough."""
+    if keys and hasattr(arrays, "several"):
+        return arrays.several(keys, head)
+    return [next(blocks(arrays, key), np.zeros(0)) if head else arrays[key] for key in keys]
 
 
 def block_slices(header: Header, multiple: int = 1) -> list[slice]:
@@ -119,10 +126,11 @@ class Extended:
         return self._more[key] if key in self._more else self._arrays[key]
 
 
-def _leaves(arrays: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _leaves(arrays: Any, prefix: str = "", depth: int = 1) -> Iterator[tuple[str, Any]]:
+    ceilings.require_at_most(ceilings.NESTING, depth, "levels of nesting", "The data")
     for key, values in arrays.items():
         if isinstance(values, Mapping):  # Sorted, as a simulator's dict is joined.
-            yield from _leaves(dict(sorted(values.items())), f"{prefix}{key}/")
+            yield from _leaves(dict(sorted(values.items())), f"{prefix}{key}/", depth + 1)
         else:
             yield f"{prefix}{key}", values
 

@@ -3,7 +3,9 @@
 import csv
 import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, TextIO
@@ -16,41 +18,50 @@ from reform_pl.errors import UserError
 from reform_pl.formats.arrays import UNREAD, UNREAD_NUMBERS, InMemory, Log, Notes
 from reform_pl.formats.csv_sample import below_units, holds_numbers, sample_cells
 from reform_pl.formats.csv_text import Layout, find_layout, open_text
-from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, Columns, match_fields, simplified, suffix
+from reform_pl.formats.fields import (
+    FLAG_WORDS,
+    FLAGS,
+    LABELS,
+    VECTORS,
+    VERDICTS,
+    Columns,
+    match_fields,
+    simplified,
+    suffix,
+)
 from reform_pl.formats.images import IMAGE_FILE
-from reform_pl.formats.rates import rate_of
 
 Decimal = Literal["point", "comma"]
 Table = dict[str, np.ndarray]
 
-_CHUNK_CELLS = 50_000
-_FLAG_WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar"), 1.0)
-_FLAG_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"), 0.0)
+_CHUNK_CELLS, _BLOCK_ROWS = 50_000, 200  # Each chunk or block has a cost for each column, so none is very short.
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A lone number in round brackets is not a tuple, but an accountant's negative number.
 _LIST = re.compile(r"\s*(?:array\(|tensor\()?(?:\[|\((?=.*,\s))(.*?)[\])](?:, dtype=[\w.]+)?\)?\s*", re.DOTALL)
 _NUMBER = re.compile(r"\s*([-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?|true|false|nan)\s*", re.IGNORECASE)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
 # Columns that are dropped, not refused, if they hold words.
-_OPTIONAL = ("steps", "success", "episode_lengths")
+_OPTIONAL = ("steps", "episode_lengths")
 _FILES = "image files"
-_TEXT, _MAY_BE_EMPTY = (*LABELS, _FILES), ("tasks", _FILES)
+_MAY_BE_EMPTY = ("tasks", "times", *VERDICTS, _FILES)
+_TEXT = (*LABELS, *_MAY_BE_EMPTY)  # What is no plain number in these is left for `logs` to make sense of.
 
 
 def read_csv(path: Path, open_bytes: Callable[[], BinaryIO], columns: Columns | None, decimal: Decimal | None) -> Log:
     """The columns that may belong to a field, and those that name images. The others are only named."""
     with open_text(path, open_bytes) as file:
-        layout = find_layout(file, columns)
+        layout = find_layout(file, columns, path)
         if layout is None:
             raise UserError(f"{path} has no header line. It needs one, such as obs_0,obs_1,action_0,reward,terminal.")
         names, sample = [name for name in layout.header if name], sample_cells(file, layout)
         fields = {name: field for field, parts in match_fields(names, columns).items() for name in parts}
+        counts = Counter(map(simplified, names))
         for name in fields:
-            if list(map(simplified, names)).count(simplified(name)) > 1:
+            if counts[simplified(name)] > 1:
                 raise UserError(f"{path} has {name} more than once. Keep one.")
         layout = below_units(path, layout, sample, [name for name, field in fields.items() if field in VECTORS])
         fields |= {name: _FILES for name in names if any(map(IMAGE_FILE.fullmatch, sample[name]))}
-        notes = Notes(rate=rate_of(sample))
+        notes = Notes()
         table = None if decimal == "comma" else _read_plain(open_bytes, file.encoding, layout, fields)
         if table is None:
             table = _read_cell_by_cell(path, file, layout, fields, decimal, notes) if fields else {}
@@ -64,7 +75,7 @@ def _read_plain(
     open_bytes: Callable[[], BinaryIO], encoding: str, layout: Layout, fields: dict[str, str]
 ) -> Table | None:
     """Arrow's parser, which is far quicker. None if there is anything in the file that needs a closer look."""
-    places = {name: str(layout.header.index(name)) for name in fields}
+    places = {name: str(layout.places[name]) for name in fields}
     try:
         with open_bytes() as file:
             parsed = pyarrow.csv.read_csv(
@@ -73,6 +84,7 @@ def _read_plain(
                     skip_rows=layout.header_line,
                     column_names=list(map(str, range(len(layout.header)))),
                     encoding=encoding.removesuffix("-sig"),
+                    block_size=max(1 << 20, _BLOCK_ROWS * 24 * len(layout.header)),
                 ),
                 pyarrow.csv.ParseOptions(delimiter=layout.delimiter),
                 pyarrow.csv.ConvertOptions(include_columns=list(places.values()), null_values=[""]),
@@ -89,6 +101,9 @@ def _read_plain(
                 return None
             table[name] = words[labels.indices.to_numpy()]
             continue
+        if field == "times" and pa.types.is_temporal(column.type):
+            table[name] = column.to_numpy(False)
+            continue
         if column.type not in (pa.float64(), pa.int64(), pa.bool_()):
             return None
         table[name] = np.array((column.cast(pa.float64()) if column.null_count else column).to_numpy(False))
@@ -97,8 +112,9 @@ def _read_plain(
 
 def _has_bad_values(table: Table, fields: dict[str, str]) -> bool:
     """An episode's last row may have only its observation."""
-    table = {name: values for name, values in table.items() if values.dtype != object and fields[name] != "tasks"}
+    table = {name: one for name, one in table.items() if one.dtype != object and fields[name] not in _MAY_BE_EMPTY}
 
+    @cache
     def blank(field: str) -> np.ndarray | bool:
         rows: Any = any(fields[name] == field for name in table)
         for values in (table[name] for name in table if fields[name] == field):
@@ -125,7 +141,7 @@ def _read_cell_by_cell(
     chunks: list[Table] = []
     empty: dict[str, list[int]] = {}
     for lines, by_place in _chunks(path, file, layout):
-        cells = {name: by_place[layout.header.index(name)] for name in fields}
+        cells = {name: by_place[layout.places[name]] for name in fields}
         if not chunks:
             fields = {name: field for name, field in fields.items() if not _is_remark(name, field, cells[name])}
         chunks.append({name: numbers.read(field, name, cells[name], lines) for name, field in fields.items()})
@@ -167,7 +183,7 @@ def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int
                 raise UserError(f"{path}, line {line}: {len(row)} cells, where the header has {width}. {hint}")
             lines.append(line)
             rows.append(row)
-            if len(rows) * width >= _CHUNK_CELLS:
+            if len(rows) * min(width, _CHUNK_CELLS // _BLOCK_ROWS + 1) >= _CHUNK_CELLS:
                 yield lines, list(zip(*rows, strict=False))
                 lines, rows = [], []
     except csv.Error as error:
@@ -237,8 +253,8 @@ class _Numbers:
 
     def _cell(self, field: str, cleaned: str, original: str, place: str) -> float:
         text = cleaned.strip().casefold().replace("\N{MINUS SIGN}", "-")
-        if text in _FLAG_WORDS and (field in (*FLAGS, "success") or text in ("true", "false")):
-            return _FLAG_WORDS[text]
+        if text in FLAG_WORDS and (field in FLAGS or text in ("true", "false")):
+            return FLAG_WORDS[text]
         try:
             return float(text)
         except ValueError:

@@ -1,7 +1,6 @@
 """What the first rows of a CSV file show: a row of units, and what the columns that no field wants are."""
 
 import csv
-import logging
 import re
 from contextlib import suppress
 from dataclasses import replace
@@ -9,10 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import abridged
 from reform_pl.formats.csv_text import Layout
-
-log = logging.getLogger(__name__)
 
 _ROWS = 200
 _VALUE = re.compile(
@@ -46,5 +44,5 @@ def below_units(path: Path, layout: Layout, sample: dict[str, list[str]], vector
     if 2 * sum(not holds_numbers([cell]) for cell in first) <= len(first):
         return layout
     units = abridged(list(dict.fromkeys(first)))
-    log.warning("%s: line %d is skipped as a row of units (%s).", path, layout.header_line + 1, units)
+    Checks().repaired(Check.UNIT_ROWS, f"{path}: line {layout.header_line + 1} is skipped as a row of units ({units}).")
     return replace(layout, header_line=layout.header_line + 1)

@@ -3,17 +3,21 @@
 import codecs
 import csv
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, TextIO
 
 from reform_pl.errors import UserError
-from reform_pl.formats.fields import Columns, match_fields
+from reform_pl.formats.fields import Columns, match_fields, named_by_user
+from reform_pl.support import ceilings
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
+_LETTER = re.compile(r"[^\W\d_eE]")  # Other than an exponent's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,6 +32,10 @@ class Layout:
     header: list[str]
     header_line: int  # Counting from 1.
     delimiter: str
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in reversed(list(enumerate(self.header)))}
 
 
 def open_text(path: Path, open_bytes: Callable[[], BinaryIO]) -> TextIO:
@@ -53,20 +61,25 @@ def _encoding(path: Path, open_bytes: Callable[[], BinaryIO]) -> str:
     return "utf-8"
 
 
-def find_layout(file: TextIO, columns: Columns | None) -> Layout | None:
+def find_layout(file: TextIO, columns: Columns | None, path: Path) -> Layout | None:
     """The line and delimiter that name the most fields; titles and notes above it are passed over."""
-    candidates = [
-        Layout([name.strip() for name in _split(line, delimiter)], number, delimiter)
-        for number, line in enumerate(islice(file, _HEADER_WITHIN), start=1)
-        for delimiter in _DELIMITERS
-        if any(character.isalpha() and character not in "eE" for character in line)
-    ]
+    best = max(_candidates(file, path), key=lambda layout: _likeness(layout, columns), default=None)
     file.seek(0)
-    return max(candidates, key=lambda layout: _likeness(layout, columns), default=None)
+    return best
+
+
+def _candidates(file: TextIO, path: Path) -> Iterator[Layout]:
+    for number, line in enumerate(islice(file, _HEADER_WITHIN), start=1):
+        for delimiter in _DELIMITERS if _LETTER.search(line) else ():
+            cells = _split(line, delimiter)
+            if delimiter == _DELIMITERS[0] or number == 1:  # Others may split a cell that holds a long list.
+                ceilings.require_at_most(ceilings.COLUMNS, len(cells), "columns", path)
+            if len(cells) <= ceilings.COLUMNS:
+                yield Layout([name.strip() for name in cells], number, delimiter)
 
 
 def _likeness(layout: Layout, columns: Columns | None) -> tuple[int, int, bool, int]:
-    fields = match_fields(layout.header, columns)
+    fields = match_fields(layout.header if named_by_user(columns) else filter(_LETTER.search, layout.header), columns)
     # Prose splits at spaces too, so spaces lose ties.
     return len(fields), sum(map(len, fields.values())), layout.delimiter != " ", len(layout.header)
 

@@ -1,4 +1,4 @@
-"""Files that keep each episode apart: robomimic and its relatives, ManiSkill, and d3rlpy 2."""
+"""Files that keep each episode apart: robomimic and its relatives, ManiSkill, d3rlpy 2, and imitation."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, Extended, Log, Notes, Renamed
+from reform_pl.formats.arrays import Arrays, Extended, InMemory, Log, Notes, Renamed
+from reform_pl.support.memory import require_memory
 
 _GROUP = re.compile(r"(?P<episode>(?:data/)?(?:demo|traj|trajectory|episode)_?(?P<number>\d+))/(?P<key>.+)")
 _D3RLPY = re.compile(r"(?P<key>observations|actions|rewards|terminated)_(?P<number>\d+)(?P<part>_\d+)?")
@@ -59,3 +60,26 @@ def read_d3rlpy(arrays: Arrays, path: Path) -> Log | None:
         terminals[-1:] = arrays[names["terminated"]]
         pieces[f"{path}, episode {number}"] = Extended(Renamed(arrays, names), terminated=terminals)
     return Log("d3rlpy 2", pieces, pieces_are_episodes=True)
+
+
+def read_imitation(arrays: Arrays, path: Path) -> Log | None:
+    """`indices` splits `acts` and `rews`, and each episode has one more of `obs`. None if the file is not so."""
+    if not {"obs", "acts", "indices", "terminal"} <= arrays.headers.keys():
+        return None
+    keys = [key for key in ("obs", "acts", "rews") if key in arrays.headers]
+    require_memory([arrays.headers[key] for key in (*keys, "indices", "terminal")], path, copies=True)
+    columns, splits, ends = {key: arrays[key] for key in keys}, arrays["indices"].ravel(), arrays["terminal"].ravel()
+    steps = len(columns["acts"])
+    is_rising = splits.dtype.kind in "iu" and (np.diff(splits.astype(int), prepend=0, append=steps) > 0).all()
+    if (len(splits) and not is_rising) or len(ends) != len(splits) + 1 or len(columns["obs"]) != steps + len(ends):
+        raise UserError(
+            f"{path}: indices must split its {steps:,} acts into episodes, each with one terminal and one more obs."
+        )
+    splits = splits.astype(int)
+    parts = {key: np.split(columns[key], splits + (key == "obs") * np.arange(1, len(ends))) for key in keys}
+    pieces: dict[str, Arrays] = {}
+    for number, is_terminal in enumerate(ends):
+        episode = {key: parts[key][number] for key in keys}
+        last = np.arange(len(episode["acts"])) == len(episode["acts"]) - 1
+        pieces[f"{path}, episode {number}"] = InMemory(episode | {"terminal": last & bool(is_terminal)})
+    return Log("imitation's trajectories", pieces, pieces_are_episodes=True)

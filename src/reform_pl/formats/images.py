@@ -2,7 +2,8 @@
 
 import io
 import re
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from itertools import chain, compress
 from pathlib import Path, PureWindowsPath
 from typing import Any
@@ -11,7 +12,9 @@ import numpy as np
 from PIL import Image
 
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import UNREAD, Arrays, Frames, Notes, blocks
+from reform_pl.formats.arrays import UNREAD, Arrays, Frames, Notes, blocks, several
+from reform_pl.formats.npz import NpzFile
+from reform_pl.support import ceilings
 from reform_pl.support.memory import Header
 
 IMAGE_FILE = re.compile(r".+\.(jpe?g|png|bmp|tiff?|webp)\s*", re.IGNORECASE)
@@ -24,12 +27,17 @@ _ROWS_TRIED, _FEWEST_BYTES = 8, 60
 def decoded(content: bytes | Path, channels: int | None = None) -> np.ndarray:
     """[height, width, 1 or 3]: uint8, or a depth's own values."""
     try:
-        with Image.open(io.BytesIO(content) if isinstance(content, bytes) else content, formats=_FORMATS) as image:
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
+            opened = Image.open(io.BytesIO(content) if isinstance(content, bytes) else content, formats=_FORMATS)
+        with opened as image:
+            ceilings.require_at_most(ceilings.PIXELS, image.width * image.height, "pixels", "an image")
             if image.mode in _DEPTHS:
                 return np.asarray(image).astype(_DEPTHS[image.mode])[..., None]
             is_grey = channels == 1 if channels else image.mode in ("1", "L")
             return np.atleast_3d(np.asarray(image.convert("L" if is_grey else "RGB")))
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+    except Image.DecompressionBombError as error:
+        raise UserError(f"an image has far more pixels than the limit, {ceilings.PIXELS:,}.") from error
+    except (OSError, ValueError, SyntaxError) as error:
         if isinstance(content, Path):
             raise UserError.damaged(content, error) from error
         raise UserError("its bytes are not a whole image.") from error
@@ -41,8 +49,10 @@ class WithImages:
     def __init__(self, arrays: Arrays, folder: Path, notes: Notes) -> None:
         self._arrays, self._folder, self.headers = arrays, folder, dict[str, Header]()
         self._columns: dict[str, str] = {}
+        candidates = [key for key, header in arrays.headers.items() if _may_hold_images(arrays, header)]
+        heads = dict(zip(candidates, several(arrays, candidates, head=True), strict=True))
         for key, header in arrays.headers.items():
-            cells = self._first_images(key, header)
+            cells = [cell for cell in heads.get(key, ())[:_ROWS_TRIED] if _is_image(cell)]
             if not cells:
                 self.headers[key] = header
                 continue
@@ -71,22 +81,14 @@ class WithImages:
     def blocks(self, key: str) -> Iterator[np.ndarray]:
         return blocks(self._arrays, key)
 
+    def several(self, keys: Sequence[str], head: bool) -> list[np.ndarray]:
+        return [self[key] for key in keys] if self._columns.keys() & keys else several(self._arrays, keys, head)
+
     def frames(self, key: str, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Of the rising `rows`."""
         wanted = np.isin(np.arange(rows[-1] + 1), rows)
         for cell in compress(chain.from_iterable(self.blocks(self._columns[key])), wanted):
             yield decoded(self._content(cell), self.headers[key].shape[-1])
-
-    def _first_images(self, key: str, header: Header) -> list[Any]:
-        shape, dtype = header
-        is_padded = dtype == np.uint8 and len(shape) == 2 and shape[1] >= _FEWEST_BYTES
-        if not (is_padded or (len(shape) == 1 and dtype.kind in "OSUV")):
-            return []
-        try:
-            cells = next(self.blocks(key), np.zeros(0))[:_ROWS_TRIED]
-        except UserError:  # As for pickled objects, which matters only if the column is used.
-            return []
-        return [cell for cell in cells if _file_name(cell) or _as_bytes(cell).startswith(_MAGIC)]
 
     def _content(self, cell: Any) -> bytes | Path:
         if (name := _file_name(cell)) is None:
@@ -104,6 +106,18 @@ class WithImages:
 def with_images(arrays: Arrays, folder: Path, notes: Notes) -> Arrays:
     wrapped = WithImages(arrays, folder, notes)
     return arrays if wrapped.headers == arrays.headers else wrapped
+
+
+def _may_hold_images(arrays: Arrays, header: Header) -> bool:
+    shape, dtype = header
+    if dtype.hasobject and isinstance(arrays, NpzFile):  # Pickles, which matter only if the column is used.
+        return False
+    is_padded = dtype == np.uint8 and len(shape) == 2 and shape[1] >= _FEWEST_BYTES
+    return is_padded or (len(shape) == 1 and dtype.kind in "OSUV")
+
+
+def _is_image(cell: Any) -> bool:
+    return bool(_file_name(cell)) or _as_bytes(cell).startswith(_MAGIC)
 
 
 def _file_name(cell: Any) -> str | None:

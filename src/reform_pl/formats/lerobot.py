@@ -1,29 +1,27 @@
 """LeRobot 2.x and 3.0. Both name each row's episode and frame; they differ in how many episodes share a file."""
 
-import logging
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import UserError, import_extra
-from reform_pl.formats.arrays import UNREAD, Arrays, Fault, Log, Notes, blocks
+from reform_pl.formats.arrays import UNREAD, Arrays, Fault, Log, Notes, blocks, several
 from reform_pl.formats.images import WithImages
 from reform_pl.formats.lerobot_meta import Meta
 from reform_pl.formats.lerobot_videos import Videos
 from reform_pl.formats.tables import ParquetFile
-
-log = logging.getLogger(__name__)
 
 
 def is_lerobot(folder: Path) -> bool:
     return (folder / "meta" / "info.json").is_file()
 
 
-def read_lerobot(folder: Path) -> Log:
-    meta = Meta(folder)
+def read_lerobot(folder: Path, checks: Checks) -> Log:
+    meta = Meta(folder, checks)
     videos = {camera: Videos(meta, camera) for camera in meta.videos}
     unusable = {camera: why for camera, video in videos.items() if (why := video.why_unusable())}
     opened, recordings = Log(f"LeRobot {meta.info.get('codebase_version', '')}".strip(), {}), {}
@@ -41,15 +39,16 @@ def read_lerobot(folder: Path) -> Log:
     for path, recording in list(recordings.items()):
         places = {meta.data_file(episode) for episode in recording.rows}
         if places and path not in places and places <= recordings.keys():
-            log.warning("%s is left out: %s has its episodes in other files.", path, meta.listing)
+            found = f"{path} is left out: {meta.listing} has its episodes in other files."
+            checks.repaired(Check.METADATA, found, is_optional=False)
             del recordings[path]
     files = Counter(episode for recording in recordings.values() for episode in recording.rows)
     if twice := [episode for episode, count in files.items() if count > 1]:
         opened.faults.append(Fault(f"{folder} has rows of episode {twice[0]} in more than one file.", folder, twice))
     lengths = {episode: len(rows) for recording in recordings.values() for episode, rows in recording.rows.items()}
-    if lengths:
+    if lengths and Check.METADATA in checks:
         unreadable = {int(episode) for fault in opened.faults for episode in fault.episodes or ()}
-        opened.doubts += meta.doubts(lengths, unreadable)
+        opened.faults += meta.faults(lengths, unreadable)
     opened.pieces = dict[str, Arrays]((str(path), recording) for path, recording in recordings.items())
     return opened
 
@@ -76,6 +75,9 @@ class _Recording:
 
     def blocks(self, key: str) -> Iterator[np.ndarray]:
         return blocks(self._table, key)
+
+    def several(self, keys: Sequence[str], head: bool) -> list[np.ndarray]:
+        return [self[key] for key in keys] if self._videos.keys() & keys else several(self._table, keys, head)
 
     def faults(self, camera: str, rows: np.ndarray) -> Iterator[Fault]:
         """Of the episodes with these rows. Nothing is decoded."""

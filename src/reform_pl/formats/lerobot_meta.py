@@ -1,27 +1,25 @@
 """What a LeRobot dataset's meta/ says, and where the files disagree with it."""
 
-import json
-import logging
 import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import UserError, abridged
-from reform_pl.formats.arrays import Fault
+from reform_pl.formats.arrays import Fault, several
 from reform_pl.formats.tables import ParquetFile
-
-log = logging.getLogger(__name__)
+from reform_pl.support.ceilings import parsed_json
 
 Record = dict[str, Any]
 
 
 class Meta:
-    def __init__(self, folder: Path) -> None:
-        self.folder, file = folder, folder / "meta" / "info.json"
+    def __init__(self, folder: Path, checks: Checks) -> None:
+        self.folder, self.checks, file = folder, checks, folder / "meta" / "info.json"
         try:
-            self.info: Record = json.loads(file.read_bytes())
+            self.info: Record = parsed_json(file.read_bytes(), file)
             self.features: dict[str, Record] = self.info["features"]
             self.videos = {name: feature for name, feature in self.features.items() if feature["dtype"] == "video"}
             self.entries = {name: _flat(feature.get("names")) for name, feature in self.features.items()}
@@ -40,8 +38,9 @@ class Meta:
         for path in sorted(path for pattern in patterns for path in (self.folder / "meta").glob(pattern)):
             try:
                 yield from _parquet_records(path) if path.suffix == ".parquet" else _json_records(path)
-            except UserError as error:  # The rows say most of it again.
-                log.warning("%s", error)
+            except UserError as error:
+                if Check.METADATA in self.checks:
+                    raise self.checks.refusal(Check.METADATA, str(error)) from None
 
     def data_file(self, episode: int) -> Path | None:
         """Where the episode's rows should be, if that is said."""
@@ -72,28 +71,19 @@ class Meta:
                 f"{self.folder / self.listing} does not say where episode {episode} of {camera} is."
             ) from error
 
-    def doubts(self, lengths: dict[int, int], unreadable: set[int]) -> Iterator[Fault]:
+    def faults(self, lengths: dict[int, int], unreadable: set[int]) -> Iterator[Fault]:
         """`lengths` are the rows that the files have of each episode."""
-        where, listed = self.folder / self.listing, self.episodes
+        where, listed, checks = self.folder / self.listing, self.episodes, self.checks
         if listed and (unlisted := [one for one in lengths if one not in listed]):
             cause = f"{where} does not list {_episodes(unlisted)}, perhaps as deleted, but data/ has the rows."
-            yield Fault(cause, self.folder, unlisted)
+            yield Fault(checks.refusal(Check.METADATA, cause), self.folder, unlisted)
         if missing := [one for one in listed if one not in lengths and one not in unreadable]:
-            cause = (
-                f"{where} lists {len(listed)} episodes, but the rows of {_episodes(missing)} are missing from data/."
-            )
-            yield Fault(cause, self.folder, missing)
+            cause = f"{where} lists {len(listed)} episodes, but the rows of {_episodes(missing)} are missing from data/"
+            checks.repaired(Check.METADATA, f"{cause}. The others are read.", is_optional=False)
         if uneven := [one for one, rows in lengths.items() if listed.get(one, {}).get("length", rows) != rows]:
             first = uneven[0]
-            counts = f"{listed[first]['length']} rows, where data/ has {lengths[first]}"
-            yield Fault(f"{where} gives episode {first} {counts}.", self.folder, uneven)
-        found = {"total_episodes": len(lengths), "total_frames": sum(lengths.values())}
-        wrong = [key for key, count in found.items() if self.info.get(key, count) != count]
-        if wrong and not (unreadable or missing or uneven or (listed and unlisted)):
-            key = wrong[0]
-            log.warning(
-                "%s/meta/info.json has %s %s, where data/ has %d.", self.folder, key, self.info[key], found[key]
-            )
+            cause = f"{where} gives episode {first} {listed[first]['length']} rows, where data/ has {lengths[first]}."
+            yield Fault(checks.refusal(Check.METADATA, cause), self.folder, uneven)
 
 
 def _episodes(numbers: list[int]) -> str:
@@ -111,12 +101,13 @@ def _flat(names: Any) -> list[str]:
 
 def _json_records(path: Path) -> list[Record]:
     try:
-        return [dict(json.loads(line)) for line in path.read_bytes().splitlines() if line.strip()]
+        return [dict(parsed_json(line, path)) for line in path.read_bytes().splitlines() if line.strip()]
     except (OSError, ValueError, TypeError) as error:
         raise UserError.damaged(path, error) from error
 
 
 def _parquet_records(path: Path) -> list[Record]:
     file = ParquetFile(path)
-    columns = {key: file[key].tolist() for key in file.headers if not key.startswith("stats")}
+    keys = [key for key in file.headers if not key.startswith("stats")]
+    columns = {key: values.tolist() for key, values in zip(keys, several(file, keys), strict=True)}
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]

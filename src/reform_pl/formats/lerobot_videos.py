@@ -1,6 +1,5 @@
 """Which frame of a LeRobot dataset's videos goes with which row. No frame ever comes from another episode."""
 
-import logging
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from reform_pl.data.log_checks import Check
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import Frames
 from reform_pl.formats.lerobot_meta import Meta
 from reform_pl.formats.video import frame_times, frames_at
 
-log = logging.getLogger(__name__)
-
+NO_VIDEOS = "the dataset has no videos"
 _DEPTH_CODES = 4095
 _DEPTH_KEYS = ("video.depth_min", "video.depth_max", "video.shift", "video.use_log")
 Spans = dict[int, tuple[float, float]]
@@ -33,7 +32,7 @@ class Videos:
 
     def why_unusable(self) -> str | None:
         if not any(self.meta.folder.glob("videos/**/*.mp4")):
-            return "the dataset has no videos"
+            return NO_VIDEOS
         if self._is_depth and not all(key in self._about for key in _DEPTH_KEYS):
             return "it is depth in a video, and meta/info.json does not say how that was coded"
         return None
@@ -57,6 +56,9 @@ class Videos:
         stop = spans.get(episode, (start, stop))[1]
         self._check_spans(path, episode, spans, times[-1] + 2 * self._half if len(times) else 0)
         own = times[(times >= start - self._half) & (times < stop - self._half)]
+        # Some writers give the last frame's own time as the end. It is ours unless another episode starts on it.
+        if len(own) == len(numbers) - 1 and all(abs(first - stop) > self._half for first, _ in spans.values()):
+            own = times[(times >= start - self._half) & (times < stop + self._half)]
         if len(own) < len(numbers):
             within = f"between from_timestamp {start:.3f} and to_timestamp {stop:.3f}" if stop < math.inf else "for it"
             raise UserError(
@@ -66,11 +68,11 @@ class Videos:
         beats = stamps / (2 * self._half)
         if len(own) == numbers.max() + 1 and numbers.min() >= 0:
             if not self._remarked and (abs(beats - numbers) > 0.5).any():
-                log.warning(
-                    "The timestamps of episode %d do not keep to fps=%g, as when a wall clock gives them. %s has one "
-                    "frame for each row, so they are paired in order.",
-                    *(episode, self.meta.rate, self.camera),
+                found = (
+                    f"The timestamps of episode {episode} do not keep to fps={self.meta.rate:g}, as when a wall clock "
+                    f"gives them. {self.camera} has one frame for each row, so they are paired in order."
                 )
+                self.meta.checks.repaired(Check.METADATA, found, is_optional=False)
                 self._remarked = True
             return path, own[numbers]
         nearest = own[np.searchsorted(own, start + stamps - self._half).clip(max=len(own) - 1)]

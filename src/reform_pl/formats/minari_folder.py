@@ -1,16 +1,18 @@
 """Minari datasets, through the minari package."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
 
-from reform_pl.envs.observations import entry_names, flatten_observation, flattened_space
+from reform_pl.envs.cameras import entries
+from reform_pl.envs.observations import entry_names, flatten_observation, flattened_space, join_entries
 from reform_pl.envs.recorded import check_recorded_spec
 from reform_pl.errors import UserError, import_extra
 from reform_pl.formats.arrays import Arrays, InMemory, Log, Notes
+from reform_pl.formats.fields import verdict_field
+from reform_pl.support.ceilings import parsed_json
 from reform_pl.support.memory import Header, require_memory
 
 
@@ -31,7 +33,7 @@ def data_folder(path: Path) -> Path:
 def read_metadata(path: Path) -> dict[str, Any]:
     file = data_folder(path) / "metadata.json"
     try:
-        metadata = json.loads(file.read_bytes())
+        metadata = parsed_json(file.read_bytes(), file)
     except (OSError, ValueError) as error:
         raise UserError.damaged(file, error) from error
     if not isinstance(metadata, dict) or "dataset_id" not in metadata:
@@ -54,8 +56,10 @@ def read_minari(path: Path) -> Log:
 
 def _read(dataset: Any, path: Path) -> Log:
     action_space = dataset.action_space
-    if not isinstance(action_space, gymnasium.spaces.Box) or action_space.dtype.kind != "f":
-        raise UserError(f"{path} has discrete or structured actions ({action_space}). Flow policies need a float Box.")
+    is_dict = isinstance(action_space, gymnasium.spaces.Dict)
+    boxes = [space for _, space in entries(action_space)] if is_dict else [action_space]
+    if not all(isinstance(box, gymnasium.spaces.Box) and box.low.dtype.kind == "f" for box in boxes):
+        raise UserError(f"{path} has discrete actions ({action_space}). Flow policies need float Boxes.")
     if not dataset.total_steps:
         raise UserError(f"{path} is empty: it has no episodes.")
     space = flattened_space(dataset.observation_space)
@@ -68,10 +72,13 @@ def _read(dataset: Any, path: Path) -> Log:
         pieces[f"{path}, episode {episode.id}"] = InMemory(
             {
                 "observations": observations.astype(space.dtype),
-                "actions": np.reshape(episode.actions, (len(episode.rewards), -1)),
+                "actions": join_entries(episode.actions, leading_axes=1),
                 "rewards": episode.rewards,
                 "terminations": episode.terminations,
+                "truncations": episode.truncations,
+                **{f"infos/{key}": values for key, values in (episode.infos or {}).items() if verdict_field(key)},
             }
         )
-    notes = Notes(entries={"observations": entry_names(dataset.observation_space)})
-    return Log("Minari", pieces, True, (action_space.low, action_space.high), dict.fromkeys(pieces, notes))
+    names = {"observations": entry_names(dataset.observation_space), "actions": entry_names(action_space)}
+    low, high = (np.concatenate([getattr(box, end).ravel() for box in boxes]) for end in ("low", "high"))
+    return Log("Minari", pieces, True, (low, high), dict.fromkeys(pieces, Notes(entries=names)))

@@ -4,7 +4,7 @@ import logging
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
@@ -12,8 +12,9 @@ from typing import IO
 import numpy as np
 
 from reform_pl.errors import UserError
+from reform_pl.support import ceilings
 from reform_pl.support.files import atomic_write, cache_dir, lock_beside, locked
-from reform_pl.support.memory import Header
+from reform_pl.support.memory import Header, require_bytes
 
 log = logging.getLogger(__name__)
 
@@ -25,18 +26,27 @@ class NpzFile(Mapping[str, np.ndarray]):
         self.path = path
         self.headers: dict[str, Header] = {}
         with self._archive() as archive:
-            for name in archive.namelist():
-                if name.endswith(".npy"):
-                    with archive.open(name) as entry:
-                        self.headers[name.removesuffix(".npy")] = _read_header(entry)
+            names = [name for name in archive.namelist() if name.endswith(".npy")]
+            ceilings.require_at_most(ceilings.COLUMNS, len(names), "arrays", path)
+            for name in names:
+                with archive.open(name) as entry:
+                    self.headers[name.removesuffix(".npy")] = _read_header(entry)
 
     def __getitem__(self, key: str) -> np.ndarray:
+        return self.several([key])[0]
+
+    def several(self, keys: Sequence[str], head: bool = False) -> list[np.ndarray]:
+        with self._archive() as archive:
+            return [self._read(archive, key) for key in keys]
+
+    def _read(self, archive: zipfile.ZipFile, key: str) -> np.ndarray:
         if self.headers[key].dtype.hasobject:
             raise UserError(
                 f"{key!r} in {self.path} holds pickled Python objects, which are never loaded because they can run "
                 "code. Save it as one numeric array."
             )
-        with self._archive() as archive, archive.open(f"{key}.npy") as entry:
+        require_bytes(self.headers[key].nbytes, self.path)
+        with archive.open(f"{key}.npy") as entry:
             return np.lib.format.read_array(entry, allow_pickle=False)
 
     def memory_mapped(self, key: str) -> np.ndarray:

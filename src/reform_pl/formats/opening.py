@@ -11,30 +11,34 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO
 
 import h5py
 
 from reform_pl.errors import LFS_POINTER, UserError
-from reform_pl.formats import experience, ros, served, zarr_store
-from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log, blocks
-from reform_pl.formats.csv_file import Decimal, read_csv
+from reform_pl.formats import experience, ros_bag, served, zarr_store
+from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log
+from reform_pl.formats.asked import Asked
+from reform_pl.formats.csv_file import read_csv
 from reform_pl.formats.csv_text import find_layout, open_text
 from reform_pl.formats.fields import Columns, match_fields
-from reform_pl.formats.grouped import read_d3rlpy, read_groups
+from reform_pl.formats.grouped import read_d3rlpy, read_groups, read_imitation
 from reform_pl.formats.hdf5 import Hdf5File
 from reform_pl.formats.images import with_images
 from reform_pl.formats.lerobot import is_lerobot, read_lerobot
 from reform_pl.formats.minari_folder import is_minari, read_minari
 from reform_pl.formats.npz import NpzFile
-from reform_pl.formats.rates import at_command_rate, is_clock, rate_of
+from reform_pl.formats.rates import at_command_rate
+from reform_pl.formats.ros import read_bag
 from reform_pl.formats.tables import ParquetFile, read_json_lines
 from reform_pl.formats.xlsx import sheets_as_csv
+from reform_pl.support import ceilings
 from reform_pl.support.memory import require_bytes
 
 # What is taken from a folder.
 _SUFFIXES: tuple[str, ...] = (".csv", ".tsv", ".gz", ".jsonl", ".ndjson", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5")
-_SUFFIXES += (*ros.MAGIC.values(), ".active", served.SUFFIX)
+_SUFFIXES += (*ros_bag.MAGIC.values(), ".active", served.SUFFIX)
+_PARSING_PEAK = 3  # Times the size of the text.
 _RLDS = (
     "is RLDS, in TFRecord shards, which only TensorFlow reads. Load it with tensorflow_datasets, and save each "
     "episode's steps as an NPZ file under RLDS's names: observation, action, reward, is_first, is_last, is_terminal."
@@ -47,15 +51,20 @@ _OTHER_FORMATS = {
 }
 
 
-class Asked(NamedTuple):
-    """What the user has said that a reader needs."""
+class SplitBag(list[Path]):
+    """The files of one recording, which the user has listed one by one."""
 
-    columns: Columns | None = None
-    decimal: Decimal | None = None
-    cameras: Sequence[str] | None = None
+
+def with_split_bags(sources: Sequence[Any]) -> list[Any]:
+    if not all(isinstance(source, str | os.PathLike) for source in sources):
+        return list(sources)
+    groups = ros_bag.recordings([Path(source).expanduser().absolute() for source in sources])
+    return [SplitBag(group) if len(group) > 1 else group[0] for group in groups]
 
 
 def open_log(source: Any, asked: Asked) -> Log:
+    if isinstance(source, SplitBag):
+        return read_bag(source, asked)
     if isinstance(source, str | os.PathLike):
         return _open_path(Path(source).expanduser().absolute(), asked)
     if _is_table(source):
@@ -101,15 +110,15 @@ def _open_path(path: Path, asked: Asked) -> Log:
     if path.is_file():
         return _open_file(path, asked)
     if is_lerobot(path):
-        return read_lerobot(path)
-    if ros.is_ros2_folder(path):
-        return ros.read_bag(path, asked.columns, asked.cameras)
+        return read_lerobot(path, asked.checks)
+    if ros_bag.is_ros2_folder(path):
+        return read_bag([path], asked)
     if any((path / marker).exists() for marker in zarr_store.MARKERS):
         return _completed(zarr_store.read_zarr(path), path.parent, asked)
     # Without hidden files, and those by which Excel marks a workbook as open.
     members = _in_natural_order(list(path.glob("[!.~]*")))
     files = [file for file in members if file.suffix.lower() in _SUFFIXES and file.is_file()]
-    files = files or [folder for folder in members if ros.is_ros2_folder(folder)]
+    files = files or [folder for folder in members if ros_bag.is_ros2_folder(folder)]
     if not files and any(next(path.glob(f"{'*/' * depth}*.tfrecord*"), None) for depth in range(3)):
         raise UserError(f"{path} {_RLDS}")
     if len(kinds := sorted({file.suffix.lower() * file.is_file() for file in files})) != 1:
@@ -121,11 +130,11 @@ def _open_path(path: Path, asked: Asked) -> Log:
 def _joined(paths: list[Path], asked: Asked) -> Log:
     """One that cannot be opened is a fault, since the user may be leaving it out."""
     logs, faults = [], []
-    for path in paths:
+    for group in ros_bag.recordings(paths):
         try:
-            logs.append(_open_path(path, asked))
+            logs.append(read_bag(group, asked) if len(group) > 1 else _open_path(group[0], asked))
         except UserError as error:
-            faults.append(Fault(error, path))
+            faults.append(Fault(error, group[0]))
     if not logs:
         raise faults[0]
     return replace(
@@ -135,7 +144,6 @@ def _joined(paths: list[Path], asked: Asked) -> Log:
         pieces_are_episodes=all(log.pieces_are_episodes for log in logs),
         notes={name: notes for log in logs for name, notes in log.notes.items()},
         faults=faults + [fault for log in logs for fault in log.faults],
-        doubts=[doubt for log in logs for doubt in log.doubts],
     )
 
 
@@ -143,10 +151,9 @@ def _completed(log: Log, folder: Path, asked: Asked) -> Log:
     """With what any layout may need: one rate, and its encoded images as cameras."""
     for name, piece in log.pieces.items():
         notes = log.notes_on(name)
-        clocks = [key for key, (shape, dtype) in piece.headers.items() if is_clock(key) and shape and dtype.kind == "f"]
-        notes.rate = notes.rate or rate_of({key: next(blocks(piece, key), []) for key in clocks})
+        ceilings.require_at_most(ceilings.COLUMNS, len(piece.headers), "columns", name)
         if isinstance(piece, InMemory | ParquetFile):
-            piece = at_command_rate(piece, name, asked.columns, notes)
+            piece = at_command_rate(piece, name, asked, notes)
         log.pieces[name] = with_images(piece, folder, notes)
     return log
 
@@ -161,8 +168,8 @@ def _open_file(path: Path, asked: Asked) -> Log:
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise UserError(f"{path} {what}. Save the data as NPZ, HDF5, Parquet or CSV.")
-    if start.startswith(tuple(ros.MAGIC)):
-        return ros.read_bag(path, asked.columns, asked.cameras)
+    if start.startswith(tuple(ros_bag.MAGIC)):
+        return read_bag([path], asked)
     if path.suffix == served.SUFFIX:
         return served.read_served(path)
     return _completed(_open_arrays(path, start, asked), path.parent, asked)
@@ -184,15 +191,26 @@ def _open_arrays(path: Path, start: bytes, asked: Asked) -> Log:
 
 
 def _open_text(path: Path, open_bytes: Callable[[], Any], asked: Asked) -> Log:
-    with open_bytes() as file:
-        sample, packed = file.read(1 << 22), getattr(file, "fileobj", file).tell()
-    # Parsing peaks at nearly three times the size of the text.
-    require_bytes(3 * path.stat().st_size * len(sample) // max(1, packed), path)
     with open_text(path, open_bytes) as text:
-        is_json = re.match(r'\s*(\[\s*)?\{\s*"', text.read(1000))
+        is_json = re.match(r'\s*(\[\s*)*(\{\s*"|\[\s*\[)', text.read(1000))
+    with open_bytes() as file:
+        _require_within_limits(path, file, has_lines=not is_json)
     if is_json:
         return Log("JSON", {str(path): read_json_lines(path, open_bytes)})
     return read_csv(path, open_bytes, asked.columns, asked.decimal)
+
+
+def _require_within_limits(path: Path, file: BinaryIO, has_lines: bool) -> None:
+    """One pass that holds a block at a time, and stops at the first limit. A gzip does not say what it expands to."""
+    size = line = 0
+    require_bytes(_PARSING_PEAK * path.stat().st_size, path)
+    while block := file.read(1 << 22):
+        size, end = size + len(block), max(block.rfind(b"\n"), block.rfind(b"\r"))
+        line = line + len(block) if end < 0 else len(block) - end
+        ceilings.require_at_most(ceilings.LINE_BYTES, line * has_lines, "bytes or more in one line", path)
+        if isinstance(file, gzip.GzipFile) and file.fileobj:
+            ceilings.require_modest_expansion(size, file.fileobj.tell(), path)
+            require_bytes(_PARSING_PEAK * size, path)
 
 
 def _open_archive(path: Path, asked: Asked) -> Log:
@@ -200,7 +218,7 @@ def _open_archive(path: Path, asked: Asked) -> Log:
         if experience.VERSION_KEY in arrays:
             experience.check_version(arrays)
             return Log("a run's experience", {str(path): arrays}, pieces_are_episodes=True)
-        return Log("NPZ", {str(path): arrays})
+        return read_imitation(arrays, path) or Log("NPZ", {str(path): arrays})
     with zipfile.ZipFile(path) as archive:
         entries = set(archive.namelist())
     if entries & set(zarr_store.MARKERS):
@@ -220,5 +238,5 @@ def _open_archive(path: Path, asked: Asked) -> Log:
 
 def _has_actions(name: Path, open_bytes: Callable[[], Any], columns: Columns | None) -> bool:
     with open_text(name, open_bytes) as text:
-        layout = find_layout(text, columns)
+        layout = find_layout(text, columns, name)
     return layout is not None and {"observations", "actions"} <= match_fields(layout.header, columns).keys()

@@ -1,118 +1,166 @@
 """ROS 1 bags, and ROS 2's in SQLite or MCAP. A bag is an episode, and a row is a command with the latest state."""
 
-import logging
-import re
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from reform_pl.errors import UserError, abridged, did_you_mean, import_extra, setting
+from reform_pl.data.log_checks import MOST_LEFT_OUT, Check
+from reform_pl.errors import UserError, abridged
 from reform_pl.formats.arrays import UNREAD, Frames, InMemory, Log, Notes
-from reform_pl.formats.fields import Columns, named_by_user
-from reform_pl.formats.ros_messages import IMAGE_TYPES, image_in, numbers_in
+from reform_pl.formats.asked import Asked
+from reform_pl.formats.fields import named_by_user
+from reform_pl.formats.pairing import check_late, check_silent, first_value, stale
+from reform_pl.formats.ros_bag import Bag
+from reform_pl.formats.ros_messages import IMAGE_TYPES, image_in, joint_field, numbers_in, seconds_ahead
 
-log = logging.getLogger(__name__)
-
-# The suffix by which rosbags knows each kind of file, by its first bytes.
-MAGIC = {b"#ROSBAG": ".bag", b"\x89MCAP": ".mcap", b"SQLite format": ".db3"}
-_STALE_NANOSECONDS, _STALE_PERIODS = 0.5e9, 10
-
-
-def is_ros2_folder(folder: Path) -> bool:
-    return (folder / "metadata.yaml").is_file() and b"rosbag2" in (folder / "metadata.yaml").read_bytes()
+_STALE_SECONDS = 0.5
+# A trajectory's first point is a command for now if it is within this many seconds, or periods, of its message.
+_NEAR_SECONDS, _NEAR_PERIODS = 0.5, 5
 
 
-def read_bag(path: Path, columns: Columns | None, cameras: Sequence[str] | None) -> Log:
-    """Times are those at which messages were recorded: commands seldom carry their own."""
-    given, bag = named_by_user(columns), _Bag(path)
+class _Series(NamedTuple):
+    """One entry of a column. An arm and its gripper may each publish their own joints on one topic."""
+
+    column: str
+    entry: str
+    times: np.ndarray  # [messages], in seconds from the bag's start
+    values: np.ndarray  # [messages]. For a camera they are the messages' numbers.
+
+
+def read_bag(paths: list[Path], asked: Asked) -> Log:
+    """`paths` are one recording. Times are those at which messages were recorded: commands seldom carry their own."""
+    given, bag = named_by_user(asked.columns), Bag(paths, asked.message_types or ())
     if others := given.keys() - {"observations", "actions"}:
         raise UserError(f"A bag gives observations and actions, and no {min(others)}. For rewards, use data.reward.")
     if len(given) < 2:
         raise UserError(bag.ask_for_topics())
-    asked = list(dict.fromkeys([*given["actions"], *given["observations"], *(cameras or ())]))
-    series = {column: bag.series(column) for column in asked}
-    commands = series[asked[0]][0]
-    commands = commands[commands >= max(times[0] for times, _, _ in series.values())]
-    if not len(commands):
-        raise UserError(f"{path} has no command on {asked[0]} after all of {abridged(asked[1:])} have begun.")
-    rows = {column: np.searchsorted(times, commands, side="right") - 1 for column, (times, _, _) in series.items()}
-    rows[asked[0]] = np.arange(len(series[asked[0]][0]))[-len(commands) :]  # Even where two share a time.
-    for column in [column for column in asked if column not in given["actions"]]:
-        _warn_if_stale(path, column, series[column][0], commands - series[column][0][rows[column]])
-    bag.keep({column: values[rows[column]] for column, (_, values, _) in series.items()})
-    period = np.median(np.diff(commands)) if len(commands) > 1 else 0
-    notes = Notes(entries={column: one[2] for column, one in series.items()}, rate=1e9 / period if period else None)
-    return Log("a ROS bag", {str(path): bag}, pieces_are_episodes=True, notes={str(path): notes})
+    columns = list(dict.fromkeys([*given["actions"], *given["observations"], *(asked.cameras or ())]))
+    cameras = [column for column in columns if bag.type_of(column) in IMAGE_TYPES]
+    by_column = {column: _series(bag, column, asked) for column in columns}
+    ticks, period = _ticks([one.times for column in given["actions"] for one in by_column[column]])
+
+    series, rows = [], []
+    for column, entries in by_column.items():
+        for one in entries if column in cameras else _from_the_start(entries, asked):
+            series.append(one)
+            if column in given["actions"] and np.array_equal(one.times, ticks):  # Even where two share a time.
+                rows.append(np.arange(len(ticks)))
+            else:  # The parts of one command are not sent at quite the same time.
+                rows.append(np.searchsorted(one.times, ticks + (column in given["actions"]) * period / 2, "right") - 1)
+
+    def label(one: _Series) -> str:
+        is_apart = any(not np.array_equal(other.times, one.times) for other in by_column[one.column])
+        return f"{one.entry} on {one.column}" if is_apart else one.column
+
+    lost, last = max(((int((row < 0).sum()), place) for place, row in enumerate(rows)), key=lambda pair: pair[0])
+    late, waited = series[last], ticks[min(lost, len(ticks) - 1)] - ticks[0]
+    key = None if late.column in cameras else late.column if label(late) == late.column else late.entry
+    check_late(bag.name, label(late), lost, len(ticks), waited, asked.checks, key)
+    ticks, left_out, reported = ticks[lost:], np.zeros(len(ticks) - lost, bool), set()
+    for one in series:
+        is_command = one.column in given["actions"]
+        is_stale = stale(one.times[np.isfinite(one.times)], ticks, _STALE_SECONDS, is_command)
+        if is_stale.any() and (found := (one.column, is_stale.tobytes())) not in reported:
+            reported.add(found)
+            left_out |= check_silent(bag.name, label(one), is_stale, is_command, asked.checks)
+
+    values = defaultdict(list)
+    for one, row in zip(series, rows, strict=True):
+        values[one.column].append(one.values[row[lost:]])
+    piece = _Rows(bag, {key: one[0] if key in cameras else np.column_stack(one) for key, one in values.items()})
+    names = {key: ["" if one.entry.startswith("[") else one.entry for one in by_column[key]] for key in columns}
+    notes = Notes(entries=names, rate=1 / period if period else None, rows={"times": ticks, "left_out": left_out})
+    return Log("a ROS bag", {bag.name: piece}, pieces_are_episodes=True, notes={bag.name: notes})
 
 
-def _warn_if_stale(path: Path, column: str, times: np.ndarray, ages: np.ndarray) -> None:
-    usual = np.median(np.diff(times)) if len(times) > 1 else 0
-    if ages.max() > max(_STALE_NANOSECONDS, _STALE_PERIODS * usual):
-        log.warning(
-            "%s: %s falls silent, and is %.1f s old at frame %d.", path, column, ages.max() / 1e9, ages.argmax()
-        )
+def _ticks(commands: list[np.ndarray]) -> tuple[np.ndarray, float]:
+    """The times of the busiest publisher's commands, and of those that others send while it is silent; its period."""
+    ticks = max(commands, key=lambda times: (len(times), -times[0]))
+    period = float(np.median(np.diff(ticks))) if len(ticks) > 1 else 0.0
+    for times in commands:
+        sides = ticks[(np.searchsorted(ticks, times) - [[1], [0]]).clip(0, len(ticks) - 1)]
+        ticks = np.sort(np.append(ticks, times[abs(sides - times).min(0) > 0.75 * period]))
+    return ticks, period
 
 
-class _Bag:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._open() as reader:
-            self.topics: dict[str, Any] = {name: topic for name, topic in reader.topics.items() if topic.msgcount}
-        self.headers = dict.fromkeys(self.topics, UNREAD)
+def _from_the_start(entries: list[_Series], asked: Asked) -> Iterator[_Series]:
+    """With the first values that the user has given for their column, or for an entry."""
+    whole = first_value(asked.first_values, [entries[0].column], len(entries))
+    for place, one in enumerate(entries):
+        first = first_value(asked.first_values, [one.entry], 1) if whole is None else whole[place]
+        if first is None:
+            yield one
+        else:
+            yield one._replace(times=np.append(-np.inf, one.times), values=np.append(first, one.values))
 
-    def ask_for_topics(self) -> str:
-        listed = [
-            f"{name} ({str(one.msgtype).rpartition('/')[2]}, {one.msgcount:,})" for name, one in self.topics.items()
-        ]
-        commands = [name for name in self.topics if re.search("cmd|command|target|action|goal", name)]
-        states = [
-            name for name, one in self.topics.items() if "JointState" in str(one.msgtype) and name not in commands
-        ]
-        guesses = {"observations": states[:1], "actions": commands[:1]}
-        example = " ".join(setting(f"data.columns.{field}", names or ["TOPIC"]) for field, names in guesses.items())
-        return (
-            f"{self.path} is a ROS bag. Its topics, with their types and messages: {', '.join(listed) or 'none'}.\n"
-            f"Name those to use, each as TOPIC or TOPIC.FIELD, and any cameras among the observations: {example}"
-        )
 
-    def series(self, column: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
-        """Times [messages], values [messages, n] and their names. For a camera, the values are messages' numbers."""
-        topic, field = self._split(column)
-        if self.topics[topic].msgtype in IMAGE_TYPES:
-            times = np.array([time for time, _ in self._messages(topic, wanted=())])
-            return times, np.arange(len(times)), []
+def _series(bag: Bag, column: str, asked: Asked) -> list[_Series]:
+    topic, field = bag.split(column)
+    times = np.array([time for time, _ in bag.messages(topic, wanted=())])
+    if bag.type_of(column) in IMAGE_TYPES:
+        return [_Series(column, "", times, np.arange(len(times)))]
+    # A trajectory is followed until the next takes its place.
+    ahead = float(np.median(np.diff(times))) if len(times) > 1 and Check.TRAJECTORIES in asked.checks else np.inf
+    found: dict[str, list[tuple[float, float, str]]] = defaultdict(list)
+    firsts, is_cut = [], False
+    for time, message in bag.messages(topic):
         try:
-            messages = [(time, numbers_in(message, field)) for time, message in self._messages(topic)]
+            numbers = numbers_in(message, field, ahead)
         except UserError as error:
-            raise UserError(f"{self.path}, {topic}: {error}") from None
-        names = list(dict.fromkeys(name for _, numbers in messages for name in numbers))
-        if not names:
-            raise UserError(f"{self.path}: {column} holds no numbers.")
-        # An arm and its gripper may each publish their own joints.
-        latest: dict[str, float] = {}
-        rows = []
-        for time, numbers in messages:
-            latest |= numbers
-            if numbers and len(latest) == len(names):
-                rows.append((time, [latest[name] for name in names]))
-        times, values = map(np.array, zip(*rows, strict=True))
-        return times, values, ["" if name.startswith("[") else name for name in names]
+            raise UserError(f"{bag.name}, {topic}: {error}") from None
+        kind = "" if field else joint_field(message)
+        for name, value in numbers.items():
+            found[name].append((time, value, kind))
+        if points := seconds_ahead(message):
+            firsts.append(points[0])
+            is_cut |= len(points) > 1 and points[-1] > ahead
+    if not found:
+        raise UserError(f"{bag.name}: {column} holds no numbers.")
+    if firsts and (first := np.median(firsts)) > max(_NEAR_SECONDS, _NEAR_PERIODS * ahead):
+        cause = f"{bag.name}: {topic} is sent every {ahead:.2g} s, but its first point is {first:.2g} s away"
+        raise asked.checks.refusal(Check.TRAJECTORIES, f"{cause}, so it is not where the joints are to be next.")
+    if is_cut:
+        cause = f"{bag.name}: each trajectory on {topic} is read at {ahead:.2g} s, when the next one comes."
+        asked.checks.repaired(Check.TRAJECTORIES, cause)
+    series = []
+    for name, messages in _of_one_kind(found, f"{bag.name}: {topic}", topic, asked).items():
+        series.append(_Series(column, name, *(np.array([one[part] for one in messages], float) for part in (0, 1))))
+    return series
 
-    def keep(self, columns: dict[str, np.ndarray]) -> None:
-        self._columns = InMemory(columns)
-        self.headers = self._columns.headers | {
-            topic: UNREAD for topic in self.topics if topic not in [self._split(column)[0] for column in columns]
-        }
+
+def _of_one_kind(
+    found: dict[str, list[tuple[float, float, str]]], where: str, topic: str, asked: Asked
+) -> dict[str, list[tuple[float, float, str]]]:
+    """Each joint's (time, value, field) from the field that it mostly has: a velocity of 0 is no position."""
+    kinds = {name: Counter(kind for *_, kind in messages).most_common() for name, messages in found.items()}
+    if Check.JOINT_FIELDS not in asked.checks or not (mixed := [name for name in found if len(kinds[name]) > 1]):
+        return found
+    ((usual, count), (other, _), *_), total = kinds[mixed[0]], len(found[mixed[0]])
+    cause = (
+        f"{where} gives the {usual} of {abridged(mixed)}, but in {total - count:,} of {total:,} messages the {other}."
+    )
+    if total - count > max(2, MOST_LEFT_OUT * total):
+        raise asked.checks.refusal(Check.JOINT_FIELDS, cause, f"Name the one to use in data.columns: {topic}.{usual}")
+    asked.checks.repaired(Check.JOINT_FIELDS, f"{cause} Those are left out.")
+    return {name: [one for one in messages if one[2] == kinds[name][0][0]] for name, messages in found.items()}
+
+
+class _Rows:
+    """Each column's values at the commands. A camera's are the numbers of its messages, decoded when asked for."""
+
+    def __init__(self, bag: Bag, columns: dict[str, np.ndarray]) -> None:
+        self._bag, self._columns = bag, InMemory(columns)
+        used = {bag.split(column)[0] for column in columns}
+        self.headers = self._columns.headers | {topic: UNREAD for topic in bag.topics if topic not in used}
         for column, values in columns.items():
             if values.ndim == 1:
                 try:
                     image = next(self.frames(column, np.arange(1)))
                 except UserError as error:
-                    raise UserError(f"{self.path}, {column}: {error}") from None
+                    raise UserError(f"{bag.name}, {column}: {error}") from None
                 self.headers[column] = Frames((len(values), *image.shape), image.dtype)
 
     def __getitem__(self, key: str) -> np.ndarray:
@@ -121,45 +169,6 @@ class _Bag:
     def frames(self, camera: str, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Of the rising `rows`."""
         repeats = np.bincount(self._columns[camera][rows])
-        messages = self._messages(self._split(camera)[0], set(np.flatnonzero(repeats).tolist()))
+        messages = self._bag.messages(self._bag.split(camera)[0], set(np.flatnonzero(repeats).tolist()))
         for count, (_, message) in zip(repeats, messages, strict=False):
             yield from [image_in(message)] * count if count else ()
-
-    def _split(self, column: str) -> tuple[str, list[str]]:
-        for topic in sorted(self.topics, key=len, reverse=True):
-            if match := re.fullmatch(rf"/?{re.escape(topic.lstrip('/'))}(?:[.:/](.+))?", column):
-                return topic, re.split("[.:/]", match[1]) if match[1] else []
-        raise UserError(f"There is no topic {column}.{did_you_mean(column, self.topics)} {self.ask_for_topics()}")
-
-    def _messages(self, topic: str, wanted: Any = None) -> Iterator[tuple[int, Any]]:
-        """Each one's time and, if its number is among those `wanted`, its content."""
-        with self._open() as reader:
-            for number, (connection, time, raw) in enumerate(reader.messages(reader.topics[topic].connections)):
-                yield time, reader.deserialize(raw, connection.msgtype) if wanted is None or number in wanted else None
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        rosbags, types = import_extra("rosbags.highlevel", "ros"), import_extra("rosbags.typesys", "ros")
-        with ExitStack() as stack:
-            path = self.path
-            if (suffix := _suffix_of(path)) and path.suffix != suffix:
-                path = Path(stack.enter_context(tempfile.TemporaryDirectory()), f"bag{suffix}")
-                path.symlink_to(self.path)
-            try:  # Bags from before ROS 2 Iron do not define their types.
-                yield stack.enter_context(
-                    rosbags.AnyReader([path], default_typestore=types.get_typestore(types.Stores.LATEST))
-                )
-            except UserError:
-                raise
-            except Exception as error:  # Each kind of storage has errors of its own.
-                tool = {".bag": "rosbag reindex", ".mcap": "mcap recover"}.get(suffix or "", "ros2 bag reindex")
-                remedy = f"If its recording was interrupted, {tool} mends it."
-                raise UserError(f"{self.path} cannot be read as a ROS bag ({error}). {remedy}") from error
-
-
-def _suffix_of(path: Path) -> str | None:
-    if not path.is_file():
-        return None
-    with path.open("rb") as file:
-        start = file.read(16)
-    return next((suffix for magic, suffix in MAGIC.items() if start.startswith(magic)), None)

@@ -25,15 +25,43 @@ _ENCODINGS = {
 _PNG = b"\x89PNG"
 
 
-def numbers_in(message: Any, field: list[str]) -> dict[str, float]:
-    """Of `field`, or else all of them. Joints go by their names, and give their positions unless asked for more."""
+def numbers_in(message: Any, field: list[str], ahead: float) -> dict[str, float]:
+    """Of `field`, or else all of them. Joints go by their names, and give their positions unless asked for more.
+
+    A trajectory gives its values `ahead` seconds from its start, or at its end if that is sooner.
+    """
     joints = getattr(message, "joint_names", None) or getattr(message, "name", None)
-    if isinstance(points := getattr(message, "points", None), list) and joints is not None:
-        if not points:
-            return {}
-        message = points[-1]  # Where a trajectory leads.
+    if (points := _points(message)) is None:
+        return _numbers(message, joints, field)
+    times = seconds_ahead(message)
+    later = next((place for place, time in enumerate(times) if time > ahead), None)
+    if later is None:
+        return _numbers(points[-1], joints, field) if points else {}
+    before, after = (_numbers(points[place], joints, field) for place in (max(0, later - 1), later))
+    share = (ahead - times[later - 1]) / (times[later] - times[later - 1]) if later else 1
+    return {name: (1 - share) * before.get(name, value) + share * value for name, value in after.items()}
+
+
+def joint_field(message: Any) -> str:
+    """The field that a message of joints gives when none is asked for; "" for any other."""
+    values = (_points(message) or [message])[-1]
+    return next(
+        (name for name in _OF_JOINTS if isinstance(one := getattr(values, name, 0), np.ndarray) and one.size), ""
+    )
+
+
+def seconds_ahead(message: Any) -> list[float]:
+    """Of each point of a trajectory."""
+    return [point.time_from_start.sec + point.time_from_start.nanosec / 1e9 for point in _points(message) or ()]
+
+
+def _points(message: Any) -> list[Any] | None:
+    return message.points if hasattr(message, "joint_names") and hasattr(message, "points") else None
+
+
+def _numbers(message: Any, joints: Any, field: list[str]) -> dict[str, float]:
     if isinstance(joints, list) and not field:
-        field = [name for name in _OF_JOINTS if len(getattr(message, name, ()))][:1]
+        field = list(filter(None, [joint_field(message)]))
     for name in field:
         if name not in (known := _fields(message)):
             raise UserError(f"there is no field {name}, only {', '.join(known) or 'a value'}")

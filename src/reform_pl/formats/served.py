@@ -17,7 +17,8 @@ import pyarrow as pa
 
 from reform_pl.data.legend import Naming
 from reform_pl.errors import UserError, check_format_version
-from reform_pl.formats.arrays import Fault, Frames, InMemory, Log, Notes
+from reform_pl.formats.arrays import Frames, InMemory, Log, Notes
+from reform_pl.support.ceilings import parsed_json
 from reform_pl.support.memory import Header
 
 FORMAT_VERSION = 1
@@ -79,7 +80,7 @@ class Encoder:
 
 def layout_of(path: Path) -> Layout:
     with _opened(path) as (_, reader):
-        about = json.loads((reader.schema.metadata or {}).get(_KEY, "{}"))
+        about = parsed_json((reader.schema.metadata or {}).get(_KEY, b"{}"), path)
     check_format_version(about.pop("format_version", None), FORMAT_VERSION, path)
     return Layout(**about)
 
@@ -87,13 +88,9 @@ def layout_of(path: Path) -> Layout:
 def read_served(path: Path) -> Log:
     layout, name = layout_of(path), str(path)
     episode = _Episode(path, layout)
-    notes = Notes(entries=layout.observations | layout.actions, rate=layout.rate, failed=episode.failed)
+    notes = Notes(entries=layout.observations | layout.actions, rate=layout.rate, rows={"weights": episode.weights})
     columns = {"observations": [*layout.observations, *layout.cameras], "actions": list(layout.actions)}
-    log = Log("a recording of serve", {name: episode}, pieces_are_episodes=True, notes={name: notes}, columns=columns)
-    if episode.is_sparse:
-        cause = "was recorded with one observation for each chunk, so each action is read with the latest before it"
-        log.doubts.append(Fault(f"{path.parent} {cause}. reform_pl.Client sends them all.", name))
-    return log
+    return Log("a recording of serve", {name: episode}, pieces_are_episodes=True, notes={name: notes}, columns=columns)
 
 
 class _Episode:
@@ -107,8 +104,9 @@ class _Episode:
         table = pa.Table.from_batches(batches).combine_chunks().to_batches()[0]
         counts = table["previous_actions"].value_lengths().to_numpy()[1:]
         self._seen = np.repeat(np.arange(len(table)), np.append(counts, 1))
-        last_actions, self.is_sparse = np.cumsum(counts) - 1, bool((counts > 1).any())
-        self.failed = table["success"][-1].as_py() is False
+        last_actions = np.cumsum(counts) - 1
+        # The later actions of a chunk were not taken at the observation that they are read with.
+        self.weights = (np.bincount(self._seen)[self._seen] * (np.diff(self._seen, prepend=-1) > 0)).astype(np.float32)
 
         actions = table["previous_actions"].flatten().flatten().to_numpy().reshape(counts.sum(), -1)
         arrays = _split(actions, layout.actions)
@@ -124,6 +122,8 @@ class _Episode:
             arrays[key] = np.zeros(len(actions), values.dtype)
             np.add.at(arrays[key], last_actions, values)
         arrays["terminals"] = arrays["success"] & (np.arange(len(actions)) == len(actions) - 1)
+        if table["success"].drop_null().to_pylist()[-1:] == [False]:
+            arrays["failure"] = np.array(True)
         self._arrays, kind_of_header = InMemory(arrays), Header if layout.is_one_array else Frames
         self.headers = self._arrays.headers | {
             name: kind_of_header((len(self._seen), *shape), np.dtype(kind))

@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -13,13 +14,16 @@ import pyarrow.compute as pc
 import pyarrow.json
 import pyarrow.parquet
 
+from reform_pl.data.checks import row_blocks
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import InMemory
 from reform_pl.formats.csv_text import open_text
-from reform_pl.support.memory import Header
+from reform_pl.support import ceilings
+from reform_pl.support.memory import Header, require_bytes
 
 MAGIC = b"PAR1"
 _SAMPLE_ROWS = 64
+_KEY, _KEY_BLOCK = re.compile(rb'"([^"\\]*)"\s*:'), 1 << 22
 
 
 class ParquetFile:
@@ -30,15 +34,26 @@ class ParquetFile:
         self.headers: dict[str, Header] = {}
         self._homes: dict[str, str] = {}
         with self._open() as file:
-            sample = pa.Table.from_batches(_first(file.iter_batches(_SAMPLE_ROWS)), file.schema_arrow)
-            for home in sample.column_names:
-                for name, array in _columns(sample.select([home])).items():
+            ceilings.require_at_most(ceilings.COLUMNS, file.metadata.num_columns, "columns", path)
+            sample = _head(file)
+            for home, column in zip(sample.column_names, sample.columns, strict=True):
+                ceilings.require_at_most(ceilings.NESTING, _nesting(column.type), "levels of nesting", path)
+                for name, array in _columns(pa.table({home: column})).items():
                     self._homes[name] = home
                     self.headers[name] = Header((file.metadata.num_rows, *array.shape[1:]), array.dtype)
 
     def __getitem__(self, key: str) -> np.ndarray:
+        return self.several([key])[0]
+
+    def several(self, keys: Sequence[str], head: bool = False) -> list[np.ndarray]:
+        arrays = []
         with self._open() as file:
-            return as_array(_flat(file.read([self._homes[key]]))[key])
+            # Arrow's copy of each batch of columns is given up before the next is read.
+            for batch in row_blocks(len(keys), 1 if head else self.headers[keys[0]].nbytes):
+                homes = list(dict.fromkeys(self._homes[key] for key in keys[batch]))
+                table = _flat(_head(file, homes) if head else file.read(homes))
+                arrays += [as_array(table[key]) for key in keys[batch]]
+        return arrays
 
     def blocks(self, key: str) -> Iterator[np.ndarray]:
         with self._open() as file:
@@ -70,14 +85,32 @@ def read_json_lines(path: Path, open_bytes: Callable[[], BinaryIO]) -> InMemory:
     """One object for each step: a line each, or all in one list. Or one object of columns."""
     try:
         with open_text(path, open_bytes) as file:
-            text = file.read().strip()
-        if text.startswith("["):
-            text = "\n".join(map(json.dumps, json.loads(text)))
-        elif "\n{" not in text.replace("\r", "\n"):
+            text = file.read().strip().encode()
+        ceilings.require_shallow(text, path)
+        if text.startswith(b"["):
+            text = "\n".join(map(json.dumps, json.loads(text))).encode()
+        elif b"\n{" not in text.replace(b"\r", b"\n"):
             return InMemory(json.loads(text))
-        return InMemory(_columns(pyarrow.json.read_json(pa.BufferReader(text.encode()))))
+        _require_few_keys(text, path)
+        return InMemory(_columns(pyarrow.json.read_json(pa.BufferReader(text))))
     except (pa.ArrowException, ValueError) as error:
         raise UserError(f"{path} cannot be read as JSON with one object for each step: {error}") from error
+
+
+def _require_few_keys(text: bytes, path: Path) -> None:
+    """Each becomes a column with a cell in every row, however few rows have it."""
+    keys: set[bytes] = set()
+    for start in range(0, len(text), _KEY_BLOCK):
+        keys.update(_KEY.findall(text, start, start + _KEY_BLOCK))
+        ceilings.require_at_most(ceilings.COLUMNS, len(keys), "columns", path)
+    require_bytes(16 * len(keys) * text.count(b"\n{"), path)
+
+
+def _nesting(kind: pa.DataType) -> int:
+    level, depth = [kind], 0
+    while level := [one.field(place).type for one in level for place in range(one.num_fields)]:
+        depth += 1
+    return depth
 
 
 def as_array(column: pa.ChunkedArray | pa.Array) -> np.ndarray:
@@ -114,5 +147,6 @@ def _columns(table: pa.Table) -> dict[str, np.ndarray]:
     return {name: as_array(column) for name, column in zip(flat.column_names, flat.columns, strict=True)}
 
 
-def _first(batches: Iterator[pa.RecordBatch]) -> list[pa.RecordBatch]:
-    return [batch] if (batch := next(batches, None)) is not None else []
+def _head(file: pyarrow.parquet.ParquetFile, columns: list[str] | None = None) -> pa.Table:
+    batch = next(file.iter_batches(_SAMPLE_ROWS, columns=columns), None)
+    return file.schema_arrow.empty_table() if batch is None else pa.Table.from_batches([batch])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from reform_pl.errors import UserError, import_extra
+from reform_pl.support import ceilings
 
 _SAME_TIME = 1e-6
 
@@ -41,6 +42,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
         raise UserError(f"The video {path} is missing.")
     try:
         with av.open(str(path)) as container:
-            yield container, container.streams.video[0]
+            stream = container.streams.video[0]
+            ceilings.require_at_most(ceilings.PIXELS, stream.width * stream.height, "pixels in a frame", path)
+            yield container, stream
     except (av.FFmpegError, IndexError) as error:
         raise UserError.damaged(path, error) from error

@@ -13,6 +13,7 @@ import numpy as np
 
 from reform_pl.errors import UserError, import_extra
 from reform_pl.formats.arrays import UNREAD, Log, Notes, block_slices
+from reform_pl.support import ceilings
 from reform_pl.support.memory import Header
 
 MARKERS = (".zgroup", "zarr.json")
@@ -69,8 +70,9 @@ class ZarrStore:
 
 def _descriptions(folder: Path | zipfile.Path, name: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
     """Each array's name and metadata."""
+    ceilings.require_at_most(ceilings.NESTING, name.count("/"), "levels of nesting", folder)
     for file in (folder / ".zarray", folder / "zarr.json"):
-        if file.is_file() and "shape" in (description := json.loads(file.read_bytes())):
+        if file.is_file() and "shape" in (description := ceilings.parsed_json(file.read_bytes(), file)):
             yield name, description
             return
     for member in folder.iterdir():

@@ -1,18 +1,16 @@
 """Whether logged actions are continuous, and between which bounds."""
 
-import logging
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from reform_pl.data.checks import row_blocks
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import UserError
-
-log = logging.getLogger(__name__)
 
 # (low, high): each a number, one number for each dimension, or None to take it from the data.
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 _MOST_CATEGORIES = 64
+_MOST_CLIPPED = 0.6
 
 
 def require_continuous(actions: np.ndarray) -> None:
@@ -30,7 +28,7 @@ def require_continuous(actions: np.ndarray) -> None:
     )
 
 
-def action_bounds(actions: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, np.ndarray]:
+def action_bounds(actions: np.ndarray, bounds: Bounds, checks: Checks) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest action [action_dim] that a policy may give."""
     least, most = actions.min(0), actions.max(0)
     low, high = _bound("action_low", bounds[0], least), _bound("action_high", bounds[1], most)
@@ -38,13 +36,17 @@ def action_bounds(actions: np.ndarray, bounds: Bounds) -> tuple[np.ndarray, np.n
         at = wrong[0]
         raise UserError(f"In action dimension {at} the lower bound, {low[at]:g}, is above the upper, {high[at]:g}.")
     slack = 1e-4 * (high - low)
-    if (beyond := np.flatnonzero((least < low - slack) | (most > high + slack))).size:
-        at = beyond[0]
-        log.warning(
-            "Actions go beyond their bounds in %d of %d dimensions (number %d runs from %.4g to %.4g, with bounds "
-            "%.4g and %.4g). Training clips them.",
-            *(len(beyond), len(low), at, least[at], most[at], low[at], high[at]),
+    if Check.ACTION_BOUNDS in checks and (beyond := np.flatnonzero((least < low - slack) | (most > high + slack))).size:
+        shares = ((actions[:, beyond] < (low - slack)[beyond]) | (actions[:, beyond] > (high + slack)[beyond])).mean(0)
+        at = beyond[shares.argmax()]
+        found = (
+            f"Actions go beyond their bounds in {len(beyond)} of {len(low)} dimensions (number {at} runs from "
+            f"{least[at]:.4g} to {most[at]:.4g}, with bounds {low[at]:.4g} and {high[at]:.4g})."
         )
+        if shares.max() > _MOST_CLIPPED:
+            remedy = "Are the units the same? data.action_low and data.action_high set the bounds."
+            raise checks.refusal(Check.ACTION_BOUNDS, f"{found} {shares.max():.0%} of them would be clipped. {remedy}")
+        checks.repaired(Check.ACTION_BOUNDS, f"{found} Training clips them.", is_optional=False)
     return low, high
 
 

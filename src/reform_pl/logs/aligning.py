@@ -1,30 +1,28 @@
 """Putting the entries of one log's vectors in the order of another's, by their names."""
 
-import logging
-
 from reform_pl.data.legend import Naming
-from reform_pl.errors import UserError, abridged
+from reform_pl.data.log_checks import Check, Checks
+from reform_pl.errors import abridged
 from reform_pl.formats.fields import simplified, suffix
 
-log = logging.getLogger(__name__)
 
-
-def order_like(
-    ours: Naming, theirs: Naming, field: str, where: tuple[str, str], warns: bool = True
-) -> list[int] | None:
+def order_like(ours: Naming, theirs: Naming, field: str, where: tuple[str, str], checks: Checks) -> list[int] | None:
     """For each of their entries, the place of ours that means the same. None if they are to be joined as they are."""
     if list(ours.items()) == list(theirs.items()):
         return None
     for names, wanted in ((_in_full(ours), _in_full(theirs)), (_bare(ours, field), _bare(theirs, field))):
         if len(set(names)) == len(names) == len(wanted) and set(names) == set(wanted):
-            return None if names == wanted else list(map(names.index, wanted))
-    if len(names) != len(wanted) or "" in names or "" in wanted:
-        return None
-    both = f"{where[0]} has the {field} {abridged(names, 16)}, and {where[1]} has {abridged(wanted, 16)}."
-    if any(name in wanted and name != other for name, other in zip(names, wanted, strict=True)):
-        raise UserError(f"{both} They agree neither by name nor by place. Give both logs the same names.")
-    if warns:
-        log.warning("%s They are joined by place.", both)
+            places = {name: place for place, name in enumerate(names)}
+            return None if names == wanted else [places[name] for name in wanted]
+    # An entry with no name may be any.
+    differ = len(names) == len(wanted) and any(
+        one and other and one != other for one, other in zip(names, wanted, strict=True)
+    )
+    if differ and Check.MIXED_NAMES in checks:
+        both = f"{where[0]} has the {field} {abridged(names, 16)}, and {where[1]} has {abridged(wanted, 16)}."
+        raise checks.refusal(
+            Check.MIXED_NAMES, f"{both} Give both logs the same names, unless their order is the same."
+        )
     return None
 
 

@@ -1,22 +1,26 @@
 """Reading a log's cameras, frame by frame, at the size that training will use."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
 from reform_pl.data.cameras import DEPTH_TYPE, Cameras, channels_last, resized
-from reform_pl.errors import UserError, setting
+from reform_pl.data.log_checks import Check
+from reform_pl.errors import UserError, abridged, setting
 from reform_pl.formats.arrays import Arrays, Fault, Frames, InMemory, blocks
 from reform_pl.logs.catalogue import Catalogue
-from reform_pl.logs.steps import Source
+from reform_pl.logs.steps import Source, Steps
 from reform_pl.networks.parts import Parts
 from reform_pl.support.console import progress_bar
 from reform_pl.support.memory import require_bytes
 
 DEFAULT_SIZE = (64, 64)
+# A picture is frozen if it stays within a codec's rounding for this many rows, and ten times as long as is usual,
+# while some entry of the state crosses this share of its range.
+_FROZEN_ROWS, _ROUNDING, _TRAVEL = 15, 2, 0.2
 
 
 def read_cameras(sources: list[Source], size: tuple[int, int] | None, catalogue: Catalogue) -> list[Cameras]:
@@ -35,9 +39,7 @@ def read_cameras(sources: list[Source], size: tuple[int, int] | None, catalogue:
         catalogue.refuse(faults, _without(camera, parts))
     frames = _room_for(sum(len(numbers) for *_, numbers in wanted), parts, sources)
 
-    by_camera = dict(
-        zip(parts.cameras, np.split(frames, np.cumsum(list(parts.cameras.values()))[:-1], -1), strict=True)
-    )
+    by_camera = Cameras(parts, frames, np.zeros(0)).by_name()
     indices, first = {id(source): np.empty(len(source.steps), np.int64) for source in sources}, 0
     with progress_bar("Reading cameras", len(frames) * len(by_camera), "frame", leave=len(frames) > 5000) as bar:
         for source, name, rows, numbers in wanted:
@@ -56,6 +58,43 @@ def read_cameras(sources: list[Source], size: tuple[int, int] | None, catalogue:
                     bar.update()
             first += len(numbers)
     return [Cameras(parts, frames, index) for index in indices.values()]
+
+
+def refuse_frozen(sources: list[Source], cameras: Sequence[Cameras | None], catalogue: Catalogue) -> None:
+    for source, seen in zip(sources, cameras, strict=True):
+        if Check.FROZEN_CAMERAS not in catalogue.options.checks or not seen or not source.has_vectors("observations"):
+            continue
+        for camera, frames in seen.by_name().items():
+            if len(rows := _frozen_rows(source.steps, frames, seen.index, camera in seen.parts.depths)):
+                places = abridged([catalogue.place(source.steps, row) for row in rows], 4)
+                places = places.replace(", episode", "; episode")
+                raise catalogue.options.checks.refusal(
+                    Check.FROZEN_CAMERAS,
+                    f"{camera} is frozen or black while the state moves, from {places}.",
+                    catalogue.leaving_out(catalogue.keys_at(source.steps, rows)),
+                    _without(camera, seen.parts),
+                )
+
+
+def _frozen_rows(steps: Steps, frames: np.ndarray, index: np.ndarray, is_depth: bool) -> np.ndarray:
+    """The first row of each stretch in which the picture is frozen."""
+    firsts, held = [], None
+    for row, (frame, follows_an_end) in enumerate(zip(index, np.roll(steps["ends"], 1), strict=True)):
+        picture = frames[frame].astype(np.float32)
+        if held is None or follows_an_end or abs(picture - held).max() > _ROUNDING * (not is_depth):
+            firsts.append(row)
+            held = picture
+    starts, states = np.array(firsts), steps["observations"]
+    lengths, episodes = np.diff(starts, append=len(steps)), int(steps["ends"].sum())
+    # A picture of the goal changes only between episodes. One that never changes at all shows nothing.
+    is_blank = len(starts) == episodes and all(np.array_equal(frames[index[row]], frames[index[0]]) for row in starts)
+    shortest = _FROZEN_ROWS if is_blank else max(_FROZEN_ROWS, 10 * np.quantile(lengths, 0.75))
+    reach = _TRAVEL * np.ptp(states, axis=0)
+    long = zip(starts[lengths >= shortest], lengths[lengths >= shortest], strict=True)
+    rows = np.array([row for row, length in long if (np.ptp(states[row : row + length], axis=0) > reach).any()], int)
+    # In a simulator the picture stands still whenever the robot is out of view, as it then is in most episodes.
+    is_usual = episodes >= 4 and 4 * len(np.unique(steps["episode"][rows])) > 3 * episodes
+    return rows[:0] if is_usual and not is_blank else rows
 
 
 def _parts(source: Source, size: tuple[int, int]) -> Parts:

@@ -1,6 +1,5 @@
 """A log's episodes as its owner knows them: what each is called, and which of them are wanted."""
 
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -15,8 +14,6 @@ from reform_pl.errors import UserError, abridged, did_you_mean, setting
 from reform_pl.formats.arrays import Fault, Notes
 from reform_pl.logs.options import LogOptions
 from reform_pl.logs.steps import Source, Steps
-
-log = logging.getLogger(__name__)
 
 _MOST_LISTED = 12
 
@@ -59,9 +56,7 @@ class Catalogue:
         """[entries], bool"""
         options, entries = self.options, self.entries
         kept = np.array([self._is_wanted(entry.key) for entry in entries])
-        if isinstance(options.task, int) and not any(entry.task for entry in entries):
-            log.warning("The log names no tasks, so task %d is all of it.", options.task)
-        elif options.task is not None:
+        if options.task is not None:
             kept &= self._among("task", str(options.task), [[entry.task_name, entry.task] for entry in entries])
         if options.mask is not None:
             kept &= self._among("mask", options.mask, [entry.notes.masks for entry in entries])
@@ -74,15 +69,6 @@ class Catalogue:
         if standing := [(fault, keys) for fault in faults if (keys := self._wanted_of(fault))]:
             remedy = self.leaving_out(key for _, keys in standing for key in keys)
             raise UserError("\n".join(filter(None, [str(standing[0][0]), remedy, otherwise])))
-
-    def warn(self, doubts: Iterable[Fault]) -> None:
-        doubted: dict[str, list[Key]] = defaultdict(list)
-        for doubt in doubts:
-            doubted[str(doubt)] += self._wanted_of(doubt)
-        for message, keys in doubted.items():
-            if keys:
-                present = {entry.key for entry in self.entries}.intersection(keys)
-                log.warning("%s", f"{message} {self.leaving_out(present)}".strip())
 
     def place(self, steps: Steps, row: int) -> str:
         """As in `episode 2, frame 7`."""
@@ -157,7 +143,7 @@ class Catalogue:
     @cached_property
     def _names(self) -> dict[Key, list[str]]:
         """What each episode may be called, the plainest first. Those that could not be read are among them."""
-        faults = [fault for opened in self._logs for fault in (*opened.faults, *opened.doubts)]
+        faults = [fault for opened in self._logs for fault in opened.faults]
         keys = dict.fromkeys([*(entry.key for entry in self.entries), *(k for f in faults for k in self._keys_of(f))])
         owns = [key.own for key in keys if key.own is not None]
         are_labelled = bool(owns) and len(set(owns)) == len(owns)

@@ -1,4 +1,4 @@
-"""NaN, infinity and empty cells. They are noted as a piece is read, and refused unless their episode is left out."""
+"""NaN, infinity and empty cells. They are noted as a piece is read, to be named in the repair or the refusal."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,6 @@ from reform_pl.data.checks import what_is_wrong
 from reform_pl.data.legend import labels
 from reform_pl.errors import UserError
 from reform_pl.formats.arrays import Notes
-from reform_pl.formats.fields import VECTORS
 from reform_pl.logs.locating import Located
 
 
@@ -20,7 +19,7 @@ class Flaws:
         self._found: list[tuple[str, np.ndarray, np.ndarray]] = []  # A field, its bad rows, and their values.
 
     def checked(self, name: str, values: np.ndarray, check: Callable[[str, np.ndarray], np.ndarray]) -> np.ndarray:
-        """What `check` makes of `values` [rows, ...], with a stand-in for each that is not a finite number."""
+        """What `check` makes of `values` [rows, ...], with NaN for each bad number and False for each bad flag."""
         try:
             return check(name, values)
         except UserError:
@@ -29,7 +28,10 @@ class Flaws:
         bad = ~(abs(values) <= np.finfo(np.float32).max)
         rows = np.flatnonzero(bad.reshape(len(bad), -1).any(1))
         self._found.append((name, rows, values[rows]))
-        return check(name, np.where(bad, name in VECTORS, values))  # Not zeros, which would pass for padding.
+        checked = check(name, np.where(bad, 0, values))
+        if checked.dtype != bool:
+            checked[bad] = np.nan
+        return checked
 
     def mask(self, count: int) -> np.ndarray:
         flawed = np.zeros(count, bool)

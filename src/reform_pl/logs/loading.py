@@ -15,7 +15,8 @@ from reform_pl.errors import UserError
 from reform_pl.formats.csv_file import Decimal
 from reform_pl.formats.fields import Columns, match_fields
 from reform_pl.formats.npz import NpzFile
-from reform_pl.formats.opening import existing_path
+from reform_pl.formats.opening import existing_path, with_split_bags
+from reform_pl.formats.pairing import FirstValues
 from reform_pl.logs.ogbench_file import read_ogbench, read_origin
 from reform_pl.logs.options import Id, LogOptions
 from reform_pl.logs.reading import Reading, read_sources, together
@@ -39,8 +40,12 @@ def load_transitions(
     episode_ids: Sequence[Id] | None = None,
     drop_episodes: Sequence[Id] | None = None,
     mask: str | None = None,
-    repair_spikes: bool = False,
-    unwrap_angles: bool = False,
+    shift: Sequence[str] | None = None,
+    first_values: FirstValues | None = None,
+    message_types: Sequence[str | os.PathLike[str]] | None = None,
+    skip_checks: Sequence[str] | None = None,
+    repair_spikes: bool = True,
+    unwrap_angles: bool = True,
     ogbench_id: str | None = None,
     task: Id | None = None,
 ) -> Transitions:
@@ -62,19 +67,27 @@ def load_transitions(
         drop_episodes=drop_episodes,
         task=task,
         mask=mask,
+        shift=shift,
+        first_values=first_values,
+        message_types=message_types,
+        skip_checks=skip_checks,
         repair_spikes=repair_spikes,
         unwrap_angles=unwrap_angles,
     )
-    return (
-        _read_ogbench(source, options, ogbench_id).transitions if ogbench_id else read_log(source, options).transitions
-    )
+    if not ogbench_id:
+        return read_log(source, options).transitions
+    if given := [
+        key for key, value in vars(options).items() if key != "task" and value is not getattr(_AS_IT_COMES, key)
+    ]:
+        raise UserError(f"{given[0]} is for your own logs, and ogbench_id names a benchmark's data.")
+    return _read_ogbench(source, options, ogbench_id).transitions
 
 
 def read_log(source: Any, options: LogOptions = _AS_IT_COMES) -> Reading:
     are_paths = (
         isinstance(source, list | tuple) and source and all(isinstance(one, str | os.PathLike) for one in source)
     )
-    sources = list(source) if are_paths else [source]
+    sources = with_split_bags(source) if are_paths else [source]
     readings = {
         place: _read_ogbench(one, options)
         for place, one in enumerate(sources)
@@ -82,7 +95,7 @@ def read_log(source: Any, options: LogOptions = _AS_IT_COMES) -> Reading:
     }
     if places := [place for place in range(len(sources)) if place not in readings]:
         readings |= zip(places, read_sources([sources[place] for place in places], options), strict=False)
-    return together([readings[place] for place in sorted(readings)])
+    return together([readings[place] for place in sorted(readings)], options.checks)
 
 
 def _read_ogbench(source: Any, options: LogOptions, name: str | None = None) -> Reading:

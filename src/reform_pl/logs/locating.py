@@ -7,17 +7,19 @@ from dataclasses import dataclass, field, replace
 
 from reform_pl.data.cameras import channels_last
 from reform_pl.data.legend import Naming
-from reform_pl.errors import UserError
+from reform_pl.errors import UserError, printable
 from reform_pl.formats.arrays import Frames, Log, Notes
-from reform_pl.formats.fields import LABELS, VECTORS, match_fields, named_by_user, simplified, suffix
+from reform_pl.formats.fields import LABELS, VECTORS, VERDICTS, match_fields, named_by_user, simplified, suffix
 from reform_pl.logs.options import LogOptions
+from reform_pl.logs.verdicts import is_verdict
 from reform_pl.support.memory import Header
 
 Headers = Mapping[str, Header]
 
 _REQUIRED = ("observations", "actions")
 # Names that are as likely to be a file's metadata, and count only if they have a number for each row.
-_IF_PER_ROW = ("steps", "envs", "success", "tasks")
+_IF_PER_ROW = ("steps", "times", "envs", "tasks", *VERDICTS)
+_IF_IN_EVERY_PIECE = ("tasks", "times")
 
 
 @dataclass
@@ -34,24 +36,24 @@ def locate_fields(log: Log, where: str, options: LogOptions) -> Located:
     headers, given = log.pieces[where].headers, named_by_user(options.columns)
     keys = _matched(headers, log.notes_on(where), options, where)
     located = Located(keys, _leading_axes(keys, headers))
-    rows, bearing = headers[keys["actions"][0]].shape[: located.leading_axes], keys["observations"]
+    rows = headers[keys["actions"][0]].shape[: located.leading_axes]
     for name in keys.keys() - given.keys():
         if name in VECTORS:
             keys[name] = _parts(name, located, headers, where)
-        elif name in _IF_PER_ROW and not _is_per_row(headers[keys[name][0]], rows, name in LABELS):
+        elif name in _IF_PER_ROW and not _is_per_row(name, keys[name][0], headers, rows):
             del keys[name]
     _choose_cameras(located, headers, options, where)
-    if options.version < 3:
-        _as_in_reading_2(located, log, headers, options, bearing)
-    if options.reward_rule != "success":
-        keys.pop("success", None)
+    for name in VERDICTS if not options.reward_rule else ():
+        if name in given:
+            raise UserError(f"data.columns.{name} is for data.reward=success or data.reward=end. Give one of those.")
+        keys.pop(name, None)
     if not keys["observations"]:  # Cameras alone, whose next frames are those of the next rows.
         keys.pop("next_observations", None)
     if "next_observations" in keys.keys() - given.keys():
         _mirror(keys)
     counts = Counter(map(simplified, headers))
     for name, parts in keys.items():
-        if twice := [part for part in parts if counts[simplified(part)] > 1]:
+        if name != "times" and (twice := [part for part in parts if counts[simplified(part)] > 1]):
             raise UserError(f"{where} has {twice[0]} more than once. Keep one.")
         if name not in VECTORS and len(parts) > 1:
             raise UserError(f"{name} must be one column, but {where} gives {', '.join(parts)}.")
@@ -66,13 +68,14 @@ def require_same_fields(log: Log, name: str, expected: Located, leader: str, opt
     if headers.keys() != log.pieces[leader].headers.keys():
         found = locate_fields(log, name, options)
         ours, theirs = (
-            {key for parts in (*one.keys.values(), one.cameras) for key in parts} - {*one.keys.get("tasks", ())}
+            {*one.cameras, *(key for field in one.keys.keys() - set(_IF_IN_EVERY_PIECE) for key in one.keys[field])}
             for one in (found, expected)
         )
         if differing := sorted(ours ^ theirs):
             raise UserError(f"Only one of {name} and {leader} has {', '.join(differing)}. All need the same columns.")
-        if "tasks" in expected.keys and found.keys.get("tasks") != expected.keys["tasks"]:
-            del expected.keys["tasks"]
+        for optional in _IF_IN_EVERY_PIECE:
+            if optional in expected.keys and found.keys.get(optional) != expected.keys[optional]:
+                del expected.keys[optional]
     return _named(expected, headers, notes)
 
 
@@ -99,14 +102,16 @@ def _matched(headers: Headers, notes: Notes, options: LogOptions, where: str) ->
         if simplified(key) in asked_for or any(suffix(key, name) == "" for name in (*_REQUIRED, "rewards")):
             raise UserError(f"{where}: {key} cannot be read: {why}.")
     keys = match_fields([name for name in names if headers[name].shape], options.columns)
-    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "nothing"
+    listed = printable(", ".join(names[:20])) + (", ..." if len(names) > 20 else "") or "nothing"
     for name, wanted in given.items():
         if name not in keys:
-            if absent := [key for key in wanted if simplified(key) not in map(simplified, names)]:
+            present, simple = set(map(simplified, names)), set(map(simplified, wanted))
+            if absent := [key for key in wanted if simplified(key) not in present]:
                 raise UserError(f"{where} has no {', '.join(absent)} (named for {name}). It has: {listed}.")
-            words = [key for key in names if simplified(key) in map(simplified, wanted) and not headers[key].shape]
+            words = [key for key in names if simplified(key) in simple and not headers[key].shape]
             raise UserError(f"{where} has no number for each row in {', '.join(words)} (named for {name}).")
-    rest = [name for name in names if len(headers[name].shape) > 1 and all(name not in one for one in keys.values())]
+    taken = {name for parts in keys.values() for name in parts}
+    rest = [name for name in names if len(headers[name].shape) > 1 and name not in taken]
     if "observations" not in keys and rest and all(_can_be_seen(name, headers[name], 1) for name in rest):
         keys["observations"] = rest
     if missing := [name for name in _REQUIRED if name not in keys]:
@@ -134,8 +139,12 @@ def _leading_axes(keys: dict[str, list[str]], headers: Mapping[str, Header]) -> 
     return 2 if len(observations) >= 3 and (len(actions) == 3 or (actions in scalars and actions[1:] > (1,))) else 1
 
 
-def _is_per_row(header: Header, rows: tuple[int, ...], is_label: bool) -> bool:
-    return header.shape in (rows, (*rows, 1)) and (is_label or header.dtype.kind in "fiub")
+def _is_per_row(name: str, key: str, headers: Headers, rows: tuple[int, ...]) -> bool:
+    header = headers[key]
+    is_usable = (
+        is_verdict(key, header) if name in VERDICTS else name in (*LABELS, "times") or header.dtype.kind in "fiub"
+    )
+    return header.shape in (rows, (*rows, 1)) and is_usable
 
 
 def _parts(name: str, located: Located, headers: Mapping[str, Header], where: str) -> list[str]:
@@ -154,7 +163,8 @@ def _parts(name: str, located: Located, headers: Mapping[str, Header], where: st
     named = [
         key
         for key in candidates
-        if key not in (*whole, *numbered)
+        if key not in whole
+        and key not in numbered
         and headers[key].dtype.kind in "fiub"
         and headers[key].shape[0] in (rows, rows + 1)
     ]
@@ -203,19 +213,6 @@ def _choose_cameras(located: Located, headers: Headers, options: LogOptions, whe
     if not state and not cameras:
         raise UserError(f"{where} has no state, so it needs a camera. Its cameras are: {', '.join(known)}.")
     located.keys["observations"], located.cameras = state, cameras
-
-
-def _as_in_reading_2(located: Located, log: Log, headers: Headers, options: LogOptions, bearing: list[str]) -> None:
-    """For the runs that began on it. It knew cameras by `bearing` the observation's name, and sorted LeRobot's keys."""
-    is_lerobot, given = "LeRobot" in log.layout, named_by_user(options.columns)
-    if options.cameras is None:
-        has_parts = all(suffix(key, "observations") for key in located.keys["observations"])
-        could_read = [key for key in bearing if is_lerobot or not isinstance(headers[key], Frames)]
-        cameras = [key for key in located.cameras if has_parts and key in could_read and headers[key].dtype == "uint8"]
-        located.cameras = sorted(cameras) if is_lerobot else cameras
-    for name in _REQUIRED if is_lerobot else ():
-        if name not in given and not any((suffix(key, name) or "").isdecimal() for key in located.keys[name]):
-            located.keys[name].sort()
 
 
 def _mirror(keys: dict[str, list[str]]) -> None:

@@ -1,16 +1,21 @@
 """How a log is to be read: the `data.*` keys of docs/own-data.md."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from numpy.typing import ArrayLike
 
+from reform_pl.data.log_checks import Check, Checks
+from reform_pl.formats.asked import Asked
 from reform_pl.formats.csv_file import Decimal
 from reform_pl.formats.fields import Columns
+from reform_pl.formats.pairing import FirstValues
 from reform_pl.logs.rewards import RULES, RewardFunction
 
-# Raised whenever some log comes to be read differently. Runs record it; those of release 0.1 have none.
-READING_VERSION = 3
+# Raised whenever some log comes to be read differently. Runs record it, to say why they cannot be continued.
+READING_VERSION = 4
 Id = int | str
 
 
@@ -28,12 +33,25 @@ class LogOptions:
     drop_episodes: Id | Sequence[Id] | None = None
     task: Id | None = None
     mask: str | None = None
-    repair_spikes: bool = False
-    unwrap_angles: bool = False
+    shift: Sequence[str] | None = None
+    first_values: FirstValues | None = None
+    message_types: Sequence[str | os.PathLike[str]] | None = None
+    skip_checks: Sequence[str] | None = None
+    repair_spikes: bool = True
+    unwrap_angles: bool = True
     # The rest are ours.
     usual_size: tuple[int, int] | None = None  # Of cameras, where `image_size` is not given.
-    doubts_values: bool = True  # A benchmark's are taken as they come.
-    version: int = READING_VERSION
+    is_benchmark: bool = False
+
+    @cached_property
+    def checks(self) -> Checks:
+        switches = {Check.SPIKES: self.repair_spikes, Check.ANGLES: self.unwrap_angles}
+        skipped = [*Checks(self.skip_checks or ()).skipped, *(one.key for one, is_on in switches.items() if not is_on)]
+        return Checks([*skipped, *(Checks.of_a_benchmark().skipped if self.is_benchmark else ())])
+
+    @property
+    def asked(self) -> Asked:
+        return Asked(self.checks, self.columns, self.decimal, self.cameras, self.first_values, self.message_types)
 
     @property
     def reward_rule(self) -> str | None:

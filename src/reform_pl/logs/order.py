@@ -1,21 +1,22 @@
 """Which rows are steps at all, and in what order they happened."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import UserError
+from reform_pl.formats.clocks import pauses_in
 from reform_pl.logs.steps import Steps
-
-log = logging.getLogger(__name__)
 
 END_FLAGS = ("terminals", "dones", "timeouts", "episode_ends")
 # A counter that moves by more than this many of its usual strides has skipped a step.
 _GAP = 1.5
 
 
-def without_padding(steps: Steps) -> Steps:
+def without_padding(steps: Steps, checks: Checks) -> Steps:
+    if Check.PADDING not in checks:
+        return steps
     ends = steps.flag(*END_FLAGS)
     after_end = np.append(False, ends[:-1])
     if "masks" in steps and not steps["masks"].all():
@@ -23,9 +24,11 @@ def without_padding(steps: Steps) -> Steps:
         lapses = ~valid & np.append(True, valid[:-1])
         # Masks of value are 0 on the step that ends it. These are 1 there, and 0 only afterwards.
         if after_end[lapses].all() and not (ends & lapses).all():
-            log.warning("`masks` is 0 only after an episode has ended, so those rows are left out as padding.")
+            checks.repaired(
+                Check.PADDING, "`masks` is 0 only after an episode's end, so those rows are left out as padding."
+            )
             steps = replace(steps, fields={k: v[valid] for k, v in steps.fields.items() if k != "masks"})
-            return without_padding(steps)
+            return without_padding(steps, checks)
     if steps.pieces_are_episodes:
         return steps
 
@@ -40,7 +43,7 @@ def without_padding(steps: Steps) -> Steps:
     tails = tails[np.isin(tails + 1, tails) | np.isin(tails - 1, tails) | final[tails] | final[tails - 1]]
     if len(tails) in (0, len(steps)):
         return steps
-    log.warning("%s rows of zeros at the end are left out, as padding or an unfilled buffer.", f"{len(tails):,}")
+    checks.repaired(Check.PADDING, f"{len(tails):,} rows of zeros at the end are left out, as padding.")
     acted = steps["acted"].copy()
     acted[tails - 1] &= ~final[tails - 1]
     padded = replace(steps, fields=steps.fields | {"acted": acted})
@@ -92,6 +95,19 @@ def counter_breaks(steps: Steps, ends: np.ndarray) -> tuple[np.ndarray, np.ndarr
             "counting from 0). Drop repeated rows, or add a column that names each row's episode or env_id."
         )
     return restarts, (moves > _GAP * stride) & ("next_observations" not in steps)
+
+
+def clock_breaks(steps: Steps, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `counter_breaks`. A clock that often runs backwards is something else, and shows nothing."""
+    nowhere = np.zeros(len(steps), bool)
+    if "times" not in steps or "next_observations" in steps:
+        return nowhere, nowhere
+    waits = np.where(ends, np.nan, np.diff(steps["times"], append=np.nan))
+    if not (waits > 0).any() or 4 * (waits < 0).sum() > (waits > 0).sum():
+        return nowhere, nowhere
+    # Stamps from two threads may be a little out of order.
+    restarts = waits < -_GAP * np.median(waits[waits > 0])
+    return restarts, pauses_in(waits)
 
 
 def _changes(steps: Steps, *labels: str) -> np.ndarray:

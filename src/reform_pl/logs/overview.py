@@ -6,6 +6,7 @@ import numpy as np
 
 from reform_pl.data.automatic import action_correlation
 from reform_pl.data.transitions import Transitions
+from reform_pl.errors import printable
 from reform_pl.logs.reading import Reading
 
 
@@ -21,7 +22,7 @@ def describe(reading: Reading) -> str:
     return "\n".join(
         [
             f"Read as {reading.layout}.",
-            *(wrap(f"  {name:<19}{', '.join(keys)}") for name, keys in rows.items()),
+            *(wrap(f"  {name:<19}{printable(', '.join(keys))}") for name, keys in rows.items()),
             f"{data.describe()}.",
             f"Episodes have {lengths.min():,} to {lengths.max():,} steps (median {np.median(lengths):,.0f}). "
             f"{terminal:,} end in a terminal state, and {data.episodes - terminal:,} are cut short.",

@@ -5,8 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from reform_pl.data.legend import labels
-from reform_pl.data.suspects import find_spikes, find_wraps
+from reform_pl.data.rotations import find_wraps
+from reform_pl.data.suspects import find_spikes
 from reform_pl.data.transitions import Transitions
+from reform_pl.errors import printable
 from reform_pl.logs.overview import episode_lengths
 from reform_pl.support.plotting import COLOURS, house_style, png
 
@@ -61,7 +63,7 @@ def _cameras(data: Transitions) -> dict[str, dict[int, np.ndarray]]:
     parts, frames = data.cameras.parts, data.cameras.frames[data.cameras.index[data.state_index[steps]]]
     each = np.split(frames, np.cumsum(list(parts.cameras.values()))[:-1], axis=-1)
     return {
-        name: dict(zip(steps, images.astype(np.float32 if name in parts.depths else np.uint8), strict=True))
+        printable(name): dict(zip(steps, images.astype(np.float32 if name in parts.depths else np.uint8), strict=True))
         for name, images in zip(parts.cameras, each, strict=True)
     }
 
@@ -80,15 +82,15 @@ def _draw_cameras(figure: SubFigure, cameras: dict[str, dict[int, np.ndarray]]) 
 
 def _entries(data: Transitions) -> list[tuple[str, np.ndarray, Marks]]:
     """Each one's name, values and marks. If there are too many, those without marks give way."""
-    found = []
+    found, episode = [], np.cumsum(data.episode_ends) - data.episode_ends
     fields = {"actions": data.actions} | (
         {"observations": data.states[data.state_index]} if data.states.ndim == 2 else {}
     )
     for field, values in fields.items():
         marks: dict[int, Marks] = {entry: {} for entry in range(values.shape[1] if field == "actions" else 0)}
-        for entry, steps in find_spikes(values) if values.size else ():
+        for entry, steps in find_spikes(values, episode) if values.size else ():
             marks.setdefault(entry, {})["spike"] = steps
-        for angle, steps in find_wraps(values, data.episode_ends) if values.size else ():
+        for angle, steps in find_wraps(values, episode) if values.size else ():
             marks.setdefault(angle.entry, {})["wrap"] = steps
         names = labels(getattr(data.legend, field) if data.legend else {field: [""] * values.shape[1]})
         found += [(names[entry], values[:, entry], kinds) for entry, kinds in marks.items()]

@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from reform_pl.data.cameras import Cameras, resized
-from reform_pl.data.legend import Legend
+from reform_pl.data.cameras import Cameras, channels_last, resized
+from reform_pl.data.legend import Legend, labels
+from reform_pl.data.log_checks import Check, Checks
+from reform_pl.data.suspects import find_parked, step_rows
 from reform_pl.data.transitions import Transitions, joined
-from reform_pl.errors import UserError, abridged, setting
-from reform_pl.formats.arrays import UNREAD_NUMBERS
-from reform_pl.formats.fields import Columns, named_by_user, resembles
-from reform_pl.formats.opening import Asked, open_log
-from reform_pl.logs import doubts, repairs
-from reform_pl.logs.cameras import read_cameras
+from reform_pl.errors import UserError, abridged, printable
+from reform_pl.formats.fields import Columns
+from reform_pl.formats.opening import open_log
+from reform_pl.logs import acting, outcomes, repairs, rotating
+from reform_pl.logs.cameras import read_cameras, refuse_frozen
 from reform_pl.logs.catalogue import Catalogue
-from reform_pl.logs.episodes import in_episodes, to_transitions, to_transitions_as_d4rl
-from reform_pl.logs.locating import is_camera
-from reform_pl.logs.mixing import warn_if_mixed
-from reform_pl.logs.options import READING_VERSION, LogOptions
+from reform_pl.logs.episodes import in_episodes, to_transitions
+from reform_pl.logs.mixing import rate_in, refuse_mixed
+from reform_pl.logs.options import LogOptions
+from reform_pl.logs.resets import with_unmarked_resets
 from reform_pl.logs.rewards import relabelled, reward_function
 from reform_pl.logs.steps import Source, Steps, gather_steps
 
@@ -40,7 +41,7 @@ class Reading:
     def summary(self) -> str:
         fields = "; ".join(f"{name} from {abridged(keys)}" for name, keys in self.keys.items())
         ignored = f" Ignored: {abridged(self.ignored)}." if self.ignored else ""
-        return f"Read as {self.layout}: {fields}.{ignored}"
+        return printable(f"Read as {self.layout}: {fields}.{ignored}")
 
 
 def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
@@ -48,49 +49,56 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
     function = None if options.reward_rule else options.reward
     function = reward_function(function) if isinstance(function, str) else function
     sources, catalogue = _chosen(_gathered(given, options), options)
-    angles = None
-    if options.doubts_values or options.repair_spikes or options.unwrap_angles:
-        sources = [replace(source, steps=repairs.without_spikes(source, catalogue)) for source in sources]
-        angles = repairs.wrapping_angles(sources, catalogue)
-        warn_if_mixed(sources, catalogue)
+    sources, learned = _repaired(sources, catalogue)
     size = (options.image_size,) * 2 if isinstance(options.image_size, int) else options.image_size
     cameras: Sequence[Cameras | None] = [None] * len(sources)
     if sources[0].located.cameras:
         cameras = read_cameras(sources, size or options.usual_size, catalogue)
+    elif size and sources[0].steps["observations"].ndim == 2 and options.cameras is None:
+        raise UserError("data.image_size is for cameras, and this log has none. Remove it.")
+    refuse_frozen(sources, cameras, catalogue)
 
     readings = []
     for frames in cameras:
-        source, data = _assembled(sources.pop(0), frames, options)
+        source = sources.pop(0)
+        source = replace(source, steps=acting.without_idle_starts(source, frames, learned["parked"], options.checks))
+        legend = _legend(source, learned)
+        # The source gives up its steps, for their memory.
+        steps, source = source.steps, replace(source, steps=source.steps.only())
+        bounds = zip((options.action_low, options.action_high), source.log.action_bounds, strict=True)
+        low, high = (own if asked is None else asked for asked, own in bounds)
+        data = to_transitions(steps, (low, high), options, frames)
+        del steps
         if size and data.states.ndim == 4:
             data = replace(data, states=np.stack([resized(image, size) for image in data.states]))
-        readings.append(_reading(relabelled(data, function) if function else data, source, options))
-    if angles and options.unwrap_angles:
-        legend = repairs.with_seams(joined([reading.transitions for reading in readings]), angles).legend
-        readings[0] = replace(readings[0], transitions=replace(readings[0].transitions, legend=legend))
+        readings.append(_reading(replace(relabelled(data, function) if function else data, legend=legend), source))
     return readings
 
 
 def rows_as_they_come(source: Any, columns: Columns | None) -> Steps:
     """Checked, for a benchmark that has rules of its own."""
-    options = LogOptions(columns=columns, cameras=[], version=1)
-    return _chosen(_gathered([source], options), options)[0][0].steps
+    options = LogOptions(columns=columns, cameras=[], is_benchmark=True)
+    gathered = gather_steps(open_log(source, options.asked), options)
+    steps = replace(gathered.steps, fields=gathered.steps.fields | {"episode": np.zeros(len(gathered.steps), np.int32)})
+    return _chosen([replace(gathered, steps=steps)], options)[0][0].steps
 
 
 def _gathered(given: list[Any], options: LogOptions) -> list[Source]:
     sources: list[Source] = []
     for one in given:
-        opened = open_log(one, Asked(options.columns, options.decimal, options.cameras))
-        source = gather_steps(opened, options, like=sources[0] if sources else None)
+        source = gather_steps(open_log(one, options.asked), options, like=sources[0] if sources else None)
         first = sources[-1].steps["episode"][-1] + 1 if sources else 0
-        sources.append(replace(source, steps=in_episodes(source, options, first)))
+        source = replace(source, steps=in_episodes(source, options.checks, first))
+        sources.append(replace(source, steps=outcomes.with_episode_verdicts(source, options)))
+    if options.time_axis and all(source.located.leading_axes == 1 for source in sources):
+        raise UserError("data.time_axis is for arrays with two leading axes, and these have a row for each step.")
     return sources
 
 
 def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], Catalogue]:
-    """With only the episodes that are wanted, in which nothing may be wrong."""
+    """With only the episodes that are wanted, in which nothing may be wrong beyond repair."""
     catalogue = Catalogue(sources, options)
     catalogue.refuse(fault for source in sources for fault in source.log.faults)
-    catalogue.warn(doubt for source in sources for doubt in source.log.doubts)
     if options.chooses_episodes:
         kept = catalogue.chosen()
         log.info("Chosen: %d of %d episodes.", kept.sum(), len(kept))
@@ -100,59 +108,63 @@ def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], C
     return sources, catalogue
 
 
-def _assembled(source: Source, cameras: Cameras | None, options: LogOptions) -> tuple[Source, Transitions]:
-    """The source gives up its steps, for their memory."""
-    steps, source = source.steps, replace(source, steps=source.steps.only())
-    for name in ("rows", "flawed", "episode"):
-        del steps.fields[name]
-    bounds = zip((options.action_low, options.action_high), source.log.action_bounds, strict=True)
-    low, high = (own if asked is None else asked for asked, own in bounds)
-    if options.version == 1:
-        return source, to_transitions_as_d4rl(steps, (low, high))
-    return source, to_transitions(steps, (low, high), options.reward_rule, cameras)
+def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], dict[str, Any]]:
+    """Through the checks of values and of time. With them comes what their `Legend` is to note."""
+    options, checks = catalogue.options, catalogue.options.checks
+    for place, source in enumerate(sources):
+        acting.refuse_late_actions(source, options)
+        source = replace(source, steps=acting.shifted(source.steps, options))
+        sources[place] = repairs.without_bad_values(source, catalogue)
+    refuse_mixed(sources, catalogue)
+    sources[:], quaternions = rotating.with_consistent_quaternions(sources, catalogue)
+    angles, wrapping = rotating.wrapping_angles(sources, catalogue)
+    parked = _parked(sources, checks)
+    for place, source in enumerate(sources):
+        source = replace(source, steps=with_unmarked_resets(source, wrapping + parked, catalogue))
+        acting.refuse_copied_states(source, checks)
+        sources[place] = replace(source, steps=outcomes.with_terminals(source, options))
+    outcomes.require_some_success(sources, options)
+    return sources, {"angles": angles, "quaternions": quaternions, "parked": parked, "limited": Check.LIMITS in checks}
 
 
-def _reading(data: Transitions, source: Source, options: LogOptions) -> Reading:
-    located = source.located
-    keys = {name: keys for name, keys in (located.keys | {"cameras": located.cameras}).items() if keys}
-    used = {key for parts in keys.values() for key in parts}
-    ignored = [key for key in source.headers if key not in used]
-    _warn_of_columns_left_out(source, ignored, options)
-    doubts.warn_if_rewards_say_nothing(data)
-    if not source.log.pieces_are_episodes:
-        doubts.warn_if_resets_are_unmarked(data)
+def _parked(sources: list[Source], checks: Checks) -> list[int]:
+    if Check.PARKED_ENTRIES not in checks or not sources[0].has_vectors("observations"):
+        return []
+    names = labels(sources[0].located.naming["observations"])
+    sides = [
+        (series.values[rows], series.values[rows + 1])
+        for series in (source.steps.series("observations") for source in sources)
+        for rows in [step_rows(series.stretch, len(names))]
+    ]
+    parked = find_parked(*map(np.concatenate, zip(*sides, strict=True))).tolist()
+    if parked:
+        found = f"These entries hardly vary, and are not magnified: {abridged([names[entry] for entry in parked])}."
+        checks.repaired(Check.PARKED_ENTRIES, found)
+    return parked
+
+
+def _legend(source: Source, learned: dict[str, Any]) -> Legend:
+    located, rate = source.located, rate_in(source, *next(source.steps.by_origin()))
     seen = {*located.keys["observations"], *located.cameras}
-    others, rate = [key for key in source.headers if key not in seen], source.log.notes_on(source.leader).rate
-    legend = Legend(located.naming["observations"], located.naming["actions"], others, rate and float(f"{rate:.4g}"))
-    return Reading(replace(data, legend=legend), source.log.layout, keys, ignored, source.leader)
+    return Legend(
+        located.naming["observations"],
+        located.naming["actions"],
+        [key for key in source.headers if key not in seen],
+        rate and float(f"{rate:.4g}"),
+        frame_sizes={
+            key: list(channels_last(source.headers[key].shape[located.leading_axes :])[:2]) for key in located.cameras
+        },
+        **learned,
+    )
 
 
-def _warn_of_columns_left_out(source: Source, ignored: list[str], options: LogOptions) -> None:
-    located, given = source.located, named_by_user(options.columns)
-    unusable = source.log.notes_on(source.leader).unusable
-    for camera, why in unusable.items() if options.cameras is None and "observations" not in given else ():
-        log.warning("%s is left out: %s.", camera, why)
-    rows = source.headers[located.keys["actions"][0]].shape[0]
-    for name in [name for name in ("observations", "actions") if name not in given]:
-        alike = {key: source.headers[key] for key in ignored if resembles(key, name) and key not in unusable}
-        images = [key for key, header in alike.items() if is_camera(header, located.leading_axes)]
-        numbers = [
-            key
-            for key, header in alike.items()
-            if key not in images
-            and (
-                header is UNREAD_NUMBERS or (header.dtype.kind in "fiub" and header.shape[:1] in ((rows,), (rows + 1,)))
-            )
-        ]
-        if numbers:
-            parts = [*located.keys[name], *numbers, *(located.cameras if name == "observations" else ())]
-            remedy = setting(f"data.columns.{name}", parts)
-            log.warning("Not taken for part of the %s: %s. To use them: %s", name, abridged(numbers), remedy)
-        if images and options.cameras is None and options.version == READING_VERSION:
-            log.warning("Not taken for cameras, which have uint8 pictures or depths: %s.", abridged(images))
+def _reading(data: Transitions, source: Source) -> Reading:
+    keys = {name: keys for name, keys in (source.located.keys | {"cameras": source.located.cameras}).items() if keys}
+    used = {key for parts in keys.values() for key in parts}
+    return Reading(data, source.log.layout, keys, [key for key in source.headers if key not in used], source.leader)
 
 
-def together(readings: list[Reading]) -> Reading:
+def together(readings: list[Reading], checks: Checks) -> Reading:
     """Several logs as one. Each has its own layout, but they must mean the same."""
     first = readings[0]
     for reading in readings[1:]:
@@ -160,9 +172,15 @@ def together(readings: list[Reading]) -> Reading:
         if _kind(ours) != _kind(theirs):
             both = f"{first.name}: {theirs.describe()}\n{reading.name}: {ours.describe()}"
             raise UserError(f"These logs do not go together.\n{both}")
-    names = dict.fromkeys(name for reading in readings for name in reading.keys)
+    data, names = joined([one.transitions for one in readings]), [name for one in readings for name in one.keys]
+    # A constant reward still ranks episodes by their length, if they can end.
+    says_nothing = data.has_rewards and np.ptp(data.rewards) == 0 and (data.rewards[0] == 0 or data.masks.all())
+    if says_nothing and data.legend and Check.CONSTANT_REWARDS in checks:
+        found = f"Every reward is {data.rewards[0]:g}, so there is nothing to maximise. The log is read as having none."
+        checks.repaired(Check.CONSTANT_REWARDS, found)
+        data = replace(data, has_rewards=False)
     return Reading(
-        joined([reading.transitions for reading in readings]),
+        data,
         " and ".join(reading.layout for reading in readings),
         {name: list(dict.fromkeys(key for one in readings for key in one.keys.get(name, []))) for name in names},
         list(dict.fromkeys(key for reading in readings for key in reading.ignored)),

@@ -4,25 +4,37 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from reform_pl.data.cameras import channels_last
 from reform_pl.data.checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
+from reform_pl.data.log_checks import Checks
 from reform_pl.data.transitions import row_numbers
 from reform_pl.errors import UserError
-from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log
-from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, named_by_user, simplified
+from reform_pl.formats.arrays import Arrays, Fault, InMemory, Log, several
+from reform_pl.formats.clocks import as_seconds
+from reform_pl.formats.fields import FLAGS, LABELS, VECTORS, VERDICTS, named_by_user, simplified
 from reform_pl.logs.aligning import order_like
-from reform_pl.logs.doubts import warn_if_flattened
+from reform_pl.logs.columns import refuse_if_flattened, require_clear_columns
 from reform_pl.logs.flaws import Flaws
 from reform_pl.logs.locating import Located, is_camera, locate_fields, require_same_fields
 from reform_pl.logs.options import LogOptions
 from reform_pl.logs.time_axis import find_time_axis
+from reform_pl.logs.verdicts import as_verdicts
+from reform_pl.support import ceilings
 from reform_pl.support.memory import Header, require_memory
 
 Fields = dict[str, np.ndarray]
+
+
+class Series(NamedTuple):
+    """A field's vectors, in the rows that have one and are not left out."""
+
+    values: np.ndarray  # [count, n]
+    rows: np.ndarray  # [count]
+    stretch: np.ndarray  # [count]: equal in rows that follow one another without a break.
 
 
 @dataclass(frozen=True)
@@ -31,8 +43,8 @@ class Steps:
 
     `pieces` numbers the file, group or strand of each row, and `rows` is its place in its file or group, as `frames` is
     its frame's. `acted` is False in a row that only gives an episode's final observation. `followed` is False where a
-    row's next observation was left blank. `flawed` rows have a stand-in for a bad value, and `failed` ones are of an
-    episode that is known to have failed. `in_episodes` adds more.
+    row's next observation was left blank. `flawed` rows have NaN for a bad number, or False for a bad flag.
+    `left_out` rows are to make no transition. `in_episodes` adds more.
     """
 
     fields: Fields
@@ -55,6 +67,21 @@ class Steps:
 
     def select(self, rows: np.ndarray) -> Self:
         return replace(self, fields={name: values[rows] for name, values in self.fields.items()})
+
+    def leaving_out(self, rows: np.ndarray) -> Self:
+        """`rows` [rows], bool, stay until the transitions are made, so that episodes keep their ends."""
+        if not rows.any():
+            return self
+        marked = {"left_out": self.flag("left_out") | rows, "gaps": self["gaps"] | rows | np.roll(rows, -1)}
+        return replace(self, fields=self.fields | marked)
+
+    def series(self, field: str) -> Series:
+        breaks, given = self["ends"] | self["gaps"], ~self.flag("left_out")
+        given &= True if field == "observations" else self["acted"] & (self["followed"] | (field == "actions"))
+        stretch = np.cumsum(np.roll(breaks, 1) | ~given, dtype=np.int32)
+        if given.all():
+            return Series(self[field], row_numbers(len(self)), stretch)
+        return Series(self[field][given], np.flatnonzero(given), stretch[given])
 
     def only(self, *names: str) -> Self:
         return replace(self, fields={name: self[name] for name in names if name in self})
@@ -84,6 +111,14 @@ class Source:
     def headers(self) -> dict[str, Header]:
         return self.log.pieces[self.leader].headers
 
+    @property
+    def name(self) -> str:
+        return self.leader if len(self.log.pieces) == 1 else f"{self.leader} and the rest"
+
+    def has_vectors(self, field: str) -> bool:
+        """Not images, nor the stand-in for the state of a log that has cameras alone."""
+        return field in self.steps and bool(self.located.naming[field.removeprefix("next_")])
+
 
 def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> Source:
     """With its vectors in the order of those of `like`. A piece that cannot be read is added to the log's faults."""
@@ -93,6 +128,9 @@ def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> S
         asked = {k: v for k, v in named_by_user(options.columns).items() if present.issuperset(map(simplified, v))}
         options = replace(options, columns=log.columns | asked)
     located = locate_fields(log, leader, options)
+    require_clear_columns(log, leader, located, options)
+    width = sum(map(len, located.naming["actions"].values()))
+    ceilings.require_at_most(ceilings.ACTION_ENTRIES, width, "numbers in an action", leader)
     if like and set(located.cameras) != set(like.located.cameras):
         both = f"{like.leader} has {like.located.cameras}, and {leader} has {located.cameras}"
         raise UserError(f"These logs do not go together: of cameras, {both}. Choose with data.cameras.")
@@ -104,23 +142,20 @@ def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> S
     parts: list[Fields] = []
     steps = Steps({}, log.pieces_are_episodes, [], {})
     model, wanted = (like.leader, like.located.naming) if like else (leader, located.naming)
-    has_failures = any(notes.failed for notes in log.notes.values())
     for name, piece in log.pieces.items():
         try:
             own = require_same_fields(log, name, located, leader, options)
             if not all(piece.headers[key].shape[0] for key in own.keys["actions"]):
                 continue
             steps.flaws[name] = Flaws(name, own, log.notes_on(name))
-            part = _read_piece(piece, own, options.time_axis, steps.flaws[name], warns=not parts)
+            part = _read_piece(piece, own, options, steps.flaws[name]) | log.notes_on(name).rows
         except UserError as error:
             log.faults.append(Fault(error if len(log.pieces) == 1 or name in str(error) else f"{name}: {error}", name))
             continue
         for field in part.keys() & set(VECTORS):
             side = field.removeprefix("next_")
-            if order := order_like(own.naming[side], wanted[side], side, (name, model), field == side and not parts):
+            if order := order_like(own.naming[side], wanted[side], side, (name, model), options.checks):
                 part[field] = part[field].take(order, axis=1)
-        if has_failures:
-            part["failed"] = np.full(len(part["pieces"]), log.notes_on(name).failed)
         strands = part["pieces"][-1] + 1
         part["pieces"] += len(steps.origins)
         steps.origins.extend([name] * strands)
@@ -148,9 +183,13 @@ def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
 
 
-def _read_piece(piece: Arrays, located: Located, time_axis: int | None, flaws: Flaws, warns: bool) -> Fields:
-    axes = located.leading_axes
-    fields = {name: _read_field(piece, name, keys, axes, warns) for name, keys in located.keys.items() if keys}
+def _read_piece(piece: Arrays, located: Located, options: LogOptions, flaws: Flaws) -> Fields:
+    axes, time_axis = located.leading_axes, options.time_axis
+    fields = {name: _read_field(piece, name, keys, axes, options.checks) for name, keys in located.keys.items() if keys}
+    if "times" in fields and (seconds := as_seconds(fields.pop("times"), located.keys["times"][0])) is not None:
+        fields["times"] = seconds
+    for name in fields.keys() & set(VERDICTS):
+        fields[name] = as_verdicts(located.keys[name][0], fields[name])
     if located.cameras:
         leading = piece.headers[located.cameras[0]].shape[:axes]
         fields["frames"] = np.arange(math.prod(leading)).reshape(leading)
@@ -182,16 +221,16 @@ def _read_piece(piece: Arrays, located: Located, time_axis: int | None, flaws: F
     return _checked(fields, located.keys, flaws)
 
 
-def _read_field(piece: Arrays, name: str, keys: list[str], axes: int, warns: bool) -> np.ndarray:
+def _read_field(piece: Arrays, name: str, keys: list[str], axes: int, checks: Checks) -> np.ndarray:
     """After the leading axes, observations and actions have a vector or an image, and the rest have nothing."""
-    parts = [piece[key] for key in keys]
+    parts = several(piece, keys)
     if name not in VECTORS:
         if parts[0].ndim < axes or any(side != 1 for side in parts[0].shape[axes:]):
             raise UserError(f"{name} must hold one value for each row, but its shape is {parts[0].shape}.")
         return parts[0].reshape(parts[0].shape[:axes])
-    if warns and name != "next_observations":
+    if name != "next_observations":
         for key, part in zip(keys, parts, strict=True):
-            warn_if_flattened(key, part)
+            refuse_if_flattened(key, part, checks)
     if len(parts) == 1 and parts[0].ndim > axes:
         return _channels_last(parts[0], axes) if is_camera(piece.headers[keys[0]], axes) else parts[0]
     require_equal_lengths({key: len(part) for key, part in zip(keys, parts, strict=True)})
@@ -227,7 +266,9 @@ def _mark_ends_given_as_numbers(fields: Fields) -> None:
 def _one_more(name: str, values: np.ndarray) -> np.ndarray:
     """The entries of a row that has only an observation."""
     last = values[:, -1:]
-    if name == "steps":
+    if name == "times":
+        last = np.full_like(last, np.nan)
+    elif name == "steps":
         last = 2 * last - values[:, -2:-1] if values.shape[1] > 1 else last + 1
     elif name not in (*LABELS, "pieces", "masks"):
         last = np.zeros_like(last)
@@ -238,11 +279,13 @@ def _checked(fields: Fields, keys: Mapping[str, list[str]], flaws: Flaws) -> Fie
     fields.pop("episode_lengths", None)
     acted = fields["acted"] = fields["acted"] & ~_blank(fields["actions"])
     fields["followed"] = ~_blank(fields["next_observations"]) if "next_observations" in fields else np.ones_like(acted)
-    for name in filter(fields.__contains__, (*VECTORS, "rewards", *FLAGS, "success")):
+    for name in filter(fields.__contains__, (*VECTORS, "rewards", *FLAGS)):
         values, given = fields[name], fields["followed"] if name == "next_observations" else acted
+        if name == "rewards":
+            fields["unrewarded"] = np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
         if name != "observations" and values.dtype.kind == "f" and not given.all():
             values = np.where(given.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan_to_num(values))
-        check = as_observations if "observations" in name else as_flags if name in (*FLAGS, "success") else None
+        check = as_observations if "observations" in name else as_flags if name in FLAGS else None
         fields[name] = flaws.checked(name, values, check or as_finite_floats)
     fields["flawed"], fields["rows"] = flaws.mask(len(acted)), row_numbers(len(acted))
     if fields["actions"].ndim != 2:

@@ -15,21 +15,35 @@ class Angle(NamedTuple):
 
 
 class Seams(nn.Module):
-    """For vectors of `size` entries, of which `repeats` stand end to end. With no angles it does nothing."""
+    """For vectors of `size` entries, of which `repeats` stand end to end. With no rotations it does nothing.
+
+    Each of the `quaternions` is its first entry, and the rotation on whose side it is turned.
+    """
 
     lowest: Tensor
     turn: Tensor  # 0 for an entry that is no angle.
     seam: Tensor
+    sides: Tensor  # Column i is the rotation of the quaternion that entry i is in.
 
-    def __init__(self, angles: Sequence[Sequence[float]], size: int, repeats: int) -> None:
+    def __init__(
+        self, angles: Sequence[Sequence[float]], size: int, repeats: int, quaternions: Sequence[Sequence[float]] = ()
+    ) -> None:
         super().__init__()
         self.entries, table = [int(angle[0]) for angle in angles], torch.zeros(size, 3)
         for entry, angle in zip(self.entries, angles, strict=True):
             table[entry] = torch.tensor(angle[1:])
         for name, column in zip(Angle._fields[1:], table.T, strict=True) if angles else ():
             self.register_buffer(name, column.repeat(repeats))
+        self.has_quaternions = bool(quaternions)
+        if quaternions:
+            sides = torch.zeros(size, size)
+            for first, *rotation in quaternions:
+                sides[int(first) : int(first) + 4, int(first) : int(first) + 4] = torch.tensor(rotation)[:, None]
+            self.register_buffer("sides", torch.block_diag(*[sides] * repeats), persistent=False)
 
     def moved(self, values: Tensor) -> Tensor:
+        if self.has_quaternions:
+            values = torch.where(values @ self.sides < 0, -values, values)
         return self._starting_at(self.seam, values) if self.entries else values
 
     def restored(self, values: Tensor) -> Tensor:

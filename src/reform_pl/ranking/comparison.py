@@ -20,7 +20,7 @@ from reform_pl.ranking.fitting import default_steps, fitted_models
 from reform_pl.ranking.imagining import Arena, Imagined
 from reform_pl.runs.stored import StoredRun
 from reform_pl.support.console import progress_bar
-from reform_pl.support.files import make_folder, write_bytes, write_json
+from reform_pl.support.files import make_folder, require_outputs_replaceable, write_bytes, write_json
 from reform_pl.support.plotting import house_style, png
 from reform_pl.support.seeding import derive_seed
 
@@ -33,6 +33,7 @@ _HELD_OUT_SHARE = 0.1
 
 def compare(settings: CompareSettings) -> None:
     runs = entrants(settings.runs, settings.plugin)
+    require_outputs_replaceable(settings.out / "ranking.json", ["ranking"], [settings.out / "ranking.png"])
     make_folder(settings.out)
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": settings.seed}
     first = next(iter(runs.values()))
@@ -56,7 +57,7 @@ def compare(settings: CompareSettings) -> None:
         _decline(settings, report, reason)
 
     longest = int(np.diff(training.episode_starts, append=len(training)).max())
-    horizon = settings.horizon or (first.simulator and first.simulator.horizon) or min(longest, _LONGEST_HORIZON)
+    horizon = settings.horizon or first.horizon or min(longest, _LONGEST_HORIZON)
     starts = _starts(training, settings.episodes, settings.seed)
     arena = Arena(models, starts, horizon, checked.most_disagreement, settings.seed)
     played, flagged = {}, {}

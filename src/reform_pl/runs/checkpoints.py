@@ -11,7 +11,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from reform_pl.agents.base import CHECKPOINT_VERSION, Agent
 from reform_pl.errors import UserError, check_format_version
 from reform_pl.support.files import atomic_write
-from reform_pl.support.validation import Checked, Size
+from reform_pl.support.validation import Checked, Repeats
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 
@@ -73,7 +73,7 @@ def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = 
 
 
 class _Acting(Checked):
-    candidates: Size
+    candidates: Repeats
 
 
 class AtomicCheckpointIO(CheckpointIO):

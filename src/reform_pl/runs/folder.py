@@ -30,13 +30,17 @@ class RunFolder:
     def has_practised(self) -> bool:
         return any(self.experience.glob("*.npz"))
 
+    @property
+    def has_trained(self) -> bool:
+        return self.has_practised or self.checkpoint.exists() or self.result.exists()
+
     def lock(self) -> AbstractContextManager[None]:
         taken = f"Another process is using {self.path}. Wait for it, or choose another run_dir."
         return locked(self.path / ".lock", if_taken=taken)
 
     def check_continues(self, settings: TrainSettings) -> None:
         """Refuse settings under which this would be another run. A folder with no training to lose takes any."""
-        trained = self.has_practised or self.checkpoint.exists() or self.result.exists()
+        trained = self.has_trained
         if not self.config.exists():
             if trained:
                 raise UserError(f"{self.path} holds a run without its config.yaml. Restore it, or use another run_dir.")
@@ -51,7 +55,7 @@ class RunFolder:
     def read_settings(self) -> TrainSettings:
         try:
             stored = yaml.safe_load(self.config.read_bytes())
-        except (OSError, yaml.YAMLError) as error:
+        except (OSError, yaml.YAMLError, RecursionError) as error:
             raise UserError(f"{self.config} cannot be read. Restore it, or use another run_dir.") from error
         version = stored.pop("format_version", None) if isinstance(stored, dict) else None
         check_format_version(version, CONFIG_VERSION, self.config)

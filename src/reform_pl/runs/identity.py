@@ -7,7 +7,9 @@ from reform_pl.config.settings import TrainSettings
 from reform_pl.support.validation import ADDED
 
 # The source and path of the data are free, because its checksum is compared.
-FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries"}
+FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries", "fallback_episodes"}
+# So are the checks: what they make of the log is compared.
+FREE_DATA_KEYS |= {"message_types", "skip_checks", "repair_spikes", "unwrap_angles"}
 
 
 def learning_settings(settings: TrainSettings) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from reform_pl.errors import UserError, check_format_version
+from reform_pl.support.ceilings import parsed_json
 
 FORMAT_VERSION = 1
 NOT_EVALUATED: dict[str, Any] = {"episodes": 0, "success": None, "return_mean": None, "returns": []}
@@ -17,7 +18,7 @@ _PACKAGES = ("reform-pl", "torch", "lightning", "numpy", "gymnasium", "ogbench",
 
 def read_versioned_json(path: Path) -> dict[str, Any]:
     try:
-        content = json.loads(path.read_bytes())
+        content = parsed_json(path.read_bytes(), path)
     except (OSError, ValueError) as error:
         raise UserError(f"{path} cannot be read as JSON: {error}") from error
     check_format_version(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, path)

@@ -1,8 +1,8 @@
 """A trained run, opened to be judged or shipped."""
 
 import importlib
-import logging
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ from reform_pl.errors import UserError
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.suites import suite_for
-
-log = logging.getLogger(__name__)
+from reform_pl.suites.matching import seeing_as_logged
+from reform_pl.support.files import require_replaceable
 
 
 class StoredRun:
@@ -29,7 +29,7 @@ class StoredRun:
         self.agent = agent_from(checkpoint, self.path, candidates)
         self._record = checkpoint.get("run", {})
         self.folder = RunFolder(self.path.parents[1] if self.path.parent.name == "checkpoints" else self.path.parent)
-        self.simulator = Simulator(**self._record["simulator"]) if self._record.get("simulator") else None
+        self.horizon: int | None = (self._record.get("simulator") or {}).get("horizon")
         self.description: dict[str, Any] = {key: self._record.get(key) for key in ("env", "task", "algo")}
         self.description["steps"] = checkpoint["global_step"]
         self.description |= {"candidates": candidates} if candidates else {}
@@ -39,14 +39,25 @@ class StoredRun:
         """None for a checkpoint from a plain Trainer."""
         return self._record.get("data", {}).get("sha256")
 
-    def output(self, asked: Path | None, default_name: str) -> Path:
-        """Where to write: `asked`, which may be a folder, or else beside the run. Never over a file of the run."""
+    def simulator(self, observation_keys: list[str] | None = None) -> Simulator | None:
+        """Where it was evaluated. A user's dict of observations is matched by name, if the run did not do that."""
+        if not self._record.get("simulator"):
+            return None
+        simulator, units = Simulator(**self._record["simulator"]), self.agent.units
+        if not observation_keys and (simulator.sees or simulator.suite != "gymnasium"):
+            return simulator
+        log = (units.observation_shape, units.parts, self.agent.legend)
+        return seeing_as_logged(simulator, simulator.spaces(), *log, observation_keys, "observation_keys")
+
+    def output(self, asked: Path | None, default_name: str, is_earlier: Callable[[Path], bool]) -> Path:
+        """Where to write: `asked`, which may be a folder, or else beside the run. It replaces only its like."""
         path = asked or self.folder.path
         if path.is_dir() or not path.suffix:
             path = path / default_name
         own = (self.path, self.folder.config, self.folder.result, self.folder.evaluations)
         if path.resolve() in [file.resolve() for file in own]:
             raise UserError(f"out={path} would overwrite a file of the run. Choose another name.")
+        require_replaceable(path, is_earlier)
         return path
 
     def load_data(self, moved_to: Path | list[Path] | None = None) -> tuple[Transitions, Transitions | None]:
@@ -61,12 +72,11 @@ class StoredRun:
         suite = suite_for(settings.env, settings.task)
         dataset = suite.load(data, self._record["data"])
         if dataset.transitions.checksum() != self._record["data"]["sha256"]:
-            shapes = (dataset.transitions.observation_shape, self.agent.options.chunk * dataset.transitions.action_dim)
-            fits = shapes == (self.agent.units.observation_shape, self.agent.action_dim)
-            if not (fits and dataset.may_be_read_differently(self._record["data"])):
-                raise UserError(
-                    "This is not the data that the run trained on. Name that with data.path=FILE. If it is the same "
-                    "log, its reading has been corrected since, and only rollouts can judge this run."
+            cause = "This is not the data that the run trained on. Name that with data.path=FILE."
+            if dataset.may_be_read_differently(self._record["data"]):
+                cause += (
+                    " If it is the same log, this release reads it differently (see CHANGELOG.md), and only rollouts "
+                    "can judge this run."
                 )
-            log.warning("This log is not what the run trained on: it has changed, or its reading has been corrected.")
+            raise UserError(cause)
         return suite.split(dataset, data)

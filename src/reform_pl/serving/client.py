@@ -11,8 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from reform_pl.data.legend import labels
 from reform_pl.data.limits import Limits
 from reform_pl.errors import UserError, check_format_version, import_extra
+from reform_pl.naming import meanings_of, newest_state
 from reform_pl.serving.wire import KEY_VARIABLE, PROTOCOL_VERSION, authorization, packed, unpacked
 
 log = logging.getLogger(__name__)
@@ -34,6 +36,8 @@ class Client:
         self.rate: float | None = rate or self.metadata["rate"]
         self.missed = 0  # Ticks, other than an episode's first, that `act` has outlasted.
         self._limits = Limits(**self.metadata["limits"])
+        state = self.metadata.get("state", {})
+        self._meanings, self._labels = meanings_of(state), labels(state)
         self._sender = ThreadPoolExecutor(1)  # A large frame on a slow link must not hold up the loop.
         # The tick and the time of each open request, or None if its episode is over.
         self._asked: deque[tuple[int, float] | None] = deque()
@@ -69,12 +73,24 @@ class Client:
             if not self._receive(called + self._timeout - time.monotonic()):
                 self.end_episode()
                 raise TimeoutError(f"The server has sent no action for {self._timeout:g} s. Stop the robot.")
-        self._previous = self._limits.applied(self._chunk[None, tick - self._start], self._previous)[0]
+        wanted = self._chunk[None, tick - self._start]
+        self._previous = self._limits.applied(wanted, self._joints_in(observation), self._previous)[0]
         self._tick, self._returned = tick + 1, time.monotonic()
         if not tick or self._returned - called > period:
             self.missed += bool(tick)
             self._due = self._returned
         return self._previous.copy()
+
+    def _joints_in(self, observation: Any) -> np.ndarray | None:
+        """This tick's state, which the server's chunk is older than."""
+        if not self._limits.targets:
+            return None
+        state = newest_state(observation, self._meanings, len(self._labels))
+        for _, joint, *_ in self._limits.targets:
+            if not np.isfinite(state[int(joint)]):
+                self.end_episode()
+                raise UserError(f"{self._labels[int(joint)]} is missing, NaN or infinity. No action is given.")
+        return state
 
     def wait(self) -> None:
         """Sleep until the next tick. A late loop is not hurried to catch up."""
@@ -89,6 +105,12 @@ class Client:
         self._begin()
 
     def close(self) -> None:
+        """A verdict waits behind the requests before it, so those are seen through first."""
+        self._begin()
+        with suppress(ConnectionError):
+            while self._asked and self._receive(self._timeout):
+                pass
+        self._asked.clear()
         with suppress(RuntimeError):  # It is closed already.
             self._sender.submit(self._socket.close)
         self._sender.shutdown(wait=False)
@@ -111,9 +133,13 @@ class Client:
             return False
         except _websockets.ConnectionClosed as error:
             raise ConnectionError(f"The server has gone ({error}). Stop the robot.") from error
+        asked = self._asked.popleft()
         if isinstance(frame, str):
+            if asked is None:
+                return True
+            self._begin()
             raise UserError(frame)
-        answer, asked = unpacked(frame), self._asked.popleft()
+        answer = unpacked(frame)
         for warning in answer.get("warnings", ()):
             log.warning("%s", warning)
         if asked is not None:

@@ -31,25 +31,28 @@ def description(safe: SafePolicy) -> dict[str, Any]:
     low, high = logged_range(limits.low.tolist(), limits.high.tolist(), limits.angles)
     return {
         "observations": _observations(safe, layout),
+        "state": layout.observations,
         "action_names": labels(layout.actions),
         "action_low": low,
         "action_high": high,
         "chunk": agent.played,
         "rate": layout.rate,
-        "limits": {name: np.asarray(values).tolist() for name, values in vars(limits).items()},
+        "limits": limits.dump(),
     }
 
 
 def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]:
     observer, shape = safe.policy.observer, safe.policy.agent.units.observation_shape
-    low, high = np.tile(np.reshape(safe.envelope.states, (2, -1)), safe.envelope.frame_stack).tolist()
+    is_named, stack = observer.parts or observer.has_names(), safe.envelope.frame_stack
+    low, high = np.tile(np.reshape(safe.envelope.states, (2, -1)), 1 if is_named else stack).tolist()
     if layout.is_one_array:
         return {"observation": {"shape": list(shape), "dtype": "uint8"}}
     found, first = {}, 0
-    is_named = observer.parts or observer.has_names()
     for column, names in (layout.observations if is_named else {"observation": [""] * shape[0]}).items():
         entries, first = slice(first, first + len(names)), first + len(names)
-        found[column] = {"shape": [len(names)], "dtype": "float32"} | ({"names": names} if any(names) else {})
+        found[column] = {"shape": [stack] * bool(is_named and stack > 1) + [len(names)], "dtype": "float32"} | (
+            {"names": names} if any(names) else {}
+        )
         found[column] |= {"low": low[entries], "high": high[entries]} if low else {}
     return found | {name: {"shape": size, "dtype": kind} for name, (*size, kind) in layout.cameras.items()}
 

@@ -64,14 +64,13 @@ class Server:
         with suppress(ConnectionClosed):
             await connection.send(packed(self.metadata))
             async for frame in connection:
-                try:
-                    answer = session.answer(unpacked(frame))
-                except Exception as error:
-                    await connection.send(_told(connection, error))
+                answer, is_fatal = _answered(connection, session, frame)
+                with suppress(ConnectionClosed):  # The frames behind this one may hold a verdict.
+                    if answer:
+                        await connection.send(answer)
+                if is_fatal:
                     await connection.close(CloseCode.INTERNAL_ERROR, "The previous frame says why.")
                     return
-                if answer:
-                    await connection.send(packed(answer))
                 await asyncio.sleep(0)  # Or a client with frames in its queue would never let the others in.
 
     def _explain_oversized_frames(self, connection: ServerConnection) -> None:
@@ -85,6 +84,17 @@ class Server:
             fail(code, reason)
 
         protocol.fail = explain_and_fail  # type: ignore[method-assign]
+
+
+def _answered(connection: ServerConnection, session: Session, frame: bytes | str) -> tuple[bytes | str | None, bool]:
+    """What to send, and whether to close then. A client whose messages can be read may go on after an error."""
+    message = None
+    try:
+        message = unpacked(frame)
+        answer = session.answer(message)
+    except Exception as error:
+        return _told(connection, error), message is None or not isinstance(error, UserError)
+    return packed(answer) if answer else None, False
 
 
 def _told(connection: ServerConnection, error: Exception) -> str:

@@ -1,6 +1,7 @@
 """One client's messages and their answers."""
 
 import copy
+import logging
 import math
 import time
 from typing import Any
@@ -12,6 +13,8 @@ from reform_pl.errors import UserError
 from reform_pl.formats.served import Encoder, Row
 from reform_pl.safety import SafePolicy
 from reform_pl.serving.recorder import Episode, Recorder
+
+log = logging.getLogger(__name__)
 
 
 class Session:
@@ -25,17 +28,34 @@ class Session:
         self._begin()
 
     def answer(self, message: dict[str, Any]) -> dict[str, Any] | None:
+        """A message that cannot be used ends its episode. Its error is for the client only if that awaits an answer."""
+        is_wanted = _number(message, "wanted") != 0
+        try:
+            return self._answer(message, is_wanted)
+        except UserError as error:
+            self._begin()
+            if is_wanted:
+                raise
+            log.warning("%s", error)
+            return None
+
+    def _answer(self, message: dict[str, Any], is_wanted: bool) -> dict[str, Any] | None:
         started = time.monotonic()
         has_paused, self._heard = started - self._heard > self._pause, started
         message.pop("prompt", None)  # openpi's clients send one.
-        is_done, is_wanted = _number(message, "done"), _number(message, "wanted") != 0
-        reward, success = _number(message, "reward"), _number(message, "success")
+        is_done, reward, success = (_number(message, key) for key in ("done", "reward", "success"))
         outcome = (reward, None if success is None else bool(success))
-        if (previous := message.pop("previous_action", None)) is not None:
-            self._commanded = self._safe.commands(previous)
-        seen = self._safe.one(message) if message or is_wanted or not is_done else None
+        try:
+            if (previous := message.pop("previous_action", None)) is not None:
+                self._commanded = self._safe.commands(previous)
+            seen = self._safe.one(message) if message or is_wanted or not is_done else None
+        except UserError:
+            self._record(None, *outcome)  # A verdict stands, whatever came with it.
+            raise
 
         if has_paused and not is_done:
+            if success is not None:  # It is of the episode that has just been judged.
+                self._record(None, *outcome)
             self._begin()
             self._commanded = self._none if previous is None else self._safe.commands(previous)
         # Someone who takes a while to judge an episode may have moved things meanwhile.

@@ -1,6 +1,7 @@
 """From a stored run to a warm server."""
 
 import asyncio
+import copy
 import gc
 import logging
 from contextlib import ExitStack
@@ -34,7 +35,7 @@ def serve(settings: ServeSettings, key: str | None) -> None:
             raise UserError(f"play={settings.play} is more than the {agent.options.chunk} actions of this run's chunk.")
         agent.options = agent.options.model_copy(update={"play": settings.play})
     data = None if agent.envelope or settings.max_step is not None else _own_log(run)
-    safe = SafePolicy(Policy(agent), max_step=settings.max_step, data=data)
+    safe = SafePolicy(Policy(agent), max_step=settings.max_step, tolerance=settings.tolerance, data=data)
     del data
     about = description(safe)
     pause = max(settings.pause, _PAUSE_IN_CHUNKS * about["chunk"] / (about["rate"] or float("inf")))
@@ -49,7 +50,9 @@ def serve(settings: ServeSettings, key: str | None) -> None:
     with ExitStack() as stack:
         recorder = stack.enter_context(recording(settings.record, recorded_layout(safe))) if settings.record else None
         stack.enter_context(torch_threads(settings.threads))
-        _warm_up(Session(safe, 0, pause, None), packed(blank_observation(about)))
+        lenient = copy.copy(safe)
+        lenient.tolerance = None
+        _warm_up(Session(lenient, 0, pause, None), packed(blank_observation(about)))
         server = Server(about, partial(Session, safe, settings.seed, pause, recorder), key)
         asyncio.run(server.run(settings.host, settings.port))
     log.info("Stopped.")
@@ -60,8 +63,9 @@ def _own_log(run: StoredRun) -> Transitions | None:
     try:
         return run.load_data()[0] if run.folder.config.exists() and run.folder.read_settings().data.path else None
     except UserError as error:
-        log.warning("The run's log cannot be read for its limits: %s", error)
-        return None
+        raise UserError(
+            f"This run has not stored its limits, and its log cannot be read. Give max_step.\n{error}"
+        ) from error
 
 
 def _warm_up(session: Session, frame: bytes) -> None:

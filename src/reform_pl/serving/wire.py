@@ -9,7 +9,7 @@ from reform_pl.errors import UserError, import_extra
 
 msgpack = import_extra("msgpack", "serve")
 
-PROTOCOL_VERSION = 1  # Of what we add to openpi's.
+PROTOCOL_VERSION = 2  # Of what we add to openpi's.
 KEY_VARIABLE = "REFORM_PL_API_KEY"
 # Outside arrays each value is a Python object, and millions of them would hold up the other clients.
 _MOST_VALUES = 100_000

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.formats.experience import Played
 from reform_pl.logs.rewards import by_reward_key
-from reform_pl.suites.matching import matched
 
 Origin = Literal["official", "collected", "file"]
 # What a run has noted of its data: `data` in result.json.
@@ -53,9 +52,8 @@ class Suite(ABC):
     # Of the episodes, unless data.validation_share says otherwise. Benchmarks train on all their data.
     validation_share = 0.0
     tasks = 1
-    can_collect = False
-    takes_reward = False  # Whether data.reward applies.
-    reads_logs = False  # Whether the keys that choose episodes and mend values do.
+    can_collect = has_official = False
+    data_keys: ClassVar[frozenset[str]] = frozenset({"path", "validation_share"})  # Those that it heeds.
     # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
     reward_offset = 0
     image_size: tuple[int, int] | None = None  # Of a new run's cameras, unless data.image_size says otherwise.
@@ -73,9 +71,7 @@ class Suite(ABC):
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """The data, checked against the environment that the policy will act in."""
         found = (transitions.observation_shape, (transitions.action_dim,))
-        if spaces.cameras:
-            matched(transitions, spaces)
-        wanted = (found[0] if spaces.cameras else spaces.observation_shape, spaces.action_low.shape)
+        wanted = (spaces.observation_shape or found[0], spaces.action_low.shape)  # A dict is matched by name.
         for name, ours, theirs in zip(("observations", "actions"), found, wanted, strict=True):
             if ours != theirs:
                 raise UserError(
@@ -112,8 +108,11 @@ class Suite(ABC):
             rewards=played.rewards + self.reward_offset,
             masks=(~played.terminals).astype(np.float32),
             episode_ends=steps == steps[-1],
+            weights=None,
         )
-        return by_reward_key(episode, data.reward, played.success) if data.reward and self.takes_reward else episode
+        if data.reward and "reward" in self.data_keys:
+            return by_reward_key(episode, data.reward, played.success)
+        return episode
 
     @abstractmethod
     def simulator(self, data: DataSettings) -> Simulator | None:

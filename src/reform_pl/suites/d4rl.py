@@ -18,6 +18,9 @@ OFFICIAL_URL = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
 
 
 class D4RLSuite(Suite):
+    has_official = True
+    data_keys = Suite.data_keys | {"columns"}
+
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         super().__init__(env, task)
         self.problem = d4rl_task(env.id)

@@ -1,7 +1,7 @@
 """Meta-World, from cameras, with demonstrations by its scripted experts."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 from reform_pl.collection.demonstrations import demonstrations
 from reform_pl.config.settings import DataSettings, EnvSettings
@@ -18,11 +18,13 @@ EPISODES = 25
 class MetaWorldSuite(CustomSuite):
     validation_share = 0.0
     can_collect = True
-    reading_options: ClassVar[dict[str, Any]] = {"doubts_values": False}
 
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         super().__init__(env, task)
         self.problem = known_task(env.id)
+
+    def reading_options(self, data: DataSettings) -> dict[str, Any]:
+        return {"is_benchmark": data.source == "collect" or not data.path}
 
     def run_name(self, data: DataSettings) -> str:
         return f"metaworld-{self.problem}" if self.env.name == "metaworld" else self.env.name
@@ -40,7 +42,7 @@ class MetaWorldSuite(CustomSuite):
         physics = began_on["physics"] if began_on and "physics" in began_on else installed_physics()
         recipe = (self.problem, _cameras(data), data.episodes or EPISODES, data.seed)
         folder = demonstrations(*recipe, physics, data.dir, data.workers)
-        located = {"path": folder, "cameras": [f"obs/{name}" for name in _cameras(data)]}
+        located = {"source": "collect", "path": folder, "cameras": [f"obs/{name}" for name in _cameras(data)]}
         dataset = super().load(data.model_copy(update=located), began_on)
         return replace(dataset, origin="collected", physics=physics)
 

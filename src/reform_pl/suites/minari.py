@@ -10,8 +10,9 @@ from reform_pl.errors import UserError, import_extra
 from reform_pl.formats.minari_folder import data_folder, read_metadata
 from reform_pl.formats.opening import existing_path
 from reform_pl.logs.loading import read_log
-from reform_pl.suites.base import Dataset, Record, Suite
-from reform_pl.suites.custom import log_options
+from reform_pl.logs.options import READING_VERSION
+from reform_pl.suites.base import Dataset, Origin, Record, Suite
+from reform_pl.suites.custom import CustomSuite, log_options
 from reform_pl.support.download import is_offline
 from reform_pl.support.files import lock_beside, locked
 from reform_pl.support.processes import environment
@@ -19,7 +20,8 @@ from reform_pl.support.processes import environment
 
 class MinariSuite(Suite):
     validation_share = 0.1
-    takes_reward = reads_logs = True
+    has_official = True
+    data_keys = CustomSuite.data_keys - {"columns", "cameras", "image_size", "decimal", "time_axis", "mask"}
 
     def simulator(self, data: DataSettings) -> Simulator | None:
         metadata = read_metadata(self._folder(data))
@@ -33,18 +35,16 @@ class MinariSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         folder = self._folder(data)
-        options = log_options(data, columns=None, cameras=None, image_size=None, doubts_values=False)
+        is_benchmark = _is_faramas(read_metadata(folder)["dataset_id"])
+        options = log_options(data, columns=None, cameras=None, image_size=None, is_benchmark=is_benchmark)
         transitions = read_log(data_folder(folder), options).transitions
-        return Dataset(self._stacked(transitions), "official" if self._is_published(data) else "file")
+        origin: Origin = "official" if data.path is None and _is_faramas(self._id()) else "file"
+        return Dataset(self._stacked(transitions), origin, reading=None if is_benchmark else READING_VERSION)
 
     def run_name(self, data: DataSettings) -> str:
         if self.env.name != "minari":
             return self.env.name
         return read_metadata(self._folder(data))["dataset_id"] if data.path else self._id()
-
-    def _is_published(self, data: DataSettings) -> bool:
-        """Minari keeps a user's own datasets beside downloaded ones, so only Farama's namespaces count."""
-        return data.path is None and self._id().split("/")[0] in ("D4RL", "mujoco")
 
     def _id(self) -> str:
         if self.env.id is None:
@@ -63,6 +63,11 @@ class MinariSuite(Suite):
                 if not (folder / "data").is_dir():
                     _download(self._id(), root)
         return folder
+
+
+def _is_faramas(dataset_id: str) -> bool:
+    """Minari keeps a user's own datasets beside downloaded ones, so only these namespaces are benchmarks."""
+    return str(dataset_id).split("/")[0] in ("D4RL", "mujoco")
 
 
 def _download(dataset_id: str, root: Path) -> None:

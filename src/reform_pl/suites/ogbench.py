@@ -13,6 +13,7 @@ from reform_pl.collection.datasets import (
     revision_for,
     validation_path,
 )
+from reform_pl.collection.oracles import EPISODE_ROWS
 from reform_pl.config.settings import DataSettings, EnvSettings
 from reform_pl.envs.ogbench import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.simulator import Simulator
@@ -26,12 +27,11 @@ log = logging.getLogger(__name__)
 
 OFFICIAL_URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"
 OFFICIAL_CACHE = "~/.ogbench/data"
-FALLBACK_EPISODES = 100
 
 
 class OGBenchSuite(Suite):
     tasks = len(TASKS)
-    can_collect = True
+    can_collect = has_official = True
 
     def __init__(self, env: EnvSettings, task: int | None) -> None:
         if env.id is None:
@@ -74,14 +74,24 @@ class OGBenchSuite(Suite):
         resumed_from = began_on and began_on["source"]
         if data.source == "collect":
             return self._collected(data, data.episodes or PUBLISHED_EPISODES, began_on)
-        episodes = data.episodes or FALLBACK_EPISODES
-        if data.source == "auto" and resumed_from == "collected":
-            log.warning("This run began on collected data, not the official dataset, and continues on it.")
-            return self._collected(data, episodes, began_on)
+        if began_on and data.source == "auto" and resumed_from == "collected":
+            log.info("This run began on collected data, not the official dataset, and continues on it.")
+            return self._collected(data, data.episodes or began_on["transitions"] // (EPISODE_ROWS - 1), began_on)
+        if self.must_collect(data, may_collect=data.source == "auto" and resumed_from != "official"):
+            return self._collected(data, data.episodes or data.fallback_episodes or PUBLISHED_EPISODES, began_on)
+        if not began_on and (data.episodes or data.seed):
+            raise UserError(
+                f"data.{'episodes' if data.episodes else 'seed'} is for collected data, and the official dataset "
+                "would be used. Add data.source=collect, or remove it."
+            )
+        return self.official_path(data)
+
+    def must_collect(self, data: DataSettings, may_collect: bool = True) -> bool:
+        """Whether the official files cannot be had. If they can, they are now there."""
         try:
-            return self._official(data)
+            self._download(data)
         except DownloadError as error:
-            if data.source == "official" or resumed_from == "official" or not can_collect(self.problem):
+            if not may_collect or not can_collect(self.problem):
                 other = (
                     "use data.source=collect" if can_collect(self.problem) else "give data.path (no oracle can make it)"
                 )
@@ -89,14 +99,18 @@ class OGBenchSuite(Suite):
                     f"{error}\nPut the official file there, set data.url to a mirror, or {other}."
                 ) from error
             log.warning(
-                "%s\nUsing %d episodes collected here instead; the official dataset has %d. "
-                "Scores will not be comparable with published ones.",
-                *(error, episodes, PUBLISHED_EPISODES),
+                "%s\nUsing %s episodes collected here instead. Results say so, and are not the official dataset's. "
+                "data.source=official refuses this.",
+                *(error, f"{data.episodes or data.fallback_episodes or PUBLISHED_EPISODES:,}"),
             )
-            return self._collected(data, episodes, began_on)
+            return True
+        return False
 
-    def _official(self, data: DataSettings) -> Path:
-        path = (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
+    def official_path(self, data: DataSettings) -> Path:
+        return (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
+
+    def _download(self, data: DataSettings) -> None:
+        path = self.official_path(data)
         base = (data.url or OFFICIAL_URL).rstrip("/")
         download(f"{base}/{path.name}", path, timeout=data.timeout, retries=data.retries)
         beside = validation_path(path)
@@ -104,7 +118,6 @@ class OGBenchSuite(Suite):
             download(f"{base}/{beside.name}", beside, timeout=data.timeout, retries=data.retries)
         except DownloadError as error:
             log.warning("%s Training goes on without the validation file.", error)
-        return path
 
     def _collected(self, data: DataSettings, episodes: int, began_on: Record | None) -> Path:
         path = cached_path(self.problem, episodes, data.seed, data.dir, began_on=began_on)

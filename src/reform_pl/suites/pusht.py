@@ -1,7 +1,7 @@
 """Push-T: human demonstrations that the user supplies, with rewards from the simulator."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +23,10 @@ _PIXELS = "pixels_agent_pos"
 class PushTSuite(CustomSuite):
     validation_share = 0.0
     reward_offset = -1
-    reading_options: ClassVar[dict[str, Any]] = {"cameras": [], "doubts_values": False}
+    data_keys = CustomSuite.data_keys - {"cameras", "image_size", "skip_checks", "repair_spikes", "unwrap_angles"}
+
+    def reading_options(self, data: DataSettings) -> dict[str, Any]:
+        return {"cameras": [], "is_benchmark": True}
 
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("pusht", ENV_ID)

@@ -9,6 +9,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from reform_pl.errors import printable
+
 # Warnings about choices that are made inside this package or its dependencies, not by the user.
 _UNACTIONABLE = (
     r"Found \d+ module\(s\) in eval mode",  # A pretrained model is meant to be.
@@ -28,11 +30,12 @@ _UNACTIONABLE = (
 
 class _AboveProgressBar(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        message = printable(record.getMessage(), keep="\n")
         with suppress(OSError):  # A server or a run outlives whoever was reading it.
             if record.levelno >= logging.WARNING:
-                tqdm.write(f"{record.levelname.capitalize()}: {record.getMessage()}", file=sys.stderr)
+                tqdm.write(f"{getattr(record, 'label', record.levelname.capitalize())}: {message}", file=sys.stderr)
             else:
-                tqdm.write(record.getMessage(), file=sys.stdout)
+                tqdm.write(message, file=sys.stdout)
                 sys.stdout.flush()
 
 

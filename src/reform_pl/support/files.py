@@ -3,7 +3,7 @@
 import json
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
@@ -12,8 +12,11 @@ from typing import Any, BinaryIO
 from filelock import FileLock, Timeout
 
 from reform_pl.errors import UserError
+from reform_pl.support.ceilings import parsed_json
 
 log = logging.getLogger(__name__)
+
+_LARGEST_JSON = 1 << 26
 
 
 def cache_dir() -> Path:
@@ -75,6 +78,31 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+
+
+def require_replaceable(path: Path, is_earlier: Callable[[Path], bool]) -> None:
+    """A command writes over nothing but what it has itself written."""
+    if path.is_file() and not is_earlier(path):
+        raise UserError(f"{path} is not an earlier output of this command, and would be lost. Give another out.")
+
+
+def is_json_with(*keys: str) -> Callable[[Path], bool]:
+    """Whether a file is one of our versioned ones, with these keys."""
+
+    def is_ours(path: Path) -> bool:
+        with suppress(OSError, ValueError, UserError):
+            content = parsed_json(path.read_bytes(), path) if path.stat().st_size < _LARGEST_JSON else None
+            return isinstance(content, dict) and content.keys() >= {"format_version", *keys}
+        return False
+
+    return is_ours
+
+
+def require_outputs_replaceable(summary: Path, keys: Iterable[str], others: Iterable[Path]) -> None:
+    """A command's `summary` is JSON with these `keys`, and vouches for the `others` that it writes."""
+    require_replaceable(summary, is_json_with(*keys))
+    for path in others:
+        require_replaceable(path, lambda _: summary.exists())
 
 
 @contextmanager

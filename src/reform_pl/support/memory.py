@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from reform_pl.support.files import cache_dir, make_folder
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _SHARE_OF_MEMORY = 0.5
+_TORCH_HAS_NONE = ("can't allocate memory", "out of memory", "bad_alloc")
 
 
 class Header(NamedTuple):
@@ -30,7 +31,13 @@ class Header(NamedTuple):
 
 def available_memory() -> int:
     """Bytes that this process can still take, within the limits of its container or cluster job."""
-    return min([psutil.virtual_memory().available, *_room_in_cgroups()])
+    return min([psutil.virtual_memory().available, *_room_in_cgroups(), *_room_under_ulimit()])
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    process = psutil.Process()
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+        yield limit - process.memory_info().vms
 
 
 def _room_in_cgroups() -> Iterator[int]:
@@ -74,6 +81,20 @@ def require_bytes(needed: int, path: Path | str, remedy: str = "Use fewer episod
             f"{path} needs about {needed / 1e9:,.1f} GB of memory to load, and {available / 1e9:,.1f} GB is free. "
             + remedy
         )
+
+
+@contextmanager
+def explaining_exhaustion() -> Iterator[None]:
+    """For sizes that are each within their limit, and too large together."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:  # Torch raises the second.
+        if isinstance(error, RuntimeError) and not any(words in str(error) for words in _TORCH_HAS_NONE):
+            raise
+        raise UserError(
+            "This needs more memory than there is. Lower model.batch_size, the networks' sizes or data.image_size, or "
+            "use fewer episodes."
+        ) from error
 
 
 def array_anywhere(shape: tuple[int, ...], dtype: type) -> np.ndarray:

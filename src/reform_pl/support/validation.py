@@ -1,11 +1,13 @@
 """Checked settings, with pydantic's findings put in a user's words."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from reform_pl.errors import UserError
+from reform_pl.support import ceilings
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -14,11 +16,19 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
+def _not_too_large(widths: tuple[int, ...]) -> tuple[int, ...]:
+    if sum(one * other for one, other in pairwise(widths)) > ceilings.WEIGHTS:
+        raise ValueError(f"should make a network of at most {ceilings.WEIGHTS:,} weights")
+    return widths
+
+
 # Marks an option that came after the first release. At its default it is left out of what tells runs apart.
 ADDED = "added"
 Count = Annotated[int, Field(ge=0), BeforeValidator(_not_a_flag)]
 Size = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
-Sizes = Annotated[tuple[Size, ...], Field(min_length=1)]
+Repeats = Annotated[Size, Field(le=ceilings.REPEATS)]
+Width = Annotated[Size, Field(le=ceilings.LAYER_WIDTH)]
+Sizes = Annotated[tuple[Width, ...], Field(min_length=1, max_length=ceilings.LAYERS), AfterValidator(_not_too_large)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_a_flag)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_a_flag)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_flag)]

@@ -14,7 +14,13 @@ from reform_pl.analysis.tables import markdown_table
 from reform_pl.config.settings import TrainSettings
 from reform_pl.policy import Policy, load_policy
 from reform_pl.support.console import progress_bar
-from reform_pl.support.files import atomic_write, write_bytes, write_json, write_text
+from reform_pl.support.files import (
+    require_outputs_replaceable,
+    require_replaceable,
+    write_bytes,
+    write_json,
+    write_text,
+)
 from reform_pl.support.plotting import house_style, png
 from reform_pl.support.processes import available_cores, run_in_workers
 from reform_pl.toy_example import figures, problem
@@ -26,6 +32,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _LOGGED_STEPS = 20_000
 _SAMPLES = 5000
+_OUTPUTS = ("actions.png", "noise.png", "table.md")
 # Name: the config, which also names the run's folder, and its overrides.
 METHODS = {
     "BC": ("bc", []),
@@ -43,8 +50,11 @@ _SHARED += ["compile=false", "device=cpu", "device.threads=1", "eval.episodes=0"
 
 def run_toy(out: Path, steps: int, seed: int, workers: int | None) -> None:
     logged: dict = problem.make_log(_LOGGED_STEPS)
-    with atomic_write(out / "data.npz") as file:
-        np.savez(file, **logged)
+    content = io.BytesIO()
+    np.savez(content, **logged)
+    require_replaceable(out / "data.npz", lambda path: path.stat().st_size == content.tell())
+    require_outputs_replaceable(out / "toy.json", ["methods"], [out / name for name in _OUTPUTS])
+    write_bytes(out / "data.npz", content.getvalue())
     # Slowest first, so that the workers finish together.
     order = sorted(METHODS.values(), key=lambda method: method[0] not in ("reform", "dsrl"))
     jobs = [(_settings(out, algo, [*overrides, f"steps={steps}", f"seed={seed}"]),) for algo, overrides in order]
@@ -52,15 +62,15 @@ def run_toy(out: Path, steps: int, seed: int, workers: int | None) -> None:
         for _ in run_in_workers(_train_quietly, jobs, workers or available_cores()):
             bar.update()
 
-    policies = {name: load_policy(out / "runs" / algo) for name, (algo, _) in METHODS.items()}
+    policies = {name: load_policy(out / "runs" / algo, limits=False) for name, (algo, _) in METHODS.items()}
     actions = {name: policy.act(np.zeros((_SAMPLES, 1)), seed=seed) for name, policy in policies.items()}
     actions = {"Data": logged["actions"], **actions}
+    measured = {name: problem.measure(points) for name, points in actions.items()}
+    write_json(out / "toy.json", {"format_version": FORMAT_VERSION, "steps": steps, "seed": seed, "methods": measured})
     with house_style():
         write_bytes(out / "actions.png", png(figures.actions_figure(actions)))
         write_bytes(out / "noise.png", png(figures.noise_figure(*_steered_noise(policies, seed))))
 
-    measured = {name: problem.measure(points) for name, points in actions.items()}
-    write_json(out / "toy.json", {"format_version": FORMAT_VERSION, "steps": steps, "seed": seed, "methods": measured})
     lines = [["", "Mean reward", f"Within {problem.NEAR} of the support", "In the upper mode"]]
     for name, row in measured.items():
         lines.append([name, f"{row['mean_reward']:.2f}", f"{row['on_support']:.1%}", f"{row['upper_mode']:.1%}"])

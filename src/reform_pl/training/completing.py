@@ -9,7 +9,7 @@ from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.errors import UserError
 from reform_pl.runs.identity import learning_settings
 from reform_pl.runs.results import NOT_EVALUATED, provenance
-from reform_pl.suites.matching import matched
+from reform_pl.suites.matching import seeing_as_logged
 from reform_pl.training.fitting import fit, prepare_rank
 from reform_pl.training.forecast import PAPER_WIDTH, forecast_cpu_time
 from reform_pl.training.job import Job
@@ -30,13 +30,14 @@ def complete(job: Job, earlier_result: dict[str, Any] | None) -> dict[str, Any]:
     data, described = job.load_data(spaces)
     if not (spaces and spaces.observation_shape):
         _forecast(job, data.train.observation_shape, data.train.action_dim)
-    if simulator and spaces and spaces.cameras:
-        simulator = replace(simulator, sees=matched(data.train, spaces))
+    if simulator and spaces:
+        parts = data.train.cameras.parts if data.train.cameras else None
+        log = (data.train.observation_shape, parts, data.train.legend)
+        simulator = seeing_as_logged(simulator, spaces, *log, job.settings.env.observation_keys)
     agent, settings = job.build_agent(data.train), job.settings
     if settings.online.steps and agent.units.parts and not agent.units.encoder:
         raise UserError("online.steps keeps the features of cameras, not their frames. Give model.vision=keypoints.")
 
-    job.folder.result.unlink(missing_ok=True)
     job.folder.write_settings(settings)
     started = time.monotonic()
     fit_stages(job, agent, data, described["sha256"])

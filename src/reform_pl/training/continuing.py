@@ -28,7 +28,7 @@ def as_begun(settings: TrainSettings) -> TrainSettings:
     same_command = settings.command is not None and settings.command == stored.command
     for recipe in [_from_stored(stored, settings, practised)] if same_command else _released_recipes(settings):
         if not conflicts(stored, recipe, practised=practised):
-            log.warning("This run keeps the earlier recipe that it began with. Another run_dir gets today's.")
+            log.info("This run keeps the earlier recipe that it began with. Another run_dir gets today's.")
             return recipe
     return settings
 

@@ -2,16 +2,21 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from reform_pl.config.build import agent_class
 from reform_pl.config.settings import TrainSettings
+from reform_pl.data.legend import Legend
+from reform_pl.data.log_checks import Check
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Spaces
 from reform_pl.errors import UserError
 from reform_pl.suites.base import Dataset, Suite
 
 log = logging.getLogger(__name__)
+
+_STILL_OPENS = "This run still loads, evaluates and exports."
 
 
 class Inputs(NamedTuple):
@@ -38,14 +43,24 @@ def load_inputs(settings: TrainSettings, suite: Suite, spaces: Spaces | None, be
     return Inputs(training, validation, began_on or record)
 
 
+def require_same_repairs(run: Path, legend: Legend | None, stored: dict[str, Any]) -> None:
+    """The weights were learned on values with the `stored` legend's angles and scales."""
+    for key, check in (("angles", Check.ANGLES), ("parked", Check.PARKED_ENTRIES)):
+        if legend and (getattr(legend, key) or None) != (stored.get(key) or None):
+            raise UserError(
+                f"{run} cannot be continued: its log now reads differently, in the check {check.key}. Give the "
+                f"data.skip_checks that it began with, or train again in another run_dir. {_STILL_OPENS}"
+            )
+
+
 def _other_data(dataset: Dataset, began_on: dict[str, Any]) -> str:
     message = (
         f"began on other data ({began_on['source']}, {began_on['transitions']:,} transitions, another checksum). "
-        "Restore data.source and data.path, or use another run_dir."
+        "Restore data.path and its other data settings, or use another run_dir."
     )
     if dataset.may_be_read_differently(began_on):
         message += (
-            "\nIf the log is the same, its reading has been corrected since the run began: train again in another "
-            "run_dir. This run still loads, evaluates and exports."
+            "\nIf the log is the same, it now reads differently (see CHANGELOG.md), and the run cannot be continued. "
+            + _STILL_OPENS
         )
     return message + (" Another MuJoCo or processor collects other data." if dataset.physics else "")

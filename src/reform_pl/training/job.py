@@ -1,6 +1,7 @@
 """One start of a run: its settings, what earlier starts have left, and its data."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -8,6 +9,7 @@ from reform_pl.agents import Agent
 from reform_pl.config.build import agent_class, agent_options
 from reform_pl.config.settings import TrainSettings
 from reform_pl.data.automatic import MOST_STEPS, choose_steps
+from reform_pl.data.log_checks import Checks
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.simulator import Spaces
@@ -20,7 +22,7 @@ from reform_pl.runs.checkpoints import find_checkpoint, kept_checkpoint, read_ch
 from reform_pl.runs.folder import RunFolder
 from reform_pl.suites import suite_for
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.inputs import load_inputs
+from reform_pl.training.inputs import load_inputs, require_same_repairs
 from reform_pl.training.warm_start import start_from
 from reform_pl.vision.options import IMAGE_SIZE, IMPALA
 
@@ -44,6 +46,7 @@ class Job:
         self.first_step = 0
         self.earlier: dict[str, Any] = {}
         self.kept: dict[str, Any] = {}
+        self._legend: dict[str, Any] = {}
 
     def _settle_steps(self, data: dict[str, Any] | None) -> None:
         """Until the `data` has been described, `steps=auto` is the most that it can be. It never shortens a run."""
@@ -58,7 +61,9 @@ class Job:
     def is_answered_by(self, result: dict[str, Any]) -> bool:
         stored = self.folder.read_settings()
         same_data = (stored.data.source, stored.data.path) == (self.settings.data.source, self.settings.data.path)
-        same_evaluation = self.settings.eval.episodes in (0, stored.eval.episodes)
+        asked, played = self.settings.eval.episodes, result["eval"]["episodes"]
+        same_evaluation = asked in (0, played) or not (played or self.suite.simulator(self.settings.data))
+        same_evaluation &= stored.env.observation_keys == self.settings.env.observation_keys
         done = (result["steps"], result.get("online_steps", 0))
         return done == (self.schedule.offline, self.settings.online.steps) and same_data and same_evaluation
 
@@ -77,6 +82,7 @@ class Job:
         checkpoint = read_checkpoint(self.folder.checkpoint)
         self.first_step, self.earlier = checkpoint["global_step"], checkpoint["run"]
         self.kept = checkpoint.get("kept", {}) | {"backbone": checkpoint["hyper_parameters"].get("backbone")}
+        self._legend = checkpoint["hyper_parameters"].get("legend", {})
         remedy, practised = "Raise it, or use another run_dir.", steps_practised(checkpoint)
         if practised > (asked := self.settings.online.steps):
             raise UserError(f"online.steps={asked} is less than the {practised} that {path} has played. {remedy}")
@@ -86,6 +92,10 @@ class Job:
 
     def load_data(self, spaces: Spaces | None) -> tuple[TransitionsDataModule, dict[str, Any]]:
         training, validation, record = load_inputs(self.settings, self.suite, spaces, self.earlier.get("data", {}))
+        if self.first_step:
+            require_same_repairs(self.folder.path, training.legend, self._legend)
+        if self.first_step and training.legend:  # It goes on acting, and so practising, as it began.
+            training = replace(training, legend=replace(training.legend, limited=self._legend.get("limited", False)))
         self._settle_steps(record)
         return TransitionsDataModule(training, validation, batch_size=self.batch_size, seed=self.settings.seed), record
 
@@ -105,7 +115,7 @@ class Job:
         if self.first_step and agent.stages():  # The checkpoint holds those that the agent acts with.
             agent.load_state_dict(read_checkpoint(self.folder.checkpoint)["state_dict"])
         if settings.init and not self.first_step:
-            start_from(settings.init, agent)
+            start_from(settings.init, agent, Checks(settings.data.skip_checks or ()))
         return agent
 
     def evaluates_at(self, step: int) -> bool:

@@ -15,9 +15,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from reform_pl.config.cli import swept_keys
 from reform_pl.config.settings import TrainSettings
 from reform_pl.errors import UserError
-from reform_pl.training.resolve import resolve_settings
+from reform_pl.training.falling_back import with_its_source
+from reform_pl.training.resolve import Command, resolve_settings
 
 
 class ListJobs(Callback):
@@ -39,6 +41,8 @@ def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
     axes = [f"{key}={values}" for key, values in (sweep.hydra.sweeper.params or {}).items()]
     (jobs,) = BasicSweeper.split_arguments(parser.parse_overrides([*axes, *sweep.hydra.overrides.task]), None)
 
+    swept = swept_keys([*axes, *sweep.hydra.overrides.task])
+
     @cache
     def composed(overrides: tuple[str, ...]) -> DictConfig:
         return hydra.compose(sweep.hydra.job.config_name, list(overrides))
@@ -49,4 +53,4 @@ def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
         config = copy.deepcopy(composed(tuple(override for override in job if override not in numbers)))
         for number in parser.parse_overrides(numbers):
             OmegaConf.update(config, number.key_or_group, number.value())
-        yield resolve_settings(config, sweep_overrides=job)
+        yield with_its_source(resolve_settings(config, (job, swept)), Command.of(config, (job, swept)))

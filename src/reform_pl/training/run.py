@@ -5,6 +5,7 @@ import shlex
 from typing import Any
 
 from reform_pl.config.settings import TrainSettings
+from reform_pl.errors import printable
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.runs.folder import RunFolder
 from reform_pl.support.console import duration, silence_third_parties
@@ -39,7 +40,7 @@ def describe_job(settings: TrainSettings) -> str:
     state = (
         "finished" if result and job.is_answered_by(result) else "begun" if job.folder.checkpoint.exists() else "new"
     )
-    return f"{state:<8} {job.schedule.last:>10,} updates  {job.folder.path}"
+    return f"{state:<8} {job.schedule.last:>10,} updates  {printable(str(job.folder.path))}"
 
 
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from reform_pl.agents import Agent
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.errors import UserError, setting
 from reform_pl.logs.aligning import order_like
 from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
@@ -21,7 +22,7 @@ _VALUE_UNITS = ("reward_scale", "value_shift")
 
 
 @torch.no_grad()
-def start_from(run: Path, agent: Agent) -> None:
+def start_from(run: Path, agent: Agent, checks: Checks) -> None:
     """Give `agent` each network that the run acts or judges with, and the units that they were learned in."""
     path = find_checkpoint(run)
     stored = agent_from(read_checkpoint(path), path)
@@ -40,7 +41,7 @@ def start_from(run: Path, agent: Agent) -> None:
         raise UserError(
             f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.{remedy}"
         )
-    _require_same_entries(run, agent, stored)
+    _require_same_entries(run, agent, stored, checks)
 
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
         if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
@@ -49,13 +50,34 @@ def start_from(run: Path, agent: Agent) -> None:
     for name, stage in agent.named_children():
         if name in networks and isinstance(stage, Stage):  # With all that it has measured, and as already fitted.
             stage.load_state_dict(stored.get_submodule(name).state_dict())
-    for name, buffer in agent.units.named_buffers():
-        if "critic" in networks or name not in _VALUE_UNITS:
-            buffer.copy_(stored.units.get_buffer(name))
     log.info("Starting from %s: %s.", run, ", ".join(networks).replace("units", "the encoder"))
+    _take_units(agent, stored, with_values="critic" in networks)
 
 
-def _require_same_entries(run: Path, agent: Agent, stored: Agent) -> None:
+def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
+    """But for the seams, which lie where today's log leaves room, and for what would cut or magnify that log."""
+    units, own = agent.units, {name: buffer.clone() for name, buffer in agent.units.named_buffers()}
+    for name, buffer in units.named_buffers():
+        if "_seams." not in name and (with_values or name not in _VALUE_UNITS):
+            buffer.copy_(stored.units.get_buffer(name))
+    units.frame_reach.clamp_(min=own["frame_reach"])
+    assert agent.envelope
+    least, most = torch.tensor(agent.envelope.actions).repeat(1, agent.options.chunk)
+    # Where the log goes beyond this run's own bounds, the user or the environment has set them.
+    low = torch.where(least < own["action_low"], own["action_low"], units.action_low.minimum(least))
+    high = torch.where(most > own["action_high"], own["action_high"], units.action_high.maximum(most))
+    if (low < units.action_low).any() or (high > units.action_high).any():
+        log.info("This log's actions go beyond the bounds of that run, which are widened to hold them.")
+    units.action_low.copy_(low)
+    units.action_high.copy_(high)
+    if agent.legend and agent.legend.parked and not units.features:
+        widths = torch.tensor(agent.envelope.states).diff(dim=0)[0]
+        limit = torch.zeros_like(widths).index_fill(0, torch.tensor(agent.legend.parked), 10) * widths
+        is_magnified = units.observation_scale < limit.repeat(agent.envelope.frame_stack)
+        units.observation_scale.copy_(own["observation_scale"].where(is_magnified, units.observation_scale))
+
+
+def _require_same_entries(run: Path, agent: Agent, stored: Agent, checks: Checks) -> None:
     units = (agent.units, stored.units)
     if len({(repr(one.observation_seams.entries), repr(one.action_seams.entries)) for one in units}) > 1:
         raise UserError(f"init={run} and this run unwrap different angles. Give both the same data.unwrap_angles.")
@@ -64,15 +86,18 @@ def _require_same_entries(run: Path, agent: Agent, stored: Agent) -> None:
         raise UserError(f"init={run} has other cameras, or another order. Match it: {setting('data.cameras', cameras)}")
     for field in ("observations", "actions") if agent.legend else ():
         ours = getattr(agent.legend, field)
-        if stored.legend and order_like(ours, getattr(stored.legend, field), field, ("This run", f"init={run}")):
+        where = ("This run", f"init={run}")
+        if stored.legend and order_like(ours, getattr(stored.legend, field), field, where, checks):
             raise UserError(
                 f"init={run} has the {field} in another order. Name the log that it trained on first in data.path, "
                 "and the others are aligned with it."
             )
-        if not stored.legend and list(ours) != sorted(ours) and all("." in column for column in ours):
-            remedy = setting(f"data.columns.{field}", sorted(ours))
-            log.warning(
-                "init=%s is from a release that sorted LeRobot's features. If it trained on those: %s", run, remedy
+        is_unsorted = list(ours) != sorted(ours) and all("." in column for column in ours)
+        if not stored.legend and is_unsorted and Check.MIXED_NAMES in checks:
+            raise checks.refusal(
+                Check.MIXED_NAMES,
+                f"init={run} has no names for its {field}, and is from a release that sorted LeRobot's features.",
+                f"If it trained on those: {setting(f'data.columns.{field}', sorted(ours))}",
             )
 
 
