@@ -71,7 +71,7 @@ def wide(kind, columns):
     ("write", "answer"),
     [
         (gzip_of_20_gb(b"1,2\n"), "expands to over 100 times"),
-        (gzip_of_20_gb(b"0"), "expands to over 100 times"),
+        (gzip_of_20_gb(b"0"), "in one line"),
         (sheet_with_a_cell_in_the_far_corner, "the limit is 20,000,000"),
         (nested_lines, "levels of nesting"),
         (nested_metadata, "levels of nesting"),

@@ -33,7 +33,7 @@ def with_episode_verdicts(source: Source, options: LogOptions) -> Steps:
             said: np.ndarray = as_verdicts(f"{name}: {key}", piece[key]).ravel()
             if len(said) not in (1, episode[-1] + 1) and episode[-1]:
                 raise UserError(f"{name}: {key} has {len(said):,} values, for {episode[-1] + 1:,} episodes.")
-            said = said[episode] if len(said) == episode[-1] + 1 else said.any(keepdims=True)
+            said = said[episode] if len(said) == episode[-1] + 1 else np.atleast_1d(said.any())
             marks["succeeded"][rows] |= said & (field == "success")
             marks["failed"][rows] |= said != (field == "success")
     return replace(steps, fields=steps.fields | marks)
