@@ -15,6 +15,7 @@ import ranking_study
 import speed
 
 from reform_pl.analysis.tables import markdown_table
+from reform_pl.data.log_checks import Check
 from reform_pl.runs.results import read_versioned_json
 
 HERE = Path(__file__).parent
@@ -202,7 +203,13 @@ def practice() -> Lines:
     return lines
 
 
+def checks() -> Lines:
+    rows = ([one.finds, one.outcome, one.override or f"Skip `{one.key}`"] for one in Check)
+    return [["What is found", "What is done", "Override"], *rows]
+
+
 TABLES: dict[str, Callable[[], Lines]] = {
+    "checks": checks,
     "paper-size": paper_size,
     "plan": plan,
     "forty": forty,

@@ -15,6 +15,7 @@ from support import QUICK, ROOT, agent_for, blocks, random_transitions, result_o
 
 from reform_pl import Policy, load_transitions
 from reform_pl.evaluation.exporting import export
+from reform_pl.support import ceilings
 
 
 @pytest.fixture(autouse=True)
@@ -130,10 +131,17 @@ def test_from_a_run_to_a_moving_robot(tmp_path):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], page.name
+
+
+def test_the_stated_limits_are_the_real_ones():
+    page = (ROOT / "docs" / "checks.md").read_text(encoding="utf-8")
+    stated = [int(number.replace(",", "")) for number in re.findall(r"\| ([\d,]+) \|$", page, re.MULTILINE)]
+    real = [value for name, value in vars(ceilings).items() if re.fullmatch("[A-Z][A-Z_]+", name)]
+    assert sorted([*stated, 256 << 20]) == sorted(real)

@@ -171,3 +171,11 @@ def test_mistakes(arm_run):
         SafePolicy(policy, tolerance=None).act(dict.fromkeys(JOINTS, 3e38))
     with pytest.raises(UserError, match="not a log for this policy"):
         SafePolicy(policy, data=load_transitions(chase.demonstrations(2)))
+
+
+def test_a_parked_joint_that_rests_a_tick_away_is_not_odd():
+    tick, rng = 2 * np.pi / 4096, np.random.default_rng(0)
+    data = load_transitions(arm_log() | {"obs_wrist": 0.7 + tick * (rng.random(480) < 0.01)})
+    safe = SafePolicy(Policy(agent_for("bc", data)))
+    safe.act(pose() | {"wrist": 0.7 - 2 * tick})
+    assert not safe.warnings

@@ -49,7 +49,7 @@ class Envelope:
             states = data.states[data.state_index[rows]]
             found |= {"states": _span(data.states), "targets": find_targets(data.actions[rows], states)}
             if states.shape[1] <= _MOST_RELATED:
-                relations = _relations(states)
+                relations = _relations(states, data.legend.parked if data.legend else [])
                 found |= {"relations": relations.tolist(), "residuals": _span(states @ relations)}
         return cls(
             _span(data.actions), _max_step(data), frame_stack=data.frame_stack, switches=_switches(data), **found
@@ -123,9 +123,10 @@ def find_targets(actions: np.ndarray, states: np.ndarray) -> list[list[float]]:
     return sorted(found.values())
 
 
-def _relations(states: np.ndarray) -> np.ndarray:
+def _relations(states: np.ndarray, parked: list[int]) -> np.ndarray:
     mean, deviation = states.mean(0, np.float64), states.std(0, np.float64)
     weights = np.divide(1, deviation, out=np.zeros_like(deviation), where=deviation > 1e-6 * (1 + abs(mean)))
+    weights[parked] = 0
     standard = (states - mean) * weights
     precision = np.linalg.inv(standard.T @ standard / len(states) + _PLAY**2 * np.eye(len(mean)))
     return weights[:, None] * precision / np.sqrt(np.diag(precision))

@@ -43,7 +43,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     try:
         with av.open(str(path)) as container:
             stream = container.streams.video[0]
-            ceilings.require_at_most(ceilings.PIXELS, stream.width * stream.height, "pixels in a frame", path)
+            pixels = stream.codec_context.width * stream.codec_context.height
+            ceilings.require_at_most(ceilings.PIXELS, pixels, "pixels in a frame", path)
             yield container, stream
     except (av.FFmpegError, IndexError) as error:
         raise UserError.damaged(path, error) from error
