@@ -95,7 +95,7 @@ def test_lerobot_loads_it_saves_it_and_plays_its_chunks(exported, tmp_path):
     get_policy_class("reform").from_pretrained(folder).save_pretrained(tmp_path)
     policy = get_policy_class("reform").from_pretrained(tmp_path)
     raw = [
-        FeatureSpec(key, one.shape[1:], one.dtype.name, "rgb" if one.ndim == 4 else "tensor")
+        FeatureSpec(key, one.shape[1:], one.dtype.name, "rgb" if one.ndim == 4 else "tensor", semantics="as logged")
         for key, one in SEEN.items()
     ]
     policy.validate_chunk_input_features(tuple(raw))

@@ -23,7 +23,7 @@ def frame_times(path: Path) -> np.ndarray:
 def frames_at(path: Path, times: np.ndarray, pixels: str) -> Iterator[np.ndarray]:
     """An image in the format `pixels` for each of `times`, which are among the `frame_times`."""
     with _opened(path) as (container, stream):
-        stream.thread_type, frame = "AUTO", None
+        stream.codec_context.thread_type, frame = "AUTO", None
         for time in times:
             if frame is None or frame.time > time + _SAME_TIME:
                 container.seek(round(time / stream.time_base), stream=stream)
