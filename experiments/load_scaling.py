@@ -1,4 +1,4 @@
-"""Time and peak memory of loading one and ten million transitions: python experiments/load_scaling.py"""
+"""Time and peak memory of loading large logs: python experiments/load_scaling.py"""
 
 import tempfile
 import time
@@ -45,7 +45,7 @@ def measure(path: Path) -> tuple[float, int]:
 
 if __name__ == "__main__":
     for name in ("log.hdf5", "log.npz", "log.parquet", "log.csv"):
-        for rows in (1_000_000, 10_000_000):
+        for rows in (300_000, 3_000_000):
             with tempfile.TemporaryDirectory() as folder:
                 size = write_log(Path(folder, name), rows)
                 seconds, peak = np.median([run_apart(measure, Path(folder, name)) for _ in range(3)], axis=0)

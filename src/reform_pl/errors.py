@@ -50,8 +50,8 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
 
 
 def abridged(names: Sequence[str], most: int = 6) -> str:
-    shown = ", ".join(names) if len(names) <= most else f"{names[0]}, {names[1]}, ..., {names[-1]} ({len(names)})"
-    return printable(shown)
+    shown = names if len(names) <= most else [names[0], names[1], "...", f"{names[-1]} ({len(names)})"]
+    return printable(("; " if any(", " in name for name in shown) else ", ").join(shown))
 
 
 def setting(key: str, value: str | Sequence[str] | Mapping[str, float]) -> str:

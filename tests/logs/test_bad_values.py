@@ -189,6 +189,11 @@ def test_angles_that_wrap_are_named(lowest, turn, tmp_path, caplog):
     assert remedies(message) == [["data.skip_checks=[angles]"]]
 
 
+def test_noise_that_spans_a_turn_is_no_angle():
+    noise = np.random.default_rng(0).normal(0, 1.4, (30, 20_000))
+    assert not list(find_wraps(noise, np.zeros(30)))
+
+
 def test_unwrapped_angles_are_learned_and_come_back_in_the_logs_range(tmp_path):
     log, run = rolling(tmp_path / "log", -np.pi, 2 * np.pi), tmp_path / "run"
     data = ["env=custom", f"data.path={log}", "algo.chunk=2"]

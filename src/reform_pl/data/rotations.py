@@ -11,6 +11,7 @@ from reform_pl.networks.seams import Angle
 
 _TURNS = ((-math.pi, math.tau), (0.0, math.tau), (-180.0, 360.0), (0.0, 360.0))
 _SLACK = 2e-3  # Of a turn.
+_FASTEST = 1 / 8  # Of a turn, in one step.
 _UNIT = 0.02  # How far the squared length of a logged quaternion may be from 1.
 _QUATERNION = re.compile(r"quat|orient|rot|(\b|_)q_?[xyzw](\b|_)", re.IGNORECASE)
 
@@ -23,9 +24,11 @@ def find_wraps(values: np.ndarray, stretch: np.ndarray) -> Iterator[tuple[Angle,
         for column in np.flatnonzero(within & (most - least > 0.8 * turn)):
             moves = np.where(np.diff(stretch) != 0, np.nan, abs(np.diff(values[:, column])))
             jumps, others = np.flatnonzero(moves > turn / 2), moves[moves <= turn / 2]
+            if not len(jumps) or not len(others) or np.quantile(others, 0.9) > _FASTEST * turn:
+                continue  # Noise, too, goes from one end of its range to the other.
             # The short way round, a wrap is a move like any other.
-            usual = min(turn / 8, 3 * np.quantile(others, 0.99) + _SLACK * turn) if len(others) else 0
-            if len(jumps) and np.mean(turn - moves[jumps] < usual) > 0.8:
+            usual = min(_FASTEST * turn, 3 * np.quantile(others, 0.99) + _SLACK * turn)
+            if np.mean(turn - moves[jumps] < usual) > 0.8:
                 yield Angle(int(column), lowest, turn), jumps + 1
 
 

@@ -55,7 +55,7 @@ def refuse_late_actions(source: Source, options: LogOptions) -> None:
     def are_blank(rows: np.ndarray) -> np.ndarray:
         return ~np.nan_to_num(steps["actions"][rows]).any(1)
 
-    others = sampled(np.setdiff1d(_step_rows(steps), firsts), steps["actions"].shape[1])
+    others = sampled(np.setdiff1d(_step_rows(steps), firsts, assume_unique=True), steps["actions"].shape[1])
     if (
         len(others) < FEWEST_ROWS
         or not are_blank(firsts).all()
