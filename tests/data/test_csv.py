@@ -92,6 +92,11 @@ def test_a_row_of_units_gets_a_remark_and_lines_still_count_it(load, caplog):
     assert "line 2 is skipped as a row of units (rad)" in caplog.text
 
 
+def test_a_first_row_of_misspelt_numbers_is_not_taken_for_units(load):
+    with pytest.raises(UserError, match=r"line 2, column obs_0: '0\.25-' is not a number"):
+        load(table(rows=[["0.25-"] * 14 + ROWS[0][14:], *ROWS[1:]]))
+
+
 def test_a_file_longer_than_one_chunk(load, monkeypatch):
     monkeypatch.setattr("reform_pl.formats.csv_file._CHUNK_CELLS", 50)
     assert load(SAVED["episodes"].replace(",", " , ")).checksum() == load_transitions(LOG).checksum()

@@ -1,6 +1,7 @@
 """CSV files: cells to numbers, with the line and column of whatever is not one."""
 
 import csv
+import io
 import re
 import sys
 from collections import Counter
@@ -78,9 +79,12 @@ def _read_plain(
     places = {name: str(layout.places[name]) for name in fields}
     try:
         with open_bytes() as file:
+            # Arrow's threads abort the process if they still hold an object of Python's when it exits.
+            is_native = isinstance(file, io.BufferedReader) and encoding.startswith("utf-8")
             parsed = pyarrow.csv.read_csv(
-                file,
+                pa.OSFile(file.name) if is_native else file,
                 pyarrow.csv.ReadOptions(
+                    use_threads=is_native,
                     skip_rows=layout.header_line,
                     column_names=list(map(str, range(len(layout.header)))),
                     encoding=encoding.removesuffix("-sig"),

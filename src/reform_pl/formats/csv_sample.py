@@ -13,6 +13,7 @@ from reform_pl.errors import abridged
 from reform_pl.formats.csv_text import Layout
 
 _ROWS = 200
+_DECIMAL = re.compile(r"\d[.,]\d")
 _VALUE = re.compile(
     r"[-+\N{MINUS SIGN}]?([\d.,]*\d[\d.,]*(e[-+]?\d+)?|nan|inf)|true|false|n/?a|null|none"
     r"|(array|tensor)?[\[(]+\s*(np\.|[-+\d.e]+[\s,\]]).*",
@@ -41,7 +42,7 @@ def holds_numbers(cells: list[str]) -> bool:
 def below_units(path: Path, layout: Layout, sample: dict[str, list[str]], vectors: list[str]) -> Layout:
     """If most columns of numbers have a word in their first row, that row counts as part of the header."""
     first = [sample[name][0] for name in vectors if holds_numbers(sample[name][1:]) and sample[name][0]]
-    if 2 * sum(not holds_numbers([cell]) for cell in first) <= len(first):
+    if 2 * sum(not (holds_numbers([cell]) or _DECIMAL.search(cell)) for cell in first) <= len(first):
         return layout
     units = abridged(list(dict.fromkeys(first)))
     Checks().repaired(Check.UNIT_ROWS, f"{path}: line {layout.header_line + 1} is skipped as a row of units ({units}).")
