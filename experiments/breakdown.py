@@ -17,11 +17,11 @@ from pathlib import Path
 import hydra
 from speed import CASES
 
-from reform_pl.benchmarking import updates
-from reform_pl.config.cli import CONF_DIR, plain
-from reform_pl.config.settings import BenchSettings
+from reform_pl.runs.cli import CONF_DIR, plain
 from reform_pl.runs.results import provenance
-from reform_pl.support.files import write_json
+from reform_pl.runs.settings import BenchSettings
+from reform_pl.storage.files import write_json
+from reform_pl.training.benchmarking import updates
 
 SECONDS = 5
 # By library and symbol. The first that matches counts.
@@ -33,7 +33,7 @@ PARTS = {
 }
 
 
-def shares(samples: Path) -> dict[str, float]:
+def fractions(samples: Path) -> dict[str, float]:
     report = subprocess.check_output(["perf", "report", "-i", samples, "--stdio", "-n", "--sort", "dso,sym"], text=True)
     counts = Counter[str]()
     for count, place in re.findall(r"^ +[\d.]+% +(\d+) +(.*)", report, re.MULTILINE):
@@ -67,4 +67,4 @@ if __name__ == "__main__":
         (sampler := threading.Thread(target=sample_once_warm, args=(Path(folder, "samples"), warm))).start()
         updates.time_updates(settings, ((40,), 5), compile=True, rounds=1)
         sampler.join()
-        write_json(Path(sys.argv[2]), {"format_version": 1, **shares(Path(folder, "samples")), **provenance()})
+        write_json(Path(sys.argv[2]), {"format_version": 1, **fractions(Path(folder, "samples")), **provenance()})

@@ -20,12 +20,12 @@ import numpy as np
 import torch
 
 from reform_pl import Policy
-from reform_pl.envs.metaworld import CAMERAS
+from reform_pl.envs.metaworld.env import CAMERAS
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.runs.results import FORMAT_VERSION, provenance
 from reform_pl.runs.stored import StoredRun
-from reform_pl.support.files import write_json
+from reform_pl.storage.files import write_json
 
 EPISODES, SHIFT = 50, 0.02
 
@@ -89,7 +89,7 @@ def error(run: StoredRun) -> dict[str, float]:
 
 
 def latency(run: StoredRun) -> dict[str, float]:
-    policy, parts, rng = Policy(run.agent), run.agent.units.parts, np.random.default_rng(0)
+    policy, parts, rng = Policy(run.agent), run.agent.preprocessor.parts, np.random.default_rng(0)
     assert parts
     observation: dict[str, Any] = {name: np.zeros(size) for name, size in parts.vectors.items()}
     observation |= {name: rng.integers(0, 256, (480, 640, count), np.uint8) for name, count in parts.cameras.items()}

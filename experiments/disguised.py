@@ -13,8 +13,8 @@ import gymnasium
 import numpy as np
 
 from reform_pl import load_transitions
-from reform_pl.collection.datasets import cached_path, collect
-from reform_pl.envs.ogbench import TASKS, OGBenchTask, make_ogbench
+from reform_pl.envs.ogbench.collecting import cached_path, collect
+from reform_pl.envs.ogbench.env import TASKS, OGBenchTask, make_ogbench
 
 DATASET, EPISODES, ENTRIES = "cube-double-play-v0", 200, 37 + 3
 RUNS = Path("runs/disguised")

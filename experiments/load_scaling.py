@@ -11,7 +11,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from reform_pl import load_transitions
-from reform_pl.support.processes import peak_memory, run_apart
+from reform_pl.utils.processes import peak_memory, run_apart
 
 
 def write_log(path: Path, rows: int) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow.parquet
 from load_scaling import measure
 
-from reform_pl.logs.cameras import DEFAULT_SIZE
-from reform_pl.support.processes import run_apart
+from reform_pl.data.logs.cameras import DEFAULT_SIZE
+from reform_pl.utils.processes import run_apart
 
 RATE, FRAMES, SHAPE = 30, 1800, (480, 640, 3)
 CAMERAS = ("observation.images.top", "observation.images.wrist")

@@ -13,15 +13,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
-from reform_pl.analysis.tables import markdown_table
+from reform_pl.deploy.policy import Policy
+from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.fqe import FittedQ
+from reform_pl.evaluation.reporting.tables import markdown_table
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.policy import Policy
 from reform_pl.runs.results import read_versioned_json
 from reform_pl.runs.stored import StoredRun
-from reform_pl.suites import suite_for
-from reform_pl.support.files import write_bytes, write_json
-from reform_pl.support.plotting import COLOURS, house_style, panels, png
+from reform_pl.storage.files import write_bytes, write_json
+from reform_pl.utils.plotting import COLOURS, house_style, panels, png
 
 EPISODES = 50
 FQE_STEPS = 2500

@@ -21,14 +21,14 @@ import psutil
 from websockets.sync.client import connect
 
 from reform_pl import Client, Policy
+from reform_pl.deploy.serving.wire import packed, unpacked
 from reform_pl.envs.simulator import SeededEpisodes
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.runs.results import provenance
 from reform_pl.runs.stored import StoredRun
-from reform_pl.serving.wire import packed, unpacked
-from reform_pl.support.files import write_json
-from reform_pl.support.seeding import derive_seed
-from reform_pl.support.threads import torch_threads
+from reform_pl.storage.files import write_json
+from reform_pl.utils.seeding import derive_seed
+from reform_pl.utils.threads import torch_threads
 
 EPISODES, SEED, RATE, DELAY, CALLS = 50, 1, 30, 0.1, 100_000
 # Observations come in, and actions go out, through pipes. One connection serves all episodes, and is told of no end.
@@ -107,7 +107,7 @@ def openpi(run: StoredRun) -> dict[str, Any]:
             client.stdin.flush()
             return json.loads(client.stdout.readline())
 
-        return {"success": success(run, act, lambda: act({}), run.agent.played)}
+        return {"success": success(run, act, lambda: act({}), run.agent.options.played)}
 
 
 def delayed(run: StoredRun) -> dict[str, Any]:

@@ -14,8 +14,8 @@ from typing import Any
 import ranking_study
 import speed
 
-from reform_pl.analysis.tables import markdown_table
 from reform_pl.data.log_checks import Check
+from reform_pl.evaluation.reporting.tables import markdown_table
 from reform_pl.runs.results import read_versioned_json
 
 HERE = Path(__file__).parent
@@ -173,7 +173,7 @@ def breakdown() -> Lines:
     parts = {"products": "Products", "other_kernel_work": "Other kernel work", "optimiser": "Optimiser"}
     parts["python_and_torch"] = "Python and torch"
     found = {name: read_versioned_json(RESULTS / "breakdown" / f"{name}.json") for name in ("reform", "recipe")}
-    rows = [[speed.CASES[name][0], *(f"{shares[part]:.0%}" for part in parts)] for name, shares in found.items()]
+    rows = [[speed.CASES[name][0], *(f"{fractions[part]:.0%}" for part in parts)] for name, fractions in found.items()]
     return [["", *parts.values()], *rows]
 
 

@@ -12,9 +12,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from reform_pl.collection.ant import AntDemonstrator, random_direction, senses
-from reform_pl.envs.ogbench import TASKS
-from reform_pl.support.seeding import numpy_global_seed
+from reform_pl.envs.ogbench.ant import AntDemonstrator, random_direction, senses
+from reform_pl.envs.ogbench.env import TASKS
+from reform_pl.utils.seeding import numpy_global_seed
 
 STEPS, ROUNDS, ENVS = 400_000, 8, 8
 TURNS_PER_STEP = 0.03

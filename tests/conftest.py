@@ -11,8 +11,8 @@ from forks import fork_in_place_of_spawning
 
 from reform_pl import UserError
 from reform_pl.envs.rendering import ensure_renderer
-from reform_pl.support.console import silence_third_parties
-from reform_pl.support.files import locked
+from reform_pl.storage.files import locked
+from reform_pl.utils.console import silence_third_parties
 
 # Files that are named after all that they are made from, so that one run of the tests can leave them to the next.
 KEPT = Path(__file__).parents[1] / ".pytest_cache"
@@ -34,7 +34,7 @@ def isolated(tmp_path_factory):
         patch.setenv("REFORM_PL_OFFLINE", "1")
         patch.setenv("REFORM_PL_CACHE", str(cache))
         patch.setenv("OMP_NUM_THREADS", "1")
-        patch.setattr("reform_pl.suites.ogbench.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
+        patch.setattr("reform_pl.envs.ogbench.suite.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
         patch.setattr("os.fsync", lambda _: None)  # No test cuts the power.
         torch.set_num_threads(1)
         spare_repeats(patch, KEPT / "onnx")
@@ -73,8 +73,8 @@ def real_data():
 @pytest.fixture(scope="session")
 def cube_file(tmp_path_factory):
     """Two episodes of cube-single-noisy from the real simulator, with a validation file beside them."""
-    from reform_pl.collection.datasets import collect
-    from reform_pl.envs.ogbench import OGBenchTask
+    from reform_pl.envs.ogbench.collecting import collect
+    from reform_pl.envs.ogbench.env import OGBenchTask
 
     folder = tmp_path_factory.getbasetemp()
     path = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cube" / "cube-single-noisy-v0.npz"

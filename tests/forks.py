@@ -13,7 +13,9 @@ from pathlib import Path
 
 import psutil
 
-multiprocessing.set_forkserver_preload(["forks", "reform_pl.training.run", "reform_pl.serving.starting", "ogbench"])
+multiprocessing.set_forkserver_preload(
+    ["forks", "reform_pl.training.run", "reform_pl.deploy.serving.starting", "ogbench"]
+)
 
 
 class Forked(multiprocessing.context.ForkServerProcess):

@@ -14,7 +14,7 @@ from PIL import Image
 from support import blocks, settings_for
 
 from reform_pl import UserError, load_transitions
-from reform_pl.suites.custom import read_own_log
+from reform_pl.envs.custom import read_own_log
 
 LENGTHS = (5, 7, 6)
 EPISODE = np.repeat(np.arange(3), LENGTHS)

@@ -14,9 +14,9 @@ from hydra._internal.config_repository import ConfigRepository
 from hydra.core.config_store import ConfigStore
 from torch.onnx._internal.exporter import _capture_strategies, _core, _flags, _onnx_program, _registration
 
+from reform_pl.envs.ogbench import suite as ogbench
 from reform_pl.envs.simulator import Simulator
-from reform_pl.suites import ogbench
-from reform_pl.support.files import lock_beside, locked, write_bytes
+from reform_pl.storage.files import lock_beside, locked, write_bytes
 
 ROOT = Path(__file__).parents[1]
 

@@ -21,9 +21,9 @@ from hydra._internal.hydra import Hydra
 from lightning import Trainer
 
 from reform_pl import Transitions
-from reform_pl.config.build import agent_class, agent_options
-from reform_pl.config.cli import CONF_DIR
-from reform_pl.training.resolve import resolve_settings
+from reform_pl.runs.build import agent_class, agent_options
+from reform_pl.runs.cli import CONF_DIR
+from reform_pl.runs.resolve import resolve_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]

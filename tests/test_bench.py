@@ -3,7 +3,7 @@ import json
 from support import TINY, agent_for, random_transitions, succeeds
 
 from reform_pl import TransitionsDataModule
-from reform_pl.benchmarking.updates import matrix_flops
+from reform_pl.training.benchmarking.updates import matrix_flops
 
 
 def test_the_flop_count_of_behaviour_cloning():

@@ -110,7 +110,7 @@ def test_a_setting(setting):
 def test_in_python_and_where_memory_runs_out(tmp_path, monkeypatch):
     with pytest.raises(UserError, match="at most 100,000"):
         TransitionsDataModule(load_transitions(flat_log()), batch_size=10**9)
-    monkeypatch.setattr("reform_pl.suites.custom.read_own_log", lambda *_, **__: np.empty(2**60, np.uint8))
+    monkeypatch.setattr("reform_pl.envs.custom.read_own_log", lambda *_, **__: np.empty(2**60, np.uint8))
     assert "more memory than there is" in refusal("train", *QUICK, "env=custom", f"run_dir={tmp_path}")
 
 

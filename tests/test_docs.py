@@ -14,8 +14,8 @@ from recordings import TOP, steering_example, write_recording
 from support import QUICK, ROOT, agent_for, blocks, random_transitions, result_of, succeeds
 
 from reform_pl import Policy, load_transitions
-from reform_pl.evaluation.exporting import export
-from reform_pl.support import ceilings
+from reform_pl.deploy.exporting import export
+from reform_pl.utils import ceilings
 
 
 @pytest.fixture(autouse=True)

@@ -9,9 +9,9 @@ import tables
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
-from reform_pl.analysis.gather import gather
-from reform_pl.analysis.grouping import arrange
-from reform_pl.analysis.summary import summarize
+from reform_pl.evaluation.reporting.gather import gather
+from reform_pl.evaluation.reporting.grouping import arrange
+from reform_pl.evaluation.reporting.summary import summarize
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
@@ -102,7 +102,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
     forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
     planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
-    practised = f"to {mean_success('pusht-online/*'):.0f}%"
+    fine_tuned = f"to {mean_success('pusht-online/*'):.0f}%"
     bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
     avx512 = [
         timed(f"speed-{cpu}/{name}", "limit_ratio") for cpu in ("zen5", "ice-lake") for name in ("reform", "recipe")
@@ -136,7 +136,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         "docs/improving.md": [
             f"from {successes('steer/base')}% to {successes('steer/steered')}%",
             f"to {mean(mean_success(f'online/task{task}/*') for task in tables.TASKS):.0f}%",
-            practised,
+            fine_tuned,
         ],
         "docs/cameras.md": [
             f"tasks is {mean(mean_success(f'metaworld/{task}/camera/*') for task in tables.VC1_TASKS):.0f}%",

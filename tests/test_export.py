@@ -10,7 +10,7 @@ import torch
 from support import ALGOS, QUICK, agent_for, flat_log, random_transitions, refusal, succeeds
 
 from reform_pl import Policy, load_policy
-from reform_pl.evaluation import exporting
+from reform_pl.deploy import exporting
 
 DATA = replace(random_transitions(), action_low=np.float32([-5, 0]), action_high=np.float32([1, 2]))
 WITHOUT_TORCH = """

@@ -13,7 +13,7 @@ from support import ROOT, blocks, random_transitions
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
-from reform_pl.evaluation.lerobot_folder import export_for_lerobot
+from reform_pl.deploy.lerobot_folder import export_for_lerobot
 
 Graph = runpy.run_path(ROOT / "plugins/lerobot_policy_reform/lerobot_policy_reform/graph.py")["Graph"]
 TINY = {"hidden_dims": (8,), "flow_steps": 2}
@@ -56,8 +56,8 @@ def test_the_plugins_graph_gives_our_actions_for_the_same_noise(exported):
 def test_the_state_is_taken_in_the_order_of_the_actions_names_as_lerobot_gives_it(tmp_path):
     data = load_transitions(write_arm(tmp_path / "log"))
     order = [1, 2, 0]
-    legend = replace(data.legend, observations={"observation.state": [JOINTS[entry] for entry in order]})
-    agent = BC.from_data(replace(data, states=data.states[:, order], legend=legend), **TINY).requires_grad_(False)
+    schema = replace(data.schema, observations={"observation.state": [JOINTS[entry] for entry in order]})
+    agent = BC.from_data(replace(data, states=data.states[:, order], schema=schema), **TINY).requires_grad_(False)
     export_for_lerobot(agent, {}, tmp_path / "out")
     assert json.loads((tmp_path / "out" / "config.json").read_text())["action_feature_names"] == JOINTS
     state, noise = data.observations[:5], Policy(agent).draw_noise(5, seed=0)

@@ -9,9 +9,10 @@ import pytest
 import torch
 from support import QUICK, ROOT, checkpoint_of, refusal, result_of, succeeds
 
-from reform_pl.collection import datasets, oracles
-from reform_pl.envs.ogbench import make_ogbench
-from reform_pl.support import physics
+from reform_pl.envs.ogbench import collecting as datasets
+from reform_pl.envs.ogbench import oracles
+from reform_pl.envs.ogbench.env import make_ogbench
+from reform_pl.utils import physics
 
 
 @pytest.mark.parametrize("world", ["antmaze", "cube-single"])
@@ -39,7 +40,7 @@ def install(monkeypatch):
             return mujoco if package == "mujoco" else real(package)
 
         physics._warn_once.cache_clear()
-        for name in ("importlib.metadata.version", "reform_pl.collection.datasets.version"):
+        for name in ("importlib.metadata.version", "reform_pl.envs.ogbench.collecting.version"):
             monkeypatch.setattr(name, version)
 
     return install

@@ -12,7 +12,7 @@ from lightning import Callback
 from support import plain_trainer
 
 from reform_pl import agents
-from reform_pl.networks.fused.ops import kernel_takes, on_kernel
+from reform_pl.models.kernels.ops import kernel_takes, on_kernel
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}

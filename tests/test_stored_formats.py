@@ -40,7 +40,7 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
     shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("reform_pl.stages.guide._ROUNDS", 2)  # As when the folder was written.
+    monkeypatch.setattr("reform_pl.agents.baselines.guide._ROUNDS", 2)  # As when the folder was written.
     if curve:  # A report needs scores.
         succeeds("report", "runs=run", "out=report")
     before = result_of(tmp_path / "run")["settings"]

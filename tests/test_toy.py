@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import succeeds
 
-from reform_pl.toy_example import problem
+from reform_pl.training.toy import problem
 
 
 def test_the_data_has_the_mean_reward_of_the_cross():

@@ -3,15 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from reform_pl.errors import UserError
+from reform_pl.utils.errors import UserError
 
 if TYPE_CHECKING:
     from reform_pl.data.module import TransitionsDataModule
     from reform_pl.data.transitions import Transitions
-    from reform_pl.logs.loading import load_transitions
-    from reform_pl.policy import Policy, load_policy
-    from reform_pl.safety import SafePolicy
-    from reform_pl.serving.client import Client
+    from reform_pl.deploy.policy import Policy, load_policy
+    from reform_pl.deploy.safety import SafePolicy
+    from reform_pl.deploy.serving.client import Client
+    from reform_pl.envs.loading import load_transitions
 
 __all__ = [
     "Client",
@@ -26,13 +26,13 @@ __all__ = [
 
 # Imported on first use, so that the client, simulator workers and --help start without torch.
 _HOMES = {
-    "Client": "serving.client",
-    "Policy": "policy",
-    "SafePolicy": "safety",
+    "Client": "deploy.serving.client",
+    "Policy": "deploy.policy",
+    "SafePolicy": "deploy.safety",
     "Transitions": "data.transitions",
     "TransitionsDataModule": "data.module",
-    "load_policy": "policy",
-    "load_transitions": "logs.loading",
+    "load_policy": "deploy.policy",
+    "load_transitions": "envs.loading",
 }
 
 

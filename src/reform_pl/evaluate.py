@@ -1,18 +1,7 @@
 """python -m reform_pl.evaluate run=RUN_FOLDER episodes=100 video=true"""
 
-from omegaconf import DictConfig
-
-from reform_pl.config.cli import plain, run_command
-from reform_pl.config.settings import EvaluateSettings
-
-
-def _job(config: DictConfig) -> None:
-    settings = EvaluateSettings.parse(plain(config))
-
-    from reform_pl.evaluation.assessment import assess
-
-    assess(settings)
-
+from reform_pl.runs.cli import run_command
+from reform_pl.runs.settings import EvaluateSettings
 
 if __name__ == "__main__":
-    run_command("evaluate", _job)
+    run_command("evaluate", "reform_pl.evaluation.assessment.assess", EvaluateSettings)

@@ -106,8 +106,8 @@ def test_a_plain_trainer_validates_saves_and_reloads(tmp_path):
     assert trainer.global_step == 4
     assert trainer.callback_metrics["validation/bc_flow"] > 0
     policy = load_policy(tmp_path / "agent.ckpt")
-    np.testing.assert_allclose(policy.agent.units.observation_mean, train.observations.mean(0), rtol=1e-5)
-    np.testing.assert_allclose(policy.agent.units.observation_scale, train.observations.std(0), rtol=1e-5)
+    np.testing.assert_allclose(policy.agent.preprocessor.observation_mean, train.observations.mean(0), rtol=1e-5)
+    np.testing.assert_allclose(policy.agent.preprocessor.observation_scale, train.observations.std(0), rtol=1e-5)
     np.testing.assert_array_equal(policy.act(train.observations, seed=1), Policy(agent).act(train.observations, seed=1))
     assert_identical(ReFORM.load_from_checkpoint(tmp_path / "agent.ckpt").state_dict(), agent.state_dict())
 

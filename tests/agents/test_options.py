@@ -27,12 +27,12 @@ from support import (
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
-from reform_pl.agents.terms import quantile
+from reform_pl.agents.losses import quantile
 from reform_pl.data.automatic import action_correlation, choose_steps
+from reform_pl.data.returns import logged_returns
 from reform_pl.data.sampling import Sampler
-from reform_pl.data.scaling import logged_returns
-from reform_pl.flows.flow import Flow
-from reform_pl.networks.critic import aggregate
+from reform_pl.models.critic import aggregate
+from reform_pl.models.flows.flow import Flow
 
 DATA = random_transitions()
 WITH_CRITICS = ["reform", "reform-mlp", "reform-gaussian", "reform-nodistill", "fql", "dsrl", "laser", "qc"]
@@ -121,12 +121,14 @@ def test_logged_returns_against_a_direct_loop():
 @pytest.mark.parametrize("chunk", [1, 3])
 def test_standardised_values_have_the_same_targets_in_the_datas_units(chunk):
     data = replace(DATA, rewards=1000 * DATA.rewards - 5000, masks=np.float32(np.arange(len(DATA)) % 7 > 0))
-    units = IFQL.from_data(data, hidden_dims=(4,), discount=0.9, chunk=chunk, standardize_values=True).units
+    preprocessor = IFQL.from_data(
+        data, hidden_dims=(4,), discount=0.9, chunk=chunk, standardize_values=True
+    ).preprocessor
     batch, value = Sampler(data, torch.device("cpu"), chunk, 0.9).gather(torch.arange(len(data))), torch.tensor(2.0)
     onward = 0.9 * batch.masks
-    target = units.decode_values(units.encode_rewards(batch.rewards, onward) + onward * value)
-    torch.testing.assert_close(target, batch.rewards + onward * units.decode_values(value), rtol=1e-5, atol=0.1)
-    assert np.ptp(logged_returns(data, 0.9)) / units.reward_scale.item() == pytest.approx(20)
+    target = preprocessor.decode_values(preprocessor.encode_rewards(batch.rewards, onward) + onward * value)
+    torch.testing.assert_close(target, batch.rewards + onward * preprocessor.decode_values(value), rtol=1e-5, atol=0.1)
+    assert np.ptp(logged_returns(data, 0.9)) / preprocessor.reward_scale.item() == pytest.approx(20)
 
 
 def test_critic_noise_reaches_the_critics_alone():
@@ -144,7 +146,7 @@ def test_observation_noise_is_added_in_training_alone(monkeypatch):
     batch = Sampler(DATA, torch.device("cpu")).gather(torch.arange(len(DATA)).repeat(20))
     plain_trainer(1).fit(agent, iter([batch]))
     agent.validation_losses(batch, 0)
-    assert_identical(seen[1], agent.units.encode_observations(batch.observations))
+    assert_identical(seen[1], agent.preprocessor.encode_observations(batch.observations))
     assert (seen[0] - seen[1]).std() == pytest.approx(0.25, rel=0.05)
 
 

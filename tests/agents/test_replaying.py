@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 from lightning import Callback
+from reform_pl.agents.replaying import Replayed
 from support import TINY, assert_identical, checkpoint_of, flat_log, plain_trainer, random_transitions, succeeds
 
 from reform_pl import TransitionsDataModule
 from reform_pl.agents import BC, Agent
-from reform_pl.agents.replaying import Replayed
-from reform_pl.networks.fused.ops import kernel_takes
+from reform_pl.models.kernels.ops import kernel_takes
 
 pytestmark = pytest.mark.skipif(not kernel_takes(bf16=False), reason="the fused kernel needs Linux and g++")
 
@@ -61,16 +61,16 @@ def test_a_callback_that_watches_the_backward_pass_sees_the_update_that_is_other
         def on_after_backward(self, trainer, agent):
             self.norms += (torch.cat([weight.grad.flatten() for weight in agent.parameters()]).norm(),)
 
-    class Keeper(Callback):
+    class Checkpointer(Callback):
         outputs = ()
 
         def on_train_batch_end(self, trainer, agent, outputs, *_):
             self.outputs += (outputs,)
 
-    data, watcher, keepers = random_transitions(), Watcher(), (Keeper(), Keeper())
-    for callbacks in ([watcher, keepers[0]], [keepers[1]]):
+    data, watcher, recorders = random_transitions(), Watcher(), (Checkpointer(), Checkpointer())
+    for callbacks in ([watcher, recorders[0]], [recorders[1]]):
         agent = BC.from_data(data, hidden_dims=(32, 32))
         plain_trainer(5, callbacks=callbacks, precision=precision).fit(agent, TransitionsDataModule(data, batch_size=8))
         assert agent._objective.works_in_place == (watcher not in callbacks)
-    torch.testing.assert_close(keepers[1].outputs, keepers[0].outputs)
-    torch.testing.assert_close(list(watcher.norms), [outputs["gradient_norm"] for outputs in keepers[1].outputs])
+    torch.testing.assert_close(recorders[1].outputs, recorders[0].outputs)
+    torch.testing.assert_close(list(watcher.norms), [outputs["gradient_norm"] for outputs in recorders[1].outputs])

@@ -11,7 +11,7 @@ from support import QUICK, assert_identical, checkpoint_of, plain_trainer, refus
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import Steer
-from reform_pl.networks.base_policy import open_base
+from reform_pl.models.base_policy import open_base
 
 SMALL = {"hidden_dims": (32, 32), "lr": 1e-2, "compile": False, "standardize_observations": True}
 

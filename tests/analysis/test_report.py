@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from support import refusal, succeeds
 
-from reform_pl.analysis.figures import Figures
-from reform_pl.analysis.gather import gather
-from reform_pl.analysis.grouping import arrange
+from reform_pl.evaluation.reporting.figures import Figures
+from reform_pl.evaluation.reporting.gather import gather
+from reform_pl.evaluation.reporting.grouping import arrange
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from reform_pl.analysis import statistics
+from reform_pl.evaluation.reporting import statistics
 
 
 def test_iqm_drops_a_quarter_rounded_down_from_each_end():
@@ -22,8 +22,8 @@ def test_a_profile_counts_scores_strictly_above():
 def test_probability_of_improvement_is_the_mean_mann_whitney_share():
     rng = np.random.default_rng(0)
     ours, theirs = ([rng.integers(0, 4, size) for size in sizes] for sizes in ((3, 5, 2), (4, 3, 6)))
-    shares = [stats.mannwhitneyu(x, y).statistic / (len(x) * len(y)) for x, y in zip(ours, theirs, strict=True)]
-    assert statistics.probability_of_improvement(ours, theirs).value == pytest.approx(np.mean(shares))
+    fractions = [stats.mannwhitneyu(x, y).statistic / (len(x) * len(y)) for x, y in zip(ours, theirs, strict=True)]
+    assert statistics.probability_of_improvement(ours, theirs).value == pytest.approx(np.mean(fractions))
 
 
 def test_the_bootstrap_resamples_within_tasks():

@@ -5,10 +5,10 @@ import pytest
 from support import ALGOS, QUICK, command, refusal, settings_for
 
 from reform_pl import UserError
-from reform_pl.config.build import agent_options
-from reform_pl.config.cli import CONF_DIR, plain
-from reform_pl.config.naming import default_run_dir
-from reform_pl.config.settings import TrainSettings
+from reform_pl.runs.build import agent_options
+from reform_pl.runs.cli import CONF_DIR, plain
+from reform_pl.runs.naming import default_run_dir
+from reform_pl.runs.settings import TrainSettings
 
 # Table "Training steps" of the paper, in millions, for tasks 1 to 5.
 PAPER_STEPS = {
@@ -89,7 +89,7 @@ def test_the_cpu_recipe_leaves_the_problem_alone_and_takes_any_algorithm():
 
 
 def test_a_config_from_release_0_1_finds_its_callback():
-    assert hydra.utils.get_class("reform_pl.config.listing.ListJobs").__name__ == "ListJobs"
+    assert hydra.utils.get_class("reform_pl.runs.zz_listing.ListJobs").__name__ == "ListJobs"
 
 
 @pytest.mark.parametrize(

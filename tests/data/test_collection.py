@@ -6,9 +6,10 @@ import pytest
 from support import QUICK, ROOT, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
-from reform_pl.collection import ant, datasets, oracles
-from reform_pl.envs.ogbench import OGBenchTask
-from reform_pl.support.seeding import numpy_global_seed
+from reform_pl.envs.ogbench import ant, oracles
+from reform_pl.envs.ogbench import collecting as datasets
+from reform_pl.envs.ogbench.env import OGBenchTask
+from reform_pl.utils.seeding import numpy_global_seed
 
 ROWS = 205  # The noisy oracle has a new target after 200 steps at the latest.
 

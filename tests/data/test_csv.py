@@ -98,7 +98,7 @@ def test_a_first_row_of_misspelt_numbers_is_not_taken_for_units(load):
 
 
 def test_a_file_longer_than_one_chunk(load, monkeypatch):
-    monkeypatch.setattr("reform_pl.formats.csv_file._CHUNK_CELLS", 50)
+    monkeypatch.setattr("reform_pl.data.formats.csv_file._CHUNK_CELLS", 50)
     assert load(SAVED["episodes"].replace(",", " , ")).checksum() == load_transitions(LOG).checksum()
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from reform_pl import UserError
-from reform_pl.support.download import DownloadError, download
+from reform_pl.storage.download import DownloadError, download
 
 BODY = bytes(range(256)) * 100
 

@@ -8,7 +8,7 @@ from support import ALGOS, QUICK, agent_for, result_of, succeeds
 from reform_pl import UserError, load_transitions
 from reform_pl.data.sampling import Sampler, random_shift
 from reform_pl.envs import rendering
-from reform_pl.envs.observations import with_array_observations
+from reform_pl.envs.wrappers import with_array_observations
 
 CPU = torch.device("cpu")
 
@@ -67,8 +67,8 @@ def test_a_flow_encodes_once_for_all_its_steps():
 
 
 def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, monkeypatch):
-    from reform_pl.collection.oracles import Demonstrator
-    from reform_pl.support.seeding import derive_seed
+    from reform_pl.envs.ogbench.oracles import Demonstrator
+    from reform_pl.utils.seeding import derive_seed
 
     path, env = tmp_path / "frames.npz", "env=visual-cube-single-noisy"
     succeeds("collect", env, "episodes=1", "rows=4", "workers=1", f"out={path}")
@@ -83,7 +83,7 @@ def test_from_collecting_to_evaluating_in_the_real_renderer(renderer, tmp_path, 
     assert np.abs(np.array(seen, float) - data.observations).mean() < 0.01
     assert np.abs(np.array(seen, float)[0] - data.observations[2]).mean() > 0.5, "the frames do not differ"
 
-    monkeypatch.setattr("reform_pl.support.memory.available_memory", lambda: 50_000)
+    monkeypatch.setattr("reform_pl.utils.memory.available_memory", lambda: 50_000)
     mapped = load_transitions(path)
     assert isinstance(mapped.states, np.memmap)
     assert mapped.checksum() == data.checksum()

@@ -1,6 +1,6 @@
 import pytest
 
-from reform_pl.support import memory
+from reform_pl.utils import memory
 
 V2 = {
     "slurm/memory.max": "max",

@@ -4,7 +4,7 @@ import pytest
 from ogbench.relabel_utils import relabel_dataset
 
 from reform_pl import UserError, load_transitions
-from reform_pl.envs.ogbench import make_ogbench
+from reform_pl.envs.ogbench.env import make_ogbench
 
 
 def assert_equals_ogbench(path, world, task):

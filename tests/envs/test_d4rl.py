@@ -2,9 +2,9 @@ import mujoco
 import numpy as np
 import pytest
 
-from reform_pl.envs.antmaze import MAZES
-from reform_pl.envs.d4rl import TASKS, make_d4rl
-from reform_pl.envs.ogbench import make_ogbench
+from reform_pl.envs.d4rl.antmaze import MAZES
+from reform_pl.envs.d4rl.env import TASKS, make_d4rl
+from reform_pl.envs.ogbench.env import make_ogbench
 
 MAZE_TASKS = {
     "antmaze-umaze-v2": ((0, 8), 700),

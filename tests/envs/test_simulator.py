@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from reform_pl import UserError
-from reform_pl.envs.ogbench import OGBenchTask
+from reform_pl.envs.ogbench.env import OGBenchTask
 from reform_pl.envs.simulator import Simulator
 
 

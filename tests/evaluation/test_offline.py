@@ -6,10 +6,10 @@ import torch
 
 from reform_pl import load_transitions
 from reform_pl.agents import BC
+from reform_pl.data.returns import discounted_return, possible_returns
 from reform_pl.evaluation.audit import audit
 from reform_pl.evaluation.fqe import FittedQ
-from reform_pl.evaluation.values import discounted_return, possible_returns
-from reform_pl.toy_example import problem
+from reform_pl.training.toy import problem
 
 
 def scripted(data, rule, **options):

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from reform_pl.flows.boundaries import Boundary, Reflect
-from reform_pl.flows.euler import flow_matching_loss, integrate
+from reform_pl.models.flows.boundaries import Boundary, Reflect
+from reform_pl.models.flows.flow import flow_matching_loss, integrate
 
 
 def test_the_field_is_read_at_the_current_point():
@@ -17,8 +17,8 @@ def test_the_field_is_read_at_the_start_of_each_step():
 
 def test_the_share_of_reflected_steps():
     # Steps of 0.3 from the centre reach 0.9, and the other seven would leave.
-    _, share = integrate(lambda point, time: torch.full_like(point, 3.0), torch.zeros(1, 1), 10, Reflect(1.0))
-    assert share.item() == pytest.approx(0.7)
+    _, fraction = integrate(lambda point, time: torch.full_like(point, 3.0), torch.zeros(1, 1), 10, Reflect(1.0))
+    assert fraction.item() == pytest.approx(0.7)
 
 
 def test_the_straight_path_has_no_matching_loss():

@@ -12,8 +12,8 @@ from support import QUICK, succeeds
 
 from reform_pl import Policy, load_policy, load_transitions
 from reform_pl.agents import BC
-from reform_pl.data.envelope import Envelope
 from reform_pl.data.rotations import find_wraps
+from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.data.suspects import find_spikes
 
 CLONING = ["algo=bc", "steps=300", "model.hidden_dims=[32,32]", "model.batch_size=64", "model.lr=0.01"]
@@ -35,7 +35,7 @@ def test_a_bad_value_is_named_and_sets_neither_scales_nor_limits(column, value, 
     clean = load_transitions(write_arm(tmp_path / "clean", arm(10)))
     for name in ("states", "actions", "action_low", "action_high"):
         np.testing.assert_allclose(getattr(repaired, name), getattr(clean, name), atol=0.2)
-    np.testing.assert_allclose(Envelope.of(repaired).max_step, Envelope.of(clean).max_step, rtol=0.05)
+    np.testing.assert_allclose(DatasetStatistics.of(repaired).max_step, DatasetStatistics.of(clean).max_step, rtol=0.05)
 
 
 @pytest.mark.parametrize("setting", ["data.skip_checks=[spikes]", "data.repair_spikes=false"])
@@ -95,9 +95,9 @@ def test_a_parked_joint_is_not_magnified():
     tick, flickers = 2 * np.pi / 4096, np.random.default_rng(0).random((20, 40, 2)) < 0.005
     data = load_transitions(as_log(np.dstack([states, [0, 1.5] + tick * flickers]), actions))
     for features in ({}, {"angles": [4]}):
-        units = BC.from_data(data, hidden_dims=(4,), standardize_observations=True, **features).units
+        preprocessor = BC.from_data(data, hidden_dims=(4,), standardize_observations=True, **features).preprocessor
         at_rest = torch.tensor([[0.4, 0.4, 0.4, 0, 1.5]])
-        moved = units.encode_observations(at_rest + tick) - units.encode_observations(at_rest)
+        moved = preprocessor.encode_observations(at_rest + tick) - preprocessor.encode_observations(at_rest)
         assert moved[0, :3].min() > 5 * tick and moved[0, 3:].abs().max() <= 1.01 * tick
 
 
@@ -218,7 +218,7 @@ def test_an_action_that_goes_all_the_way_round_is_refused():
 
 
 def test_inspect_marks_them(tmp_path):
-    from reform_pl.logs.overview_figure import _entries
+    from reform_pl.data.logs.overview_figure import _entries
 
     found = _entries(load_transitions(spoiled(tmp_path, "observation.state", 32767), repair_spikes=False))
     assert [(name, {kind: steps.tolist() for kind, steps in marks.items()}) for name, _, marks in found] == [

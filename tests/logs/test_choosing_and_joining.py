@@ -170,5 +170,5 @@ def test_actions_in_several_spaces_are_asked_about_and_neither_clock_nor_success
     log |= {"observation/joints": rng.normal(size=(30, 7)), "observation/timestamp": 1.7e9 + np.arange(30) / 15}
     path = write_hdf5(tmp_path / "log.h5", log | {"observation/success": np.arange(30) == 29})
     choices = [read_with(path, *remedy) for remedy in remedies(refusal_of(path))]
-    assert list(choices[0].legend.actions) == ["action/gripper_position", "action/joint_position"]
+    assert list(choices[0].schema.actions) == ["action/gripper_position", "action/joint_position"]
     assert {(data.action_dim, data.observation_shape) for data in choices} <= {(8, (7,)), (7, (7,))}

@@ -132,7 +132,9 @@ def test_a_policy_takes_depth_as_it_was_logged(tmp_path):
     )
     assert (
         200
-        < policy.agent.units.encode_observations(policy.agent.units.action_low.new_tensor(packed))[..., 0].max()
+        < policy.agent.preprocessor.encode_observations(policy.agent.preprocessor.action_low.new_tensor(packed))[
+            ..., 0
+        ].max()
         <= 255
     )
     with pytest.raises(UserError, match="depth must be uint16 depths, as in the log"):

@@ -7,8 +7,8 @@ import pytest
 from recordings import refusal_of
 
 from reform_pl import load_transitions
-from reform_pl.data.envelope import Envelope
-from reform_pl.data.legend import labels
+from reform_pl.data.schema import labels
+from reform_pl.data.statistics import DatasetStatistics
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def figures(data):
         "commands": len(data),
         "episodes": data.episodes,
         "terminals": (data.masks == 0).sum(),
-        "rate": data.legend.rate,
+        "rate": data.schema.rate,
         "state_dim": data.states.shape[1],
         "action_dim": data.action_dim,
         "action_sum": data.actions.sum(dtype=float),
@@ -84,18 +84,18 @@ def test_refused_by_the_true_cause(fault, name, cause, remedy):
 
 def test_values(fault):
     path, _, right = fault("tracker-zeros.parquet")
-    envelope = Envelope.of(load_transitions(path))
-    np.testing.assert_allclose(envelope.actions[0], right["good_low"], atol=1e-4)
+    stats = DatasetStatistics.of(load_transitions(path))
+    np.testing.assert_allclose(stats.actions[0], right["good_low"], atol=1e-4)
     # Theirs is the largest of the clean steps, and ours leaves out one in a thousand.
     assert all(
-        0.8 * good < ours < good + 1e-4 for ours, good in zip(envelope.max_step, right["good_max_step"], strict=True)
+        0.8 * good < ours < good + 1e-4 for ours, good in zip(stats.max_step, right["good_max_step"], strict=True)
     )
 
     path, _, right = fault("parked-joints.parquet")
-    legend = load_transitions(path).legend
-    assert [labels(legend.observations)[entry] for entry in legend.parked] == right["near_constant"]
+    schema = load_transitions(path).schema
+    assert [labels(schema.observations)[entry] for entry in schema.parked] == right["near_constant"]
 
     path, _, right = fault("switch-and-tool.parquet")
-    assert [values for _, *values in Envelope.of(load_transitions(path)).switches] == list(right.values())
+    assert [values for _, *values in DatasetStatistics.of(load_transitions(path)).switches] == list(right.values())
 
-    assert max(Envelope.of(load_transitions(fault("quaternion-signs.parquet")[0])).max_step) < 0.2
+    assert max(DatasetStatistics.of(load_transitions(fault("quaternion-signs.parquet")[0])).max_step) < 0.2

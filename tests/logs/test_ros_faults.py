@@ -72,7 +72,7 @@ def test_a_hole_in_the_recording_ends_a_transition(tmp_path):
 def test_two_arms_on_one_topic_make_one_row_a_tick(tmp_path):
     path = bag(tmp_path / "take", [*STATES, *published("/command", "ab"), *published("/command", "cd", TICKS + 0.003)])
     data = load_transitions(path, columns=COLUMNS, reward="end")
-    assert data.legend.rate == 10
+    assert data.schema.rate == 10
     np.testing.assert_allclose(data.actions, TICKS[:, None] + [0, 0, 0.003, 0.003], rtol=1e-6)
 
 

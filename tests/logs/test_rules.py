@@ -10,7 +10,7 @@ from support import QUICK, checkpoint_of, flat_log, refusal, result_of, succeeds
 
 from reform_pl import Policy, UserError, load_transitions
 from reform_pl.agents import BC, ReFORM
-from reform_pl.logs.loading import read_log
+from reform_pl.envs.loading import read_log
 
 STEP = np.tile(np.arange(4), 3)
 EPISODE = np.repeat(np.arange(3), 4)

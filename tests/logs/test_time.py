@@ -19,7 +19,7 @@ def timed(seconds):
 def test_no_transition_is_made_across_a_pause(written, caplog):
     seconds = np.arange(60) / 50 + 3 * (np.arange(60) > 24)
     data = load_transitions(pd.DataFrame(timed(written(seconds))))
-    assert len(data) == 58 and 24.5 not in data.observations and data.legend.rate == pytest.approx(50, abs=0.1)
+    assert len(data) == 58 and 24.5 not in data.observations and data.schema.rate == pytest.approx(50, abs=0.1)
     assert "after row 24" in caplog.text
 
 
@@ -28,7 +28,7 @@ def test_no_transition_is_made_across_a_pause(written, caplog):
 )
 def test_stamps_that_are_rounded_or_unsteady_keep_the_rate_and_every_row(stamped, caplog):
     data = load_transitions(timed(stamped(np.arange(500) / 50)))
-    assert len(data) == 499 and data.legend.rate == pytest.approx(50, rel=0.01) and not caplog.text
+    assert len(data) == 499 and data.schema.rate == pytest.approx(50, rel=0.01) and not caplog.text
 
 
 def test_resets_that_nothing_marks_end_episodes():

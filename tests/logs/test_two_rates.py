@@ -76,7 +76,7 @@ def test_a_bag_lists_its_topics_and_then_pairs_each_command_with_the_state_befor
     data = read_with(path, *remedies(str(refused.value))[-1], "data.reward=end")
     np.testing.assert_allclose(data.observations, LATEST[:, None] + [0, 0.1, 0.2])
     np.testing.assert_array_equal(data.actions[:, 0], COMMANDS[1:])
-    assert (data.legend.observations, data.legend.rate) == ({"/joint_states": JOINTS}, 20)
+    assert (data.schema.observations, data.schema.rate) == ({"/joint_states": JOINTS}, 20)
     if path.is_dir():
         (file,) = path.glob("take*")
         assert load_transitions(file, columns=COLUMNS, reward="end").checksum() == data.checksum()

@@ -4,16 +4,16 @@ import pytest
 import torch
 
 from reform_pl.agents.optimizer import FlatAdam, Group
-from reform_pl.flows.boundaries import Bounce, Boundary, Reflect
-from reform_pl.flows.flow import Flow
-from reform_pl.flows.sources import Ball
-from reform_pl.networks.encoder import ImpalaEncoder
-from reform_pl.networks.fused import library, ops
-from reform_pl.networks.fused.ops import Euler, kernel_takes, on_kernel
-from reform_pl.networks.fused.stages import can_fuse_stages
-from reform_pl.networks.layers import gelu
-from reform_pl.networks.mlp import MLP
-from reform_pl.support.threads import kernel_threads
+from reform_pl.models.flows.boundaries import Bounce, Boundary, Reflect
+from reform_pl.models.flows.flow import Flow
+from reform_pl.models.flows.sources import Ball
+from reform_pl.models.kernels import library, ops
+from reform_pl.models.kernels.impala import can_fuse_stages
+from reform_pl.models.kernels.ops import Euler, kernel_takes, on_kernel
+from reform_pl.models.layers import gelu
+from reform_pl.models.mlp import MLP
+from reform_pl.models.vision.impala import ImpalaEncoder
+from reform_pl.utils.threads import kernel_threads
 
 
 @pytest.fixture(params=[(1, 1), (2, 137), (3, 2)], ids=lambda case: f"{case[0]} threads, {case[1]} rows")
@@ -127,7 +127,7 @@ def test_gelu_is_exact_to_float32_and_passes_nan_on(rows):
 
 @pytest.mark.parametrize("flow_dims", [(70, 33), (256, 256)], ids=["narrow", "wide, so in turns"])
 def test_the_number_of_threads_changes_no_bit(rows, monkeypatch, flow_dims):
-    monkeypatch.setattr("reform_pl.networks.mlp.can_fuse", lambda _: True)
+    monkeypatch.setattr("reform_pl.models.mlp.can_fuse", lambda _: True)
     flow, critics = Flow((5,), 4, flow_dims, 3, Reflect(0.8)), MLP((5,), 4, (70, 33), 1, layer_norm=True, ensemble=(2,))
     observations, start = torch.randn(rows, 5), 0.2 * torch.randn(rows, 4)
 
@@ -172,9 +172,9 @@ def test_the_other_width_of_registers(rows, compare, monkeypatch):
     is_wide = torch.backends.cpu.get_cpu_capability() == "AVX512"
     monkeypatch.setenv("REFORM_PL_KERNEL_FLAGS", "-O1 -mno-avx512f" if is_wide else "-O1 -DWIDE_LANES")
     other = library.load_library.__wrapped__()
-    monkeypatch.setattr("reform_pl.networks.fused.ops._cached_call", ops._Call)
+    monkeypatch.setattr("reform_pl.models.kernels.ops._cached_call", ops._Call)
     for user in ("ops", "adam"):
-        monkeypatch.setattr(f"reform_pl.networks.fused.{user}.load_library", lambda: other)
+        monkeypatch.setattr(f"reform_pl.models.kernels.{user}.load_library", lambda: other)
     if not is_wide:
         test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows, (544, 160))
     test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)

@@ -14,19 +14,19 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
 from reform_pl.agents import IFQL, Batch
-from reform_pl.analysis.gather import gather
-from reform_pl.analysis.grouping import arrange
-from reform_pl.config.settings import DataSettings, EnvSettings
+from reform_pl.agents.baselines import guide
 from reform_pl.data.buffer import Buffer
+from reform_pl.data.formats.experience import Played
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import joined
 from reform_pl.envs.pool import Pool
+from reform_pl.envs.registry import suite_for
+from reform_pl.envs.settings import DataSettings, EnvSettings
 from reform_pl.envs.simulator import Simulator
-from reform_pl.flows.sources import Ball
-from reform_pl.formats.experience import Played
-from reform_pl.online.playing import play_round
-from reform_pl.stages import guide
-from reform_pl.suites import suite_for
+from reform_pl.evaluation.reporting.gather import gather
+from reform_pl.evaluation.reporting.grouping import arrange
+from reform_pl.models.flows.sources import Ball
+from reform_pl.training.online.playing import play_round
 
 HERE = Path(__file__).parent
 DRIFT = Simulator("gymnasium", "drift:Drift-v0")
@@ -185,18 +185,18 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
             steps, rewards=np.float32(rewards), actions=steps.actions * 0 + next(numbers) + steps.state_index[:, None]
         )
 
-    def shares(focus):
+    def fractions(focus):
         drawn = buffer.sample_focused(20_000, focus, torch.Generator().manual_seed(0)).actions[:, 0].long()
         return drawn.bincount(minlength=buffer.size) / len(drawn)
 
     numbers = iter([0, 2])
     buffer = Buffer(failure := episode(-1, -1), 10, CPU, 1, 0.5)
     buffer.add(failure)
-    assert shares(1) == pytest.approx([0.5, 0.5], abs=0.01)
+    assert fractions(1) == pytest.approx([0.5, 0.5], abs=0.01)
     buffer.add(episode(-1, -1, -1, 0))
     focused = np.array([0, 0, 1, 2, 4, 0]) / 7
-    assert shares(1) == pytest.approx(focused, abs=0.01)
-    assert shares(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
+    assert fractions(1) == pytest.approx(focused, abs=0.01)
+    assert fractions(0.5) == pytest.approx((focused + 1 / 6) / 2, abs=0.01)
 
     early = buffer.sample_early(20_000, torch.Generator().manual_seed(0)).actions[:, 0].long().bincount()
     weights = np.array([1, 1 / 8, 1, 1 / 8, 1 / 64, 1 / 512]) + 0.1

@@ -8,11 +8,11 @@ import shelf
 import torch
 
 from reform_pl import UserError, load_transitions
-from reform_pl.data.legend import Legend
-from reform_pl.planning.events import SPAN, find_events
-from reform_pl.planning.planner import Planner, iterate_values
-from reform_pl.planning.survey import advice, survey
-from reform_pl.planning.world import Outcome, World
+from reform_pl.agents.plan.events import SPAN, find_events
+from reform_pl.agents.plan.planner import Planner, iterate_values
+from reform_pl.agents.plan.survey import advice, survey
+from reform_pl.agents.plan.world import Outcome, World
+from reform_pl.data.schema import Schema
 
 LOG = shelf.play()
 DATA = load_transitions(LOG)
@@ -70,7 +70,7 @@ def test_values_are_those_of_the_best_way_to_the_best_cell():
 
 
 def test_parts_can_be_given_by_number_or_name():
-    named = replace(DATA, legend=Legend({"arm": ["hand", "grip"], "box": ["", ""], "locked": [""]}, {}))
+    named = replace(DATA, schema=Schema({"arm": ["hand", "grip"], "box": ["", ""], "locked": [""]}, {}))
     assert survey(named, [["box"], [4]]).parts == ((2, 3), (4,))
     assert "3 = box[1]" in survey(named, [["box[1]"], ["locked"]]).describe()
     for parts, cause in [

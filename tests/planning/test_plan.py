@@ -11,7 +11,7 @@ from support import assert_identical, checkpoint_of, refusal, result_of, succeed
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import load_policy
-from reform_pl.planning.skill import Skill
+from reform_pl.agents.plan.skill import Skill
 
 BRIEF = ["model.hidden_dims=[8]", "algo.skill_steps=150", "algo.model_steps=50", "steps=4", "eval.episodes=0"]
 
@@ -52,7 +52,7 @@ def test_it_unlocks_moves_both_boxes_and_locks_again(trained):
 def test_it_unlocks_before_it_reaches_for_the_locked_box(trained):
     agent = load_policy(trained[0]).agent
     states = torch.tensor([[0, 0, -0.5, 0.15, 1], [0, 0, -0.5, 0.15, 0], [0, 0, -0.5, 0.4, 0]])
-    assert agent.choose(agent.units.encode_observations(states)).part.argmax(1).tolist() == [2, 1, 2]
+    assert agent.choose(agent.preprocessor.encode_observations(states)).part.argmax(1).tolist() == [2, 1, 2]
 
 
 def test_the_plan_and_the_held_out_errors_can_be_seen(trained):
@@ -98,7 +98,7 @@ def test_init_keeps_the_skill_and_the_model_and_serves_another_task(trained, tmp
 def test_a_run_that_dies_in_a_stage_and_is_then_extended_has_the_same_weights(skill, tmp_path, monkeypatch):
     arguments = [*arguments_for(tmp_path, shelf.play(6)), *BRIEF, f"algo.skill={skill}"]
     succeeds(*arguments, f"run_dir={tmp_path}/whole")
-    monkeypatch.setattr("reform_pl.training.staging._SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr("reform_pl.training.checkpointing._SAVE_EVERY_SECONDS", 0)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Skill, "rate", lambda self, done, rate=Skill.rate: rate(self, done) / (done < 0.5))
         succeeds(*arguments, f"run_dir={tmp_path}/broken")

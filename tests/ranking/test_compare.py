@@ -9,10 +9,10 @@ import pytest
 import torch
 from support import QUICK, checkpoint_of, refusal, succeeds
 
-from reform_pl.networks.features import Features
-from reform_pl.ranking.checks import Check
-from reform_pl.ranking.imagining import Arena
-from reform_pl.ranking.models import MEMBERS, Prediction
+from reform_pl.evaluation.ranking.checks import Check
+from reform_pl.evaluation.ranking.model_rollouts import ModelRollouts
+from reform_pl.evaluation.ranking.models import MEMBERS, Prediction
+from reform_pl.models.features import Features
 
 LENGTH = 25
 # Each always takes this action. The log's lie within 0.5.
@@ -79,7 +79,7 @@ def test_estimates_are_the_real_returns_and_the_models_are_kept(runs, tmp_path, 
     assert report["check"]["estimated_return"] == pytest.approx(report["check"]["logged_return"], rel=0.05)
     assert (tmp_path / "first" / "ranking.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr("reform_pl.ranking.fitting._fit", None)
+    monkeypatch.setattr("reform_pl.evaluation.ranking.fitting._fit", None)
     succeeds(*arguments, f"out={tmp_path}/again")
     assert ranking_in(tmp_path / "again") == report
 
@@ -167,7 +167,7 @@ class Walker:
 
 
 def test_an_episode_ends_at_a_terminal_at_the_horizon_or_off_the_support_at_the_worst_return():
-    played = Arena(Corridor(), torch.tensor([[0.0], [-20.0], [8.0]]), 6, 1.0, 0).play(Walker())
+    played = ModelRollouts(Corridor(), torch.tensor([[0.0], [-20.0], [8.0]]), 6, 1.0, 0).play(Walker())
     assert played.returns.tolist() == [-2, -6, -2 - 2 * 4]
     assert played.left_support.tolist() == [False, False, True]
 

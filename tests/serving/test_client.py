@@ -7,10 +7,10 @@ import pytest
 from arm import pose
 
 from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.serving.describing import description, recorded_layout
-from reform_pl.serving.recorder import Recorder
-from reform_pl.serving.session import Session
-from reform_pl.serving.wire import packed, unpacked
+from reform_pl.deploy.serving.describing import description, recorded_layout
+from reform_pl.deploy.serving.recorder import Recorder
+from reform_pl.deploy.serving.session import Session
+from reform_pl.deploy.serving.wire import packed, unpacked
 
 
 class Link:
@@ -58,8 +58,8 @@ def linked(arm_run, monkeypatch):
         safe = SafePolicy(policy, max_step=max_step)
         link = Link(safe, delay, recorder := folder and Recorder(folder, recorded_layout(safe)))
         for name, value in {"_connected": lambda url: link, "ThreadPoolExecutor": lambda _: link, "time": link}.items():
-            monkeypatch.setattr(f"reform_pl.serving.client.{name}", value)
-        monkeypatch.setattr("reform_pl.serving.session.time", link)
+            monkeypatch.setattr(f"reform_pl.deploy.serving.client.{name}", value)
+        monkeypatch.setattr("reform_pl.deploy.serving.session.time", link)
         return Client(), link, recorder
 
     return link

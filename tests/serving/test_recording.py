@@ -8,10 +8,10 @@ from arm import arm_log, pose, serving
 from support import QUICK, ROOT, agent_for, flat_log, result_of, succeeds
 
 from reform_pl import Client, Policy, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.serving.describing import blank_observation, description, recorded_layout
-from reform_pl.serving.recorder import Recorder, recording
-from reform_pl.serving.session import Session
-from reform_pl.serving.wire import packed, unpacked
+from reform_pl.deploy.serving.describing import blank_observation, description, recorded_layout
+from reform_pl.deploy.serving.recorder import Recorder, recording
+from reform_pl.deploy.serving.session import Session
+from reform_pl.deploy.serving.wire import packed, unpacked
 
 STORED = ROOT / "tests" / "stored"
 
@@ -30,10 +30,10 @@ def test_every_stored_run_is_served_and_recorded_as_its_first_message_says(check
     about = description(SafePolicy(policy, **lenient))
     answers = play(policy, tmp_path, [blank_observation(about)] * 3, **lenient)
     assert answers[0]["actions"].shape == (about["chunk"], len(about["action_low"]))
-    size = policy.agent.units.parts and policy.agent.units.parts.size
+    size = policy.agent.preprocessor.parts and policy.agent.preprocessor.parts.size
     data = load_transitions(tmp_path, image_size=size, action_low=-99, action_high=99)
     assert (data.actions == np.concatenate([answer["actions"] for answer in answers[:2]])).all()
-    assert data.observation_shape[:-1] == policy.agent.units.observation_shape[:-1]
+    assert data.observation_shape[:-1] == policy.agent.preprocessor.observation_shape[:-1]
 
 
 def test_a_day_on_the_robot_trains_with_the_first_log_though_the_server_was_killed(arm_run, tmp_path):
@@ -44,7 +44,7 @@ def test_a_day_on_the_robot_trains_with_the_first_log_though_the_server_was_kill
         with pytest.raises(ConnectionError, match="Stop the robot"):
             [client.act(pose()) for _ in range(10)]
     data = load_transitions(tmp_path / "day")
-    assert (data.actions == commands[:-1]).all() and data.legend.rate == 30
+    assert (data.actions == commands[:-1]).all() and data.schema.rate == 30
 
     both = f"data.path=[{arm_run.parent}/log.npz,{tmp_path}/day]"
     options = ["env=custom", both, "data.reward=end", "algo=ifql", "algo.chunk=5", f"init={arm_run}"]

@@ -7,26 +7,26 @@ from arm import JOINTS, arm_log, pose
 from support import ROOT, agent_for, succeeds
 
 from reform_pl import Policy, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.data.envelope import Envelope
-from reform_pl.data.limits import Limits
+from reform_pl.data.statistics import DatasetStatistics
+from reform_pl.deploy.limits import Limits
 
 DATA = load_transitions(arm_log(), reward="end")
 FASTEST = np.float32([0.1, 0.05, 1])  # Three radians a second at 30 Hz, half of that, and a grip that snaps shut.
 
 
 def test_the_envelope_of_a_known_log():
-    envelope = Envelope.of(DATA)
-    np.testing.assert_allclose(envelope.max_step, FASTEST, rtol=2e-3)
-    np.testing.assert_allclose(envelope.actions, [[0, 1, 0], [2, 2, 1]], atol=1e-3)
-    np.testing.assert_allclose(envelope.targets, [[joint, joint, 0.02] for joint in range(3)], atol=1e-3)
+    stats = DatasetStatistics.of(DATA)
+    np.testing.assert_allclose(stats.max_step, FASTEST, rtol=2e-3)
+    np.testing.assert_allclose(stats.actions, [[0, 1, 0], [2, 2, 1]], atol=1e-3)
+    np.testing.assert_allclose(stats.targets, [[joint, joint, 0.02] for joint in range(3)], atol=1e-3)
 
 
 def test_a_rare_glitch_sets_no_limit_and_a_rare_grip_does():
     steps = np.arange(5000)
     actions = np.column_stack([np.sin(steps / 10) + (steps == 77), steps > 4000])
     data = load_transitions({"obs": np.cos(steps / 7), "action": actions})
-    np.testing.assert_allclose(Envelope.of(data).max_step, [0.1, 1], rtol=1e-2)
-    assert Envelope.of(data).targets == []
+    np.testing.assert_allclose(DatasetStatistics.of(data).max_step, [0.1, 1], rtol=1e-2)
+    assert DatasetStatistics.of(data).targets == []
 
 
 @pytest.mark.parametrize(("max_step", "limit"), [(None, FASTEST), (0.01, 0.01), ([0.3, 0.02, 0.1], [0.3, 0.02, 0.1])])
@@ -152,7 +152,7 @@ def test_bars_that_a_client_has_added_are_taken_off():
 
 def test_a_run_from_before_envelopes_needs_a_limit():
     policy = load_policy(ROOT / "tests" / "stored" / "v1" / "run")
-    observation = np.zeros(policy.agent.units.observation_shape)
+    observation = np.zeros(policy.agent.preprocessor.observation_shape)
     with pytest.raises(UserError, match="Give max_step"):
         SafePolicy(policy)
     assert (SafePolicy(policy, max_step=np.inf).act(observation, seed=0) == policy.act(observation, seed=0)).all()

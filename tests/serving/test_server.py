@@ -22,8 +22,8 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.serving.access import key_for
-from reform_pl.serving.access import refusal as refused
+from reform_pl.deploy.serving.access import key_for
+from reform_pl.deploy.serving.access import refusal as refused
 
 KEY = "open sesame"
 
@@ -237,7 +237,7 @@ def test_sigterm_ends_it_with_all_recorded_and_no_word_of_the_key(arm_run, tmp_p
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "192.0.2.1", "robot.example", ""])
 def test_another_address_needs_a_key(host, monkeypatch):
-    monkeypatch.setattr("reform_pl.serving.server.Server.run", lambda *_: pytest.fail("Nothing may be bound."))
+    monkeypatch.setattr("reform_pl.deploy.serving.server.Server.run", lambda *_: pytest.fail("Nothing may be bound."))
     monkeypatch.setenv("REFORM_PL_API_KEY", " ")
     assert "needs a key. Set REFORM_PL_API_KEY" in refusal("serve", "run=none", f"host='{host}'")
     monkeypatch.setenv("REFORM_PL_API_KEY", "secret\n")

@@ -6,9 +6,9 @@ import torch
 from support import QUICK, assert_identical, checkpoint_of, random_transitions, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
+from reform_pl.agents.baselines import guide
+from reform_pl.agents.baselines.guide import Guide, choose_guide, slow_entries, sum_ahead
 from reform_pl.data.sampling import Sampler
-from reform_pl.stages import guide
-from reform_pl.stages.guide import Guide, choose_guide, slow_entries, sum_ahead
 
 
 def corridor(episodes=60, length=150, goal=0.95):

@@ -45,7 +45,7 @@ def test_the_units_of_the_rewards_do_not_matter(arguments, tmp_path):
 
 def test_stacked_vectors_are_standardised_alike(arguments, tmp_path):
     succeeds(*arguments(flat_log(observation_dim=3)), "env.frame_stack=2")
-    older, newer = load_policy(tmp_path / "run").agent.units.observation_scale.view(2, 3)
+    older, newer = load_policy(tmp_path / "run").agent.preprocessor.observation_scale.view(2, 3)
     assert older.tolist() == newer.tolist() != [1, 1, 1]
 
 
@@ -64,15 +64,15 @@ def test_init_widens_bounds_that_the_new_log_exceeds_unless_the_user_has_set_the
     again = [*arguments(log | {"actions": log["actions"] * [3, 0.5]}), f"init={tmp_path}/first"]
     for name, more, high in (("free", [], [3, 1]), ("bound", ["data.action_high=2"], [2, 1])):
         succeeds(*again, *more, "data.validation_share=0", f"run_dir={tmp_path}/{name}")
-        units = load_policy(tmp_path / name).agent.units
-        np.testing.assert_allclose([units.action_low, units.action_high], [[-3, -1], high], atol=0.16)
+        preprocessor = load_policy(tmp_path / name).agent.preprocessor
+        np.testing.assert_allclose([preprocessor.action_low, preprocessor.action_high], [[-3, -1], high], atol=0.16)
 
 
 def test_bounds_come_from_the_environment(arguments, tmp_path):
     log = flat_log(observation_dim=3, action_dim=1)
     succeeds(*arguments(log), "env.id=Pendulum-v1", "eval.episodes=1", "env.horizon=1")
-    units, scores = load_policy(tmp_path / "run").agent.units, result_of(tmp_path / "run")["eval"]
-    assert (units.action_low.item(), units.action_high.item()) == (-2, 2)
+    preprocessor, scores = load_policy(tmp_path / "run").agent.preprocessor, result_of(tmp_path / "run")["eval"]
+    assert (preprocessor.action_low.item(), preprocessor.action_high.item()) == (-2, 2)
     assert scores["success"] is None
     assert -17 < scores["return_mean"] < 0
 

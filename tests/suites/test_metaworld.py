@@ -3,7 +3,7 @@ import pytest
 from support import QUICK, refusal, result_of, succeeds
 
 from reform_pl import load_policy
-from reform_pl.envs.metaworld import MetaWorld
+from reform_pl.envs.metaworld.env import MetaWorld
 
 pytest.importorskip("metaworld")
 
@@ -27,7 +27,7 @@ def test_a_run_collects_and_is_evaluated_with_both_cameras(renderer, tmp_path):
     arguments = ["train", *QUICK, "algo=bc", "env=metaworld", "env.id=reach", "data.source=collect", "data.episodes=1"]
     arguments += ["data.cameras=[corner,wrist]", "data.image_size=16", "model.vision=keypoints", "model.vision_steps=1"]
     succeeds(*arguments, "eval.episodes=1", "env.horizon=3", f"run_dir={tmp_path}")
-    result, parts = result_of(tmp_path), load_policy(tmp_path).agent.units.parts
+    result, parts = result_of(tmp_path), load_policy(tmp_path).agent.preprocessor.parts
     assert (result["env"], result["data"]["source"], result["eval"]["returns"]) == (
         "metaworld-reach",
         "collected",

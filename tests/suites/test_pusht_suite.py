@@ -8,8 +8,8 @@ from support import QUICK, refusal, result_of, succeeds
 
 from reform_pl import UserError, load_policy, load_transitions
 from reform_pl.agents import BC
-from reform_pl.envs.pusht import make_pusht, mirrored, outcomes
-from reform_pl.networks.features import Features
+from reform_pl.envs.pusht.env import make_pusht, mirrored, outcomes
+from reform_pl.models.features import Features
 
 TINY = ["experiment=pusht", *(key for key in QUICK if key != "model=small")]
 
@@ -79,11 +79,11 @@ def test_points_as_an_object_sees_them():
 
 def test_actions_in_a_frame_come_back_as_they_were_logged(shoves):
     data = load_transitions([episode | {"action": episode["action"] + [30, -40]} for episode in shoves])
-    units = BC.from_data(data, hidden_dims=(8,), frame=(2, 3, 4)).units
+    preprocessor = BC.from_data(data, hidden_dims=(8,), frame=(2, 3, 4)).preprocessor
     observations, actions = torch.tensor(data.observations), torch.tensor(data.actions)
-    encoded = units.encode_actions(actions, observations)
+    encoded = preprocessor.encode_actions(actions, observations)
     torch.testing.assert_close(encoded.norm(dim=1), torch.ones(len(data)), atol=1e-4, rtol=0)
-    torch.testing.assert_close(units.decode_actions(encoded, observations), actions)
+    torch.testing.assert_close(preprocessor.decode_actions(encoded, observations), actions)
 
 
 @pytest.mark.parametrize(

@@ -25,10 +25,10 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
-from reform_pl.config.settings import DeviceSettings
-from reform_pl.support.threads import kernel_threads, torch_threads
+from reform_pl.runs.settings import DeviceSettings
 from reform_pl.training import ranks, threads
 from reform_pl.training.hardware import Hardware
+from reform_pl.utils.threads import kernel_threads, torch_threads
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(
 
 def test_triton_loads_before_any_simulator(tmp_path):
     Path(tmp_path, "triton.py").write_text("import sys\nprint('mujoco' in sys.modules or 'OpenGL' in sys.modules)")
-    code = "from reform_pl.envs.ogbench import OGBenchTask; OGBenchTask.parse('scene-play-v0')"
+    code = "from reform_pl.envs.ogbench.env import OGBenchTask; OGBenchTask.parse('scene-play-v0')"
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True) == "False\n"
 

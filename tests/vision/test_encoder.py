@@ -23,9 +23,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import Steer
-from reform_pl.vision.coverage import peers
-from reform_pl.vision.encoder import Encoder
-from reform_pl.vision.keypoints import Keypoints, exposed
+from reform_pl.models.vision.coverage import peers
+from reform_pl.models.vision.encoder import Encoder
+from reform_pl.models.vision.keypoints import Keypoints, exposed
 
 SMALL = ["experiment=cpu", "compile=false", "model.hidden_dims=[48,48]", "model.critic_dims=[8]", "algo.chunk=1"]
 SMALL += ["model.batch_size=64", "env=custom", "device=cpu", "eval.envs=1"]
@@ -64,7 +64,7 @@ def test_it_reaches_what_only_the_cameras_show(trained, tmp_path):
 
 
 def test_a_keypoint_follows_the_target_to_within_a_pixel(trained):
-    encoder, rng = load_policy(trained[0]).agent.units.encoder, np.random.default_rng(1)
+    encoder, rng = load_policy(trained[0]).agent.preprocessor.encoder, np.random.default_rng(1)
     targets = rng.uniform(-0.6, 0.6, (30, 2))
     frames = [np.dstack(list(chase.observation(np.full(2, 0.7), one)["images"].values())) for one in targets]
     points = encoder.keypoints(torch.tensor(np.array(frames)))[:, 0].numpy()
@@ -85,10 +85,13 @@ def test_points_move_with_the_picture_and_not_with_the_light():
 
 
 def test_training_and_acting_see_the_same(trained):
-    units, data = load_policy(trained[0]).agent.units, load_transitions(chase.demonstrations(2), image_size=32)
-    seen = units.encoder.applied(data)
+    preprocessor, data = (
+        load_policy(trained[0]).agent.preprocessor,
+        load_transitions(chase.demonstrations(2), image_size=32),
+    )
+    seen = preprocessor.encoder.applied(data)
     for raw, vectors in ((data.observations, seen.observations), (data.next_observations, seen.next_observations)):
-        found, wanted = (units.encode_observations(torch.tensor(values)) for values in (raw, vectors))
+        found, wanted = (preprocessor.encode_observations(torch.tensor(values)) for values in (raw, vectors))
         torch.testing.assert_close(found, wanted, atol=1e-4, rtol=0)
 
 
@@ -177,7 +180,7 @@ def test_a_lone_image_is_seen_too():
 def test_a_kill_during_the_stage_resumes_to_the_same_weights(brief, tmp_path, monkeypatch):
     arguments = [*(one for one in brief if "vision_steps" not in one), "model.vision_steps=75", "data.image_size=16"]
     succeeds(*arguments, f"run_dir={tmp_path}/whole")
-    monkeypatch.setattr("reform_pl.training.staging._SAVE_EVERY_SECONDS", 0)
+    monkeypatch.setattr("reform_pl.training.checkpointing._SAVE_EVERY_SECONDS", 0)
     rate, rounds = Encoder.rate, []
 
     def dies_once(encoder, done):
@@ -198,8 +201,8 @@ def test_a_run_keeps_the_vision_and_the_size_that_it_began_with(brief, tmp_path)
     arguments = [*brief, "model.batch_size=2", f"run_dir={tmp_path}/run"]
     succeeds(*arguments, "model.vision=impala")
     succeeds(*arguments, "steps=3")
-    units = load_policy(tmp_path / "run").agent.units
-    assert (units.encoder, units.parts.size, result_of(tmp_path / "run")["steps"]) == (None, (64, 64), 3)
+    preprocessor = load_policy(tmp_path / "run").agent.preprocessor
+    assert (preprocessor.encoder, preprocessor.parts.size, result_of(tmp_path / "run")["steps"]) == (None, (64, 64), 3)
 
 
 def test_an_environment_that_lacks_a_camera_is_refused_before_training(brief, tmp_path):

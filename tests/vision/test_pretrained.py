@@ -56,7 +56,7 @@ def test_the_run_holds_the_model_unchanged_and_needs_its_folder_no_more(model, a
     succeeds(*arguments, f"run_dir={tmp_path}/run", "steps=6")
     succeeds(*arguments, f"run_dir={tmp_path}/next", f"init={tmp_path}/run")
     policy = load_policy(tmp_path / "next")
-    assert_identical(next(policy.agent.units.encoder.backbone.parameters()), model[1])
+    assert_identical(next(policy.agent.preprocessor.encoder.backbone.parameters()), model[1])
     assert policy.act({"hand": [0, 0]} | chase.observation(np.zeros(2), np.ones(2))["images"]).shape == (2,)
 
 
@@ -64,8 +64,8 @@ def test_maps_that_do_not_fit_in_memory_go_to_disk_and_teach_the_same(model, arg
     arguments += [f"model.vision={model[0]}", "model.vision_steps=25"]
     succeeds(*arguments, f"run_dir={tmp_path}/memory")
     mapped, memmap = [], np.memmap
-    monkeypatch.setattr("reform_pl.support.memory._SHARE_OF_MEMORY", 0)
-    monkeypatch.setattr("reform_pl.support.memory.np.memmap", lambda *a, **k: mapped.append(a) or memmap(*a, **k))
+    monkeypatch.setattr("reform_pl.utils.memory._SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr("reform_pl.utils.memory.np.memmap", lambda *a, **k: mapped.append(a) or memmap(*a, **k))
     succeeds(*arguments, f"run_dir={tmp_path}/disk")
     assert len(mapped) == 1
     assert_identical(*(checkpoint_of(tmp_path / name)["state_dict"] for name in ("memory", "disk")))

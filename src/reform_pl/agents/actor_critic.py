@@ -1,20 +1,15 @@
 """What algorithms with critics share: learning values, and acting with the best of several samples."""
 
-from collections.abc import Callable
-from typing import Annotated, Any
-
 import torch
 from torch import Generator, Tensor
 
-from reform_pl.agents.base import Agent, Draws
-from reform_pl.agents.terms import draw_for_cloning, td_loss
+from reform_pl.agents.base import Agent
+from reform_pl.agents.losses import Draws, Scalars, draw_for_bc, td_loss
 from reform_pl.data.batch import Batch
-from reform_pl.flows.sources import Source
-from reform_pl.networks.critic import Aggregate, Critic, aggregate
-from reform_pl.networks.mlp import MLP
-from reform_pl.support.validation import ADDED, InnerShare, NonNegative, Repeats
-
-Scalars = dict[str, Tensor]
+from reform_pl.models.critic import Aggregate, Critic, aggregate
+from reform_pl.models.flows.sources import Source
+from reform_pl.models.mlp import MLP
+from reform_pl.utils.validation import InnerFraction, NonNegative, Repeats
 
 
 class ActorCritic(Agent):
@@ -22,19 +17,17 @@ class ActorCritic(Agent):
 
     class Options(Agent.Options):
         q_agg: Aggregate = "mean"
-        critics: Annotated[Repeats, ADDED] = 2
-        pessimism: Annotated[NonNegative, ADDED] = 0.0
-        expectile: Annotated[InnerShare | None, ADDED] = None
-        candidates: Annotated[Repeats, ADDED] = 1
+        critics: Repeats = 2
+        pessimism: NonNegative = 0.0
+        expectile: InnerFraction | None = None
+        candidates: Repeats = 1
 
     options: Options
-    critic_noise_share = 1.0  # Practice lowers it. It acts on the draws, so nothing is compiled again.
-    critic_batch: Batch | None = None  # Practice may give the critics their own, for the next update.
-    _takes_two_batches = False
+    critic_noise_scale = 1.0  # Online fine-tuning lowers it. It acts on the draws, so nothing is compiled again.
 
     def build(self) -> None:
         self.build_critics()
-        self.bc_flow = self.cloning_flow()
+        self.bc_flow = self.options.bc_flow(self.observation_shape, self.action_dim)
 
     def build_critics(self) -> None:
         options, shape = self.options, self.observation_shape
@@ -47,6 +40,7 @@ class ActorCritic(Agent):
         self.choose_among(options.candidates)
 
     def choose_among(self, candidates: int) -> None:
+        """From now on, act with the best of this many samples. Training is not affected."""
         self.noise_shape = (candidates, self.action_dim) if candidates > 1 else (self.action_dim,)
 
     def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
@@ -77,38 +71,25 @@ class ActorCritic(Agent):
 
     def draw_shared(self, source: Source, size: int, rng: Generator) -> Draws:
         """For `shared_terms`, beside "next_noise". `source` is the cloning flow's."""
-        return draw_for_cloning(source, (size, self.action_dim), rng) | self.draw_for_critics(size, rng)
+        return draw_for_bc(source, (size, self.action_dim), rng) | self.draw_for_critics(size, rng)
 
     def draw_for_critics(self, size: int, rng: Generator) -> Draws:
         if self.options.critic_noise and len(self.observation_shape) == 1:
             noise = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
-            return {"critic_noise": noise.mul_(self.critic_noise_share)}
+            return {"critic_noise": noise.mul_(self.critic_noise_scale)}
         return {}
 
-    def update(self, batch: Batch, optimizer: Any, backward: Callable[[Tensor], None]) -> Scalars:
-        """A `critic_batch` rides as the second half of the batch, so that it is encoded and augmented alike."""
-        if self.critic_batch is not None:
-            batch = Batch(*map(torch.cat, zip(batch, self.critic_batch, strict=True)))
-            if not self._takes_two_batches:  # A graph is replayed for one size of batch.
-                self._objective, self._takes_two_batches = self._quickest_objective(), True
-        scalars = super().update(batch, optimizer, backward)
-        self.critic_batch = None
-        return scalars
-
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
-        """The losses of the critics and the cloning flow, and statistics of Q."""
-        judged = batch, draws
-        if self.critic_batch is not None:
-            (batch, draws), judged = _half(batch, draws, 0), _half(batch, draws, 1)
+        """The losses of the critics and the BC flow, and statistics of Q."""
         bc_flow = self.bc_flow.matching_loss(batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"])
-        terms, statistics = self.critic_terms(*judged)
+        terms, statistics = self.critic_terms(batch.for_critics, draws)
         return terms | {"bc_flow": bc_flow}, statistics
 
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         if "critic_noise" in draws:
-            # Over a longer chunk the state moves further, so more blur still leaves the actions' effects apart.
-            blur = self.options.critic_noise * self.options.chunk**0.5 * draws["critic_noise"]
-            batch = batch._replace(observations=batch.observations + blur)
+            # Over a longer chunk the state moves further, so more noise still leaves the actions' effects apart.
+            noise = self.options.critic_noise * self.options.chunk**0.5 * draws["critic_noise"]
+            batch = batch._replace(observations=batch.observations + noise)
         if self.options.expectile:
             value = self.value_loss(batch, self.options.expectile)
             critic, statistics = self.in_sample_critic_loss(batch)
@@ -124,7 +105,7 @@ class ActorCritic(Agent):
         return self.act(batch.next_observations, draws["next_noise"])
 
     def critic_loss(self, batch: Batch, draws: Draws) -> tuple[Tensor, Scalars]:
-        """The TD loss, with the policy's next action."""
+        """The TD loss, with the policy's next action: equation 2 of the ReFORM paper."""
         with torch.no_grad():
             next_value = self.target_value(batch.next_observations, self.next_actions(batch, draws))
         return td_loss(self.critic(batch.observations, batch.actions), batch, next_value, self.options.discount)
@@ -139,9 +120,3 @@ class ActorCritic(Agent):
         q = self.critic(batch.observations, batch.actions)
         mean, statistics = td_loss(q, batch, next_value, self.options.discount)
         return len(q) * mean, statistics  # IQL sums over its critics.
-
-
-def _half(batch: Batch, draws: Draws, which: int) -> tuple[Batch, Draws]:
-    size = len(batch.actions) // 2
-    rows = slice(which * size, (which + 1) * size)
-    return Batch(*(column[rows] for column in batch)), {name: drawn[rows] for name, drawn in draws.items()}

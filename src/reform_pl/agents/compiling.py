@@ -6,26 +6,19 @@ import os
 import platform
 import shutil
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from functools import cache
-from typing import Any, cast
+from typing import Any
 
 import torch
-from lightning import LightningModule
-from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import Tensor
+from torch import Tensor, nn
 
-from reform_pl.agents.replaying import Replayed
 from reform_pl.data.batch import Batch
 
 log = logging.getLogger(__name__)
 
 Tensors = dict[str, Tensor]
-Objective = Callable[[Batch, Tensors], tuple[Tensor | None, Tensors]]
-# Each agent of a process has its own variant of this code, and the default limit is eight.
-# Under DDP the graph would be split into buckets, which these small networks do not repay.
-_DYNAMO = {"recompile_limit": 256, "optimize_ddp": False}
+Objective = Callable[[Batch, Tensors], tuple[Tensor, Tensors]]
 
 
 @cache
@@ -47,24 +40,17 @@ def _keep_freed_memory() -> None:
 
 
 class Compiled:
-    """A pure function of `weights`, a batch and draws, which gives a loss and scalars. Its first call compiles it.
+    """A pure function of a module's weights, a batch and draws, which gives a loss and scalars.
 
-    With `differentiates`, the same graph leaves the weights' gradients, and the loss that it gives is None.
+    Its first call compiles it. Where that cannot work, it says why and runs eagerly.
     """
 
-    def __init__(self, function: Objective, weights: Iterable[Tensor], cuda_graphs: bool, differentiates: bool) -> None:
-        self._cuda_graphs, self._differentiates = cuda_graphs, differentiates
-        self._eager = function
-        self._weights = [weight for weight in weights if weight.requires_grad]
-        self._ready: Objective | None = None
-        self._replayed: Replayed | None = None
+    def __init__(self, function: Objective, module: nn.Module, cuda_graphs: bool) -> None:
+        self._eager, self._weights = function, [weight for weight in module.parameters() if weight.requires_grad]
+        self._cuda_graphs = cuda_graphs and self._weights[0].is_cuda
+        self._ready = function if self._weights[0].is_mps else None  # Torch's compiler for Apple's GPUs is a prototype.
 
-    @property
-    def works_in_place(self) -> bool:
-        """Whether each call overwrites the gradients and scalars of the last."""
-        return self._replayed is not None and self._replayed.is_replaying
-
-    def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor | None, Tensors]:
+    def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor, Tensors]:
         if self._ready is None:
             self._ready = self._compiled(batch, draws)
         if self._cuda_graphs:
@@ -77,70 +63,17 @@ class Compiled:
             return self._eager
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
         _keep_freed_memory()
-        if self._differentiates:
-            with suppress(Exception):  # The usual way may work, and says why if it does not.
-                return self._in_one_graph(batch, draws)
-        try:
-            return self._in_two_graphs(batch, draws)
+        # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
+        options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
+        options["triton.cudagraphs"] = self._cuda_graphs
+        # Each agent of a process has its own variant of this code, and the default limit is eight.
+        torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
+        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
+        try:  # The backward pass is compiled when it first runs. This one leaves no gradients behind.
+            torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
         except Exception as error:
             self._eager(batch, draws)  # A fault of the function itself is raised as it is.
             cause = str(error).strip().partition("\n")[0] or type(error).__name__
             _say_once(f"Compiling failed ({cause})")
             return self._eager
-
-    def _in_two_graphs(self, batch: Batch, draws: Tensors) -> Objective:
-        compiled = _compile(self._eager, self._cuda_graphs)
-        with torch._dynamo.config.patch(_DYNAMO):
-            # The backward pass is compiled when it first runs. This one leaves no gradients behind.
-            torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
         return compiled
-
-    def _in_one_graph(self, batch: Batch, draws: Tensors) -> Objective:
-        function, weights, drawn, names = self._eager, self._weights, list(draws), list[str]()
-
-        def differentiated(batch: Batch, draws: Tensors) -> tuple[list[str], Tensor, Any]:
-            loss, scalars = function(batch, draws)
-            values = torch.stack([value.float() for value in scalars.values()])
-            return list(scalars), values, torch.autograd.grad(cast(Tensor, loss), weights, allow_unused=True)
-
-        compiled = _compile(differentiated, cuda_graphs=False)
-
-        def of_tensors(*tensors: Tensor) -> list[Tensor | None]:
-            given = Batch(*tensors[: len(batch)]), dict(zip(drawn, tensors[len(batch) :], strict=True))
-            with torch._dynamo.config.patch(_DYNAMO | {"trace_autograd_ops": True}):
-                names[:], values, gradients = compiled(*given)
-            return [values, *gradients]
-
-        last: list[Tensor | None] = []
-        scalars: Tensors = {}
-
-        def leaving_gradients(batch: Batch, draws: Tensors) -> tuple[None, Tensors]:
-            nonlocal last, scalars
-            results = replayed(*batch, *(draws[name] for name in drawn))
-            if results is not last:
-                last, scalars = results, dict(zip(names, cast(Tensor, results[0]).unbind(), strict=True))
-            if weights[0].grad is None or weights[0].grad is not results[1]:  # Else a replay has filled them in place.
-                for weight, gradient in zip(weights, results[1:], strict=True):
-                    weight.grad = gradient
-            return None, scalars
-
-        self._replayed = replayed = Replayed(of_tensors, *batch, *draws.values())
-        return leaving_gradients
-
-
-def _compile(function: Callable[..., Any], cuda_graphs: bool) -> Callable[..., Any]:
-    options: dict[str, Any] = {
-        "triton.cudagraphs": cuda_graphs,
-        # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
-        "cpp.min_chunk_size": 16384,
-        "size_asserts": False,
-        "alignment_asserts": False,
-    }
-    return torch.compile(function, fullgraph=True, dynamic=False, options=options)
-
-
-def watches_backward(agent: LightningModule) -> bool:
-    """Whether anything of the user's would miss Lightning's backward pass."""
-    watchers = [*agent.trainer.callbacks, agent]  # type: ignore[attr-defined]
-    hooks = (is_overridden(hook, one) for hook in ("on_before_backward", "on_after_backward") for one in watchers)
-    return any(hooks) or any(weight._backward_hooks for weight in agent.parameters())

@@ -1,4 +1,9 @@
-"""ReFORM (Zhang et al., ICLR 2026): clone the data with a flow from a ball, then steer the noise within that ball."""
+"""ReFORM (Zhang et al., ICLR 2026): clone the data with a flow from a ball, then steer the noise within that ball.
+
+    w --noise_generator--> z --one_step (or bc_flow)--> action,    with w and z both in the ball
+
+Equations are numbered as in the paper. docs/method.md has them written out.
+"""
 
 import logging
 import math
@@ -9,15 +14,14 @@ from scipy.special import chdtri
 from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic
-from reform_pl.agents.base import Draws, Losses
-from reform_pl.agents.terms import distill_loss, value_seeking_loss, weighted_sum
+from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.flows.boundaries import BoundaryName, make_boundary
-from reform_pl.flows.generators import GeneratorName, make_generator
-from reform_pl.flows.sources import SourceName, make_source
-from reform_pl.networks.mlp import MLP
-from reform_pl.support.validation import InnerShare, NonNegative, Positive, Repeats, Sizes
+from reform_pl.models.flows.boundaries import BoundaryName, make_boundary
+from reform_pl.models.flows.generators import GeneratorName, make_generator
+from reform_pl.models.flows.sources import SourceName, make_source
+from reform_pl.models.mlp import MLP
+from reform_pl.utils.validation import InnerFraction, NonNegative, Positive, Repeats, Sizes
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +35,7 @@ class ReFORM(ActorCritic):
         distill: bool = True
         source: SourceName = "ball"
         radius_scale: Positive = 1.0
-        xi: InnerShare | None = None
+        xi: InnerFraction | None = None
         generator: GeneratorName = "flow"
         generator_source: SourceName = "ball"
         generator_dims: Sizes | None = None
@@ -53,7 +57,7 @@ class ReFORM(ActorCritic):
     def build(self) -> None:
         super().build()
         options, shape, dim = self.options, self.observation_shape, self.action_dim
-        # The smallest ball around the action space, or the one that holds a share xi of a standard Gaussian.
+        # Equation 7: the smallest ball around the action space. With xi, the one that holds so much of a Gaussian.
         self.radius = options.radius_scale * math.sqrt(dim if options.xi is None else chdtri(dim, 1 - options.xi))
         self.source = make_source(options.source, self.radius, dim)
         self.noise_source = make_source(options.generator_source, self.radius, dim)
@@ -78,14 +82,18 @@ class ReFORM(ActorCritic):
         return super().from_data(data, **options)
 
     def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
+        """The policy: mu(w; s) = mu_1(mu_2(w; s); s)."""
         return self.decode(observations, self.steer(observations, noise, repeats)[0], repeats)
 
     def steer(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
-        """The paper's w [batch * repeats, action_dim] -> its z, and the share of steps that were reflected."""
+        """mu_2: the reflected flow of equation 9, by the Euler steps of equation 12 (see `Reflect`).
+
+        w [batch * repeats, action_dim] -> z, and the fraction of steps that were reflected.
+        """
         return self.noise_generator(observations, noise, repeats)
 
     def decode(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
-        """The cloned action for `noise` [batch * repeats, action_dim]. No gradient reaches the cloning networks."""
+        """mu_1: the behaviour policy's action for z [batch * repeats, action_dim]. Gradients reach z alone."""
         if self.one_step is None:
             return self.bc_flow.actions(observations, noise, repeats=repeats)
         return self.one_step.given(observations, frozen=True, repeats=repeats)(noise).clamp(-1, 1)
@@ -93,25 +101,29 @@ class ReFORM(ActorCritic):
     def draw(self, size: int, rng: Generator) -> Draws:
         shape = (size, self.action_dim)
         next_noise, policy_noise = self.noise_source.sample((2, *shape), rng).unbind()
-        draws = {
-            "next_noise": next_noise,
-            "policy_noise": policy_noise,
-            "distill_noise": self.source.sample(shape, rng),
-        }
+        draws = {"next_noise": next_noise, "policy_noise": policy_noise}
+        if self.one_step is not None:
+            draws["distill_noise"] = self.source.sample(shape, rng)
         return draws | self.draw_shared(self.source, size, rng)
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
         observations = batch.observations
-        terms, q_statistics = self.shared_terms(batch, draws)
-        terms["q"], noise_statistics = self.q_loss(observations, draws["policy_noise"])
+
+        # Equation 2, the critics: (r + gamma Q_target(s', mu(w'; s')) - Q(s, a))^2.
+        terms, statistics = self.critic_terms(batch.for_critics, draws)
+
+        # Equation 8, the BC flow: |v_1(t, x_t; s) - (a - z)|^2, on the straight path x_t = (1 - t) z + t a.
+        terms["bc_flow"] = self.bc_flow.matching_loss(observations, draws["bc_noise"], batch.actions, draws["bc_time"])
+
+        # Equation 10, the noise generator: -Q(s, mu_1(mu_2(w; s); s)). The critics and mu_1 are frozen here.
+        steered, reflected = self.steer(observations, draws["policy_noise"])
+        q = self.critic(observations, self.decode(observations, steered), frozen=True)
+        terms["q"] = value_seeking_loss(q, self.options.normalize_q_loss)
+
+        # Equation 13, the one-step policy: |one_step(z; s) - mu_1(z; s)|^2.
         if self.one_step is not None:
             noise = draws["distill_noise"]
             terms["distill"] = distill_loss(self.one_step(observations, noise), self.bc_flow, observations, noise)
-        return Losses(weighted_sum(terms, q=self.options.q_loss_coef), terms, q_statistics | noise_statistics)
 
-    def q_loss(self, observations: Tensor, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """The paper's L_NG. It trains the noise generator alone."""
-        steered, reflected_share = self.steer(observations, noise)
-        q = self.critic(observations, self.decode(observations, steered), frozen=True)
-        statistics = {"noise/reflected_share": reflected_share, "noise/radius": steered.detach().norm(dim=-1).mean()}
-        return value_seeking_loss(q, self.options.normalize_q_loss), statistics
+        statistics |= {"noise/reflected_share": reflected, "noise/radius": steered.detach().norm(dim=-1).mean()}
+        return Losses(weighted_sum(terms, q=self.options.q_loss_coef), terms, statistics)

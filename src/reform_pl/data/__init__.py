@@ -1,1 +1,1 @@
-"""`Transitions`, and batches of them on the training device."""
+"""Datasets: reading and checking logs, `Transitions`, and the batches that are drawn from them."""

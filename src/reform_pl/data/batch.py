@@ -1,6 +1,7 @@
 """What an agent learns from in one update."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -11,3 +12,18 @@ class Batch(NamedTuple):
     rewards: Tensor  # [batch]
     masks: Tensor  # [batch]
     next_observations: Tensor  # [batch, *observation_shape]
+    critic_batch: "Batch | None" = (
+        None  # As many other transitions, where online fine-tuning gives the critics their own.
+    )
+
+    @property
+    def for_critics(self) -> "Batch":
+        return self if self.critic_batch is None else self.critic_batch
+
+    @property
+    def tensors(self) -> tuple[Any, ...]:
+        return self[:5]
+
+    def changed(self, change: Callable[["Batch"], "Batch"]) -> "Batch":
+        """With `change` applied to the critics' batch too."""
+        return change(self)._replace(critic_batch=None if self.critic_batch is None else change(self.critic_batch))

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from reform_pl.networks.parts import Parts
+from reform_pl.data.parts import Parts
 
 # Where a log has depth, all its frames are of this type. It holds a picture exactly, and a depth to 1 in 2,000.
 DEPTH_TYPE = np.float16
 _NOISE = 25  # Of 255.
+_FRAMES_SAMPLED, _NEARLY_ALL = 200, 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def resized(image: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     return np.dstack([np.asarray(Image.fromarray(p).resize(size[::-1], Image.Resampling.BILINEAR)) for p in planes])
 
 
-def changed_share(before: np.ndarray, after: np.ndarray) -> float:
+def changed_fraction(before: np.ndarray, after: np.ndarray) -> float:
     """Of two frames' pixels, those that differ by more than a camera's noise."""
     return float((abs(after.astype(np.float32) - before) > _NOISE).any(-1).mean())
 
@@ -69,3 +70,11 @@ def without_bars(image: np.ndarray, logged_size: Sequence[int]) -> np.ndarray:
     if bar < 2 or lines[: bar - 1].any() or lines[1 - bar :].any():
         return image
     return np.moveaxis(lines[bar : bar + int(inner[axis])], 0, axis)
+
+
+def image_scale(cameras: Cameras) -> np.ndarray:
+    """Nearly all of a depth's readings come to lie within 255. A sensor gives a few that are far too large."""
+    parts, sample = cameras.parts, cameras.frames[:: 1 + len(cameras.frames) // _FRAMES_SAMPLED]
+    is_depth = np.repeat([name in parts.depths for name in parts.cameras], list(parts.cameras.values()))
+    far = np.quantile(sample.reshape(-1, len(is_depth)).astype(np.float32), _NEARLY_ALL, axis=0)
+    return 255 / np.where(is_depth & (far > 0), far, 255)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from enum import Enum
 from typing import Self
 
-from reform_pl.errors import UserError, did_you_mean, printable, setting
+from reform_pl.utils.errors import UserError, did_you_mean, printable, setting
 
 log = logging.getLogger(__name__)
 

@@ -1,7 +1,7 @@
 """Batches for Lightning, sampled by index from tensors on the training device."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import count
 from typing import Any
 
@@ -11,9 +11,9 @@ from lightning import LightningDataModule
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.errors import UserError
-from reform_pl.support.ceilings import BATCH_SIZE
-from reform_pl.support.streams import StepStream
+from reform_pl.utils.ceilings import BATCH_SIZE
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.streams import StepStream
 
 _VALIDATION_BATCHES = 8
 _BATCHES_PER_BLOCK = 32
@@ -26,20 +26,7 @@ class _Endless:
         self.module = module
         self.sampler = module._sampler(module.train, module.device)
 
-    def __iter__(self) -> Iterator[Batch | list[Batch]]:
-        ends_at = self.module.stride_ends_at
-        return self._in_strides(ends_at) if ends_at else self._batches()
-
-    def _in_strides(self, ends_at: Callable[[int], bool]) -> Iterator[Batch | list[Batch]]:
-        """The first update, which compiles, is alone."""
-        stride, first = [], self.module.trainer.global_step + 1 if self.module.trainer else 1
-        for step, batch in enumerate(self._batches(), first):
-            stride.append(batch)
-            if step == first or ends_at(step):
-                yield stride if len(stride) > 1 else batch
-                stride = []
-
-    def _batches(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch]:
         module, trainer = self.module, self.module.trainer
         stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
         # One gather serves many steps, except for images, which are large and are shifted batch by batch.
@@ -47,7 +34,7 @@ class _Endless:
         first_block, done = divmod(trainer.global_step if trainer else 0, per_block)
         for block in count(first_block):
             rows = self.sampler.sample(per_block * module.batch_size, stream.at(block), augment=True)
-            yield from list(map(Batch, *(column.split(module.batch_size) for column in rows)))[done:]
+            yield from list(map(Batch, *(column.split(module.batch_size) for column in rows.tensors)))[done:]
             done = 0
 
 
@@ -69,7 +56,6 @@ class TransitionsDataModule(LightningDataModule):
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
-        self.stride_ends_at: Callable[[int], bool] | None = None  # If set, batches come in lists: `training.strides`.
 
     @property
     def device(self) -> torch.device:
@@ -80,12 +66,8 @@ class TransitionsDataModule(LightningDataModule):
         return self.trainer.lightning_module if self.trainer else None
 
     def as_learned(self, data: Transitions) -> Transitions:
-        """`data` as the agent is to learn from it. Its stages are fitted now, if they are not yet."""
-        if not hasattr(self._agent, "stages"):
-            return data
-        for stage in self._agent.stages():
-            stage.fit(self.train, self.validation, self.seed)
-        return self._agent.as_learned(data)
+        """`data` as the agent is to learn from it."""
+        return self._agent.as_learned(data) if hasattr(self._agent, "as_learned") else data
 
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
         """The chunks are those of the agent that is being trained."""
@@ -101,7 +83,7 @@ class TransitionsDataModule(LightningDataModule):
         sampler = self._sampler(self.validation, torch.device("cpu"))
         stream = StepStream(self.seed, "validation batches", torch.device("cpu"))
         batches = [sampler.sample(self.batch_size, stream.at(index)) for index in range(_VALIDATION_BATCHES)]
-        return _Fixed([Batch(*(tensor.to(self.device) for tensor in batch)) for batch in batches])
+        return _Fixed([Batch(*(tensor.to(self.device) for tensor in batch.tensors)) for batch in batches])
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from reform_pl.data.angles import Angle
 from reform_pl.data.suspects import FEWEST_ROWS
-from reform_pl.networks.seams import Angle
 
 _TURNS = ((-math.pi, math.tau), (0.0, math.tau), (-180.0, 360.0), (0.0, 360.0))
 _SLACK = 2e-3  # Of a turn.
@@ -32,12 +32,12 @@ def find_wraps(values: np.ndarray, stretch: np.ndarray) -> Iterator[tuple[Angle,
                 yield Angle(int(column), lowest, turn), jumps + 1
 
 
-def with_seam(angle: Angle, values: np.ndarray) -> tuple[Angle, float]:
+def with_cut(angle: Angle, values: np.ndarray) -> tuple[Angle, float]:
     """With its seam in the middle of the widest arc that none of `values` [rows] is in; and that arc, in turns."""
     around = np.unique(angle.lowest + (values.astype(np.float64) - angle.lowest) % angle.turn)
     arcs = np.diff(around, append=around[0] + angle.turn)
     widest = arcs.argmax()
-    return angle._replace(seam=float(around[widest] + arcs[widest] / 2)), float(arcs[widest] / angle.turn)
+    return angle._replace(cut=float(around[widest] + arcs[widest] / 2)), float(arcs[widest] / angle.turn)
 
 
 def find_quaternions(sample: np.ndarray, names: Sequence[str]) -> list[int]:
@@ -49,9 +49,9 @@ def find_quaternions(sample: np.ndarray, names: Sequence[str]) -> list[int]:
     found: list[int] = []
     for first in sorted(np.flatnonzero(errors < _UNIT).tolist(), key=errors.__getitem__):
         # Three small numbers beside a gripper's ±1 have almost unit length too, but add nothing to it.
-        shares = np.sort(squares[:, first].mean(0))
+        fractions = np.sort(squares[:, first].mean(0))
         is_named = all(map(_QUATERNION.search, names[first : first + 4]))
-        take_part = shares[2 if is_named else 0] > 10 * errors[first] + 1e-9
+        take_part = fractions[2 if is_named else 0] > 10 * errors[first] + 1e-9
         are_whole = np.isin(squares[:, first], (0, 1)).all()
         if take_part and not are_whole and all(abs(first - other) >= 4 for other in found):
             found.append(first)

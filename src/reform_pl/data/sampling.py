@@ -4,13 +4,13 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
+from reform_pl.data.parts import pack
 from reform_pl.data.transitions import Transitions
-from reform_pl.networks.parts import pack
 
 SHIFT_PROBABILITY = 0.5
 SHIFT_PIXELS = 3
 # The rest of the device's free memory is left to the networks.
-_DEVICE_SHARE = 0.5
+_DEVICE_FRACTION = 0.5
 # Weights become whole numbers of tickets, up to this many: float32 could not add up millions of them.
 _MOST_TICKETS = 1024
 
@@ -100,7 +100,7 @@ def random_shift(frames: Tensor, rng: Generator) -> Tensor:
 
 def _fits(size: int, device: torch.device) -> bool:
     if device.type == "cuda":
-        return size <= _DEVICE_SHARE * torch.cuda.mem_get_info(device)[0]
+        return size <= _DEVICE_FRACTION * torch.cuda.mem_get_info(device)[0]
     if device.type == "mps":
-        return size <= _DEVICE_SHARE * torch.mps.recommended_max_memory()
+        return size <= _DEVICE_FRACTION * torch.mps.recommended_max_memory()
     return True

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reform_pl.data.checks import row_blocks
+from reform_pl.data.array_checks import row_blocks
 
 BRIEF = 5  # Rows.
 FEWEST_ROWS = 20

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from reform_pl.data.array_checks import require_equal_lengths, row_blocks
 from reform_pl.data.cameras import Cameras
-from reform_pl.data.checks import require_equal_lengths, row_blocks
-from reform_pl.data.legend import Legend
-from reform_pl.errors import UserError
-from reform_pl.networks.parts import pack
+from reform_pl.data.parts import pack
+from reform_pl.data.schema import Schema
+from reform_pl.utils.errors import UserError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +35,7 @@ class Transitions:
     cameras: Cameras | None = field(default=None, repr=False)  # Beside `states`. Observations then come packed.
     has_rewards: bool = True  # If not, `rewards` is constant.
     weights: np.ndarray | None = field(default=None, repr=False)  # [N]: how often a step is drawn.
-    legend: Legend | None = field(default=None, repr=False)  # Of a user's log.
+    schema: Schema | None = field(default=None, repr=False)  # Of a user's log.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")

@@ -1,4 +1,4 @@
-"""Building and seeding simulators."""
+"""The benchmarks: for each its simulator, its datasets, and how they are collected."""
 
 import importlib
 from contextlib import suppress

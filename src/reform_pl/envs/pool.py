@@ -9,8 +9,8 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 from reform_pl.envs.simulator import Simulator
-from reform_pl.errors import UserError
-from reform_pl.support.processes import starting_workers
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.processes import starting_workers
 
 
 class Pool:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from functools import cache
 
-from reform_pl.errors import UserError
+from reform_pl.utils.errors import UserError
 
 _PROBE = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).render()"
 # Set once a back end has been seen to work, so that worker processes need not try it again.

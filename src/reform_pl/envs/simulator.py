@@ -9,18 +9,18 @@ import gymnasium
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-from reform_pl.envs.cameras import as_logged, entries
-from reform_pl.envs.d4rl import d4rl_task, make_d4rl
-from reform_pl.envs.metaworld import make_metaworld
-from reform_pl.envs.observations import flattened_space, is_image, with_array_observations
-from reform_pl.envs.ogbench import make_ogbench
-from reform_pl.envs.pusht import make_pusht
-from reform_pl.envs.recorded import check_recorded_spec, make_by_id
+from reform_pl.data.env_specs import check_recorded_spec, make_by_id
+from reform_pl.data.spaces import entries, flattened_space, is_image
+from reform_pl.envs.d4rl.env import d4rl_task, make_d4rl
+from reform_pl.envs.metaworld.env import make_metaworld
+from reform_pl.envs.ogbench.env import make_ogbench
+from reform_pl.envs.pusht.env import make_pusht
 from reform_pl.envs.rendering import ensure_renderer
-from reform_pl.errors import UserError
-from reform_pl.support.physics import checked_physics
-from reform_pl.support.processes import prepare_worker
-from reform_pl.support.seeding import derive_seed
+from reform_pl.envs.wrappers import as_logged, with_array_observations
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.physics import checked_physics
+from reform_pl.utils.processes import prepare_worker
+from reform_pl.utils.seeding import derive_seed
 
 
 def _make_recorded(spec: str, **options: Any) -> gymnasium.Env:

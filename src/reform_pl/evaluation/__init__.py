@@ -1,1 +1,1 @@
-"""Judging a policy."""
+"""Judging policies: rollouts, the support audit, ranking without a simulator, and reports."""

@@ -9,23 +9,23 @@ from typing import Any, Literal
 import numpy as np
 
 from reform_pl.agents import Plan
-from reform_pl.config.settings import EvaluateSettings
+from reform_pl.data.returns import discounted_return
 from reform_pl.data.transitions import Transitions
+from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
-from reform_pl.errors import UserError
 from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
 from reform_pl.evaluation.audit_figure import audit_figure
 from reform_pl.evaluation.metrics import describe_scores, intervals
 from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Episode, Rollouts
-from reform_pl.evaluation.values import discounted_return
 from reform_pl.evaluation.video import film
-from reform_pl.policy import Policy
 from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
+from reform_pl.runs.settings import EvaluateSettings
 from reform_pl.runs.stored import StoredRun
-from reform_pl.support.files import is_json_with, require_outputs_replaceable, write_bytes, write_json
-from reform_pl.support.plotting import house_style, png
+from reform_pl.storage.files import is_json_with, require_outputs_replaceable, write_bytes, write_json
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.plotting import house_style, png
 
 log = logging.getLogger(__name__)
 

@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.nn import functional
 
 from reform_pl.agents import Agent, Batch
+from reform_pl.data.angles import unwrapped
+from reform_pl.data.parts import unpack
+from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
-from reform_pl.data.scaling import without_seams
 from reform_pl.data.suspects import find_spikes
 from reform_pl.data.transitions import Transitions
-from reform_pl.evaluation.values import possible_returns
-from reform_pl.networks.parts import unpack
 
 STATES = 2000
 NEIGHBOURS = 100
 # An action is "far" beyond this quantile of the held-out actions' own distances; more than this share far is flagged.
 FAR_QUANTILE = 0.99
-FLAGGED_SHARE = 0.10
+FLAGGED_FRACTION = 0.10
 _MOST_REFERENCES = 200_000
 _CHUNK = 200
 
@@ -53,7 +53,7 @@ class Audit:
             "held_out": self.held_out,
             "distance_ratio": float(self.policy_distance.mean() / max(self.data_distance.mean(), 1e-6)),
             "far_share": far_share,
-            "flagged": far_share > FLAGGED_SHARE,
+            "flagged": far_share > FLAGGED_FRACTION,
             "distillation_error": self.distillation_error,
             "noise_radius": None if self.noise_radius is None else float(self.noise_radius.mean()),
             "noise_limit": self.noise_limit,
@@ -71,10 +71,10 @@ class Audit:
         ]
         if self.q is not None:
             low, high = self.possible
-            doubt = " The critic cannot be trusted." if found["q_impossible_share"] > FLAGGED_SHARE else ""
+            remark = " The critic cannot be trusted." if found["q_impossible_share"] > FLAGGED_FRACTION else ""
             lines.append(
                 f"Q averages {found['q_mean']:.3g}, where returns from {low:.3g} to {high:.3g} "
-                f"are possible; {found['q_impossible_share']:.1%} of its values lie clearly outside.{doubt}"
+                f"are possible; {found['q_impossible_share']:.1%} of its values lie clearly outside.{remark}"
             )
         if self.noise_radius is not None:
             lines.append(
@@ -95,7 +95,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     """Compare the policy's action at each state of `probes` with the actions of `training` at the nearest states."""
     rng = torch.Generator().manual_seed(seed)
     references = [
-        (_features(agent, batch.observations), agent.units.encode_actions(batch.actions, batch.observations))
+        (_features(agent, batch.observations), agent.preprocessor.encode_actions(batch.actions, batch.observations))
         for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
@@ -128,13 +128,13 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 
 def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]."""
-    size, observations = len(nearby), agent.units.encode_observations(batch.observations)
+    size, observations = len(nearby), agent.preprocessor.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng)
-    logged = agent.units.encode_actions(batch.actions, batch.observations)
+    logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.act_on_logged(batch.observations, noise), "data": logged}
     measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
     if (critic := getattr(agent.acting, "critic", None)) and agent.values_are_returns:
-        measured["q"] = agent.units.decode_values(critic(observations, actions["policy"]).mean(0))
+        measured["q"] = agent.preprocessor.decode_values(critic(observations, actions["policy"]).mean(0))
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)
@@ -153,9 +153,9 @@ def _without_spikes(values: Tensor) -> Tensor:
 
 def _stretch(agent: Agent, training: Transitions, probes: Transitions) -> Tensor:
     """[action_dim]: 1, unless a spike has set an action's bounds, beside which any error would look small."""
-    actions = torch.as_tensor(np.concatenate([without_seams(data).actions for data in (training, probes)]))
+    actions = torch.as_tensor(np.concatenate([unwrapped(data).actions for data in (training, probes)]))
     whole, usual = (values.amax(0) - values.amin(0) for values in (actions, _without_spikes(actions)))
-    bounds = (agent.units.action_high - agent.units.action_low)[: training.action_dim]
+    bounds = (agent.preprocessor.action_high - agent.preprocessor.action_low)[: training.action_dim]
     return torch.where((usual < whole) & (usual > 0), bounds / usual, 1).clamp_min(1).repeat(agent.options.chunk)
 
 
@@ -166,11 +166,11 @@ def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -
 
 def _features(agent: Agent, observations: Tensor) -> Tensor:
     """What "nearby" is measured in: the state and its keypoints, or else an 8 x 8 thumbnail of the newest frame."""
-    if agent.units.encoder:
-        return agent.units.encode_observations(observations)
-    if parts := agent.units.parts:
+    if agent.preprocessor.encoder:
+        return agent.preprocessor.encode_observations(observations)
+    if parts := agent.preprocessor.parts:
         vectors, images = unpack(observations, parts.vector_dim)
         observations = vectors if parts.vector_dim else images
     if observations.ndim == 2:
-        return agent.units.observation_seams.moved(observations)
+        return agent.preprocessor.observation_angles.moved(observations)
     return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from reform_pl.evaluation.audit import FAR_QUANTILE, Audit
-from reform_pl.support.plotting import COLOURS, panels
+from reform_pl.utils.plotting import COLOURS, panels
 
 _LINE: dict = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
 

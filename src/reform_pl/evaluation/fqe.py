@@ -6,18 +6,17 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent
-from reform_pl.agents.following import Followers
-from reform_pl.agents.optimizer import FlatAdam, Group
+from reform_pl.agents.optimizer import EMA, FlatAdam, Group
+from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
-from reform_pl.data.scaling import units_of
 from reform_pl.data.transitions import Transitions
-from reform_pl.errors import UserError
-from reform_pl.evaluation.values import possible_returns
-from reform_pl.networks.critic import Critic
-from reform_pl.networks.fused.ops import on_kernel
-from reform_pl.networks.units import UnitOptions
-from reform_pl.support.console import progress_bar
-from reform_pl.support.seeding import derive_seed
+from reform_pl.models.critic import Critic
+from reform_pl.models.kernels.ops import on_kernel
+from reform_pl.models.preprocessor import Preprocessor
+from reform_pl.utils.console import progress_bar
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.seeding import derive_seed
+from reform_pl.utils.streams import seeded_weights
 
 _HIDDEN_DIMS = (128, 128, 128)
 _BATCH_SIZE = 256
@@ -41,22 +40,21 @@ class FittedQ:
         if self.discount == 1:
             raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
-        encoder = agent.units.encoder
+        encoder = agent.preprocessor.encoder
         self._sampler = Sampler(
             encoder.applied(data) if encoder else data, torch.device("cpu"), agent.options.chunk, self.discount
         )
-        self._units = units_of(data, UnitOptions(standardize_observations=True), agent.options.chunk, encoder=encoder)
+        self._preprocessor = Preprocessor.standardizing(data, encoder, chunk=agent.options.chunk)
         # The networks see values from -10 to 10, whatever the rewards' units.
         self._low, self._high = possible_returns(data, self.discount)
         self._centre, self._scale = (self._low + self._high) / 2, (self._high - self._low) / 20 or 1.0
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(derive_seed(seed, "fqe weights"))
-            self._critic = Critic(self._units.encoded_shape, agent.action_dim, _HIDDEN_DIMS)
+        with seeded_weights(seed, "fqe weights"):
+            self._critic = Critic(self._preprocessor.encoded_shape, agent.action_dim, _HIDDEN_DIMS)
 
     def fit(self, steps: int) -> None:
         target = copy.deepcopy(self._critic).requires_grad_(False)
         optimizer = FlatAdam([Group(list(self._critic.parameters()), _LR)], max_grad_norm=torch.inf)
-        targets = Followers(zip(target.parameters(), self._critic.parameters(), strict=True))
+        targets = EMA([(target, self._critic)])
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         with on_kernel(), progress_bar("Fitting Q", steps, "update", leave=False) as bar:
             # The policy is fixed and can cost far more than the critics, so it is asked about each step only once.
@@ -73,7 +71,7 @@ class FittedQ:
                 (q - wanted).square().mean().backward()
                 optimizer.step()
                 schedule.step()
-                targets.move(_TAU)
+                targets.update(_TAU)
                 bar.update()
 
     def value(self, observations: np.ndarray | torch.Tensor) -> float:
@@ -90,7 +88,9 @@ class FittedQ:
 
     @torch.no_grad()
     def _act(self, observations: torch.Tensor) -> torch.Tensor:
-        return self.agent.whole_chunk(observations, self.agent.draw_noise(len(observations), self._rng))
+        """Whole chunks, with the actions that are not played."""
+        actions = self.agent.act_on_logged(observations, self.agent.draw_noise(len(observations), self._rng))
+        return self.agent.preprocessor.decode_actions(actions, observations)
 
     @torch.no_grad()
     def _values(self, critic: Critic, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
@@ -98,4 +98,7 @@ class FittedQ:
         return (self._centre + self._scale * self._q(critic, observations, actions)).clamp(self._low, self._high)
 
     def _q(self, critic: Critic, observations: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return critic(self._units.encode_observations(observations), self._units.encode_actions(actions, observations))
+        return critic(
+            self._preprocessor.encode_observations(observations),
+            self._preprocessor.encode_actions(actions, observations),
+        )

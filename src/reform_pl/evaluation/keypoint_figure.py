@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.vision.encoder import Encoder
+from reform_pl.models.vision.encoder import Encoder
 
 _HEIGHT, _MOMENTS = 192, 6
 

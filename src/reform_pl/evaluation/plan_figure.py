@@ -4,16 +4,16 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Plan
-from reform_pl.support.plotting import COLOURS, house_style, panels, png
+from reform_pl.utils.plotting import COLOURS, house_style, panels, png
 
 
 @torch.no_grad()
 def plan_picture(agent: Plan, observations: np.ndarray) -> bytes:
     """A PNG, from an episode's observations [steps, n] in the data's own units."""
-    world, units = agent.world, agent.units
-    encoded = units.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
+    world, preprocessor = agent.world, agent.preprocessor
+    encoded = preprocessor.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
     part, goal = (torch.cat(column) for column in zip(*map(agent.choose, encoded.split(64)), strict=True))
-    goals = world(units.observation_mean) + world(units.observation_scale) * goal
+    goals = world(preprocessor.observation_mean) + world(preprocessor.observation_scale) * goal
     with house_style():
         figure, axes = panels(len(world.parts), 1, 8, 3 if len(world.parts) == 1 else 1.5)
         for panel, entries, chosen, aims in zip(

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from gymnasium.vector import VectorEnv
 
+from reform_pl.deploy.policy import Policy
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.chunks import Chunks
 from reform_pl.evaluation.metrics import EpisodeScores
-from reform_pl.policy import Policy
-from reform_pl.support.console import progress_bar
-from reform_pl.support.processes import available_cores
-from reform_pl.support.seeding import derive_seed
-from reform_pl.support.threads import torch_threads
+from reform_pl.utils.console import progress_bar
+from reform_pl.utils.processes import available_cores
+from reform_pl.utils.seeding import derive_seed
+from reform_pl.utils.threads import torch_threads
 
 _MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4
@@ -81,10 +81,10 @@ class Rollouts:
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
         pool.use_only(playing)
-        pool.envs.set_attr("looks_every", 1 if watch else policy.agent.played)
+        pool.envs.set_attr("looks_every", 1 if watch else policy.agent.options.played)
         observations = pool.reset([episode.seed for episode in playing.values()])
         actions = np.zeros(pool.envs.action_space.shape or (), np.float32)
-        chunks = Chunks(self.size, policy.agent.played, actions.shape[1])
+        chunks = Chunks(self.size, policy.agent.options.played, actions.shape[1])
 
         def ask(slots: np.ndarray) -> np.ndarray:
             noise = torch.cat([policy.agent.draw_noise(1, playing[slot].rng) for slot in slots])

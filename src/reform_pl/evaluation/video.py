@@ -11,11 +11,11 @@ import gymnasium
 import numpy as np
 from PIL import Image
 
+from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
-from reform_pl.errors import UserError, import_extra
 from reform_pl.evaluation.keypoint_figure import marked
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.policy import Policy
+from reform_pl.utils.errors import UserError, import_extra
 
 VideoFormat = Literal["mp4", "gif"]
 _DEFAULT_FPS = 20
@@ -53,7 +53,7 @@ def film(simulator: Simulator, policy: Policy, seed: int, episodes: int = 1) -> 
         (frame,) = pool.render() or (None,)
         if frame is None:
             raise UserError("The environment draws no frames in render_mode rgb_array, so it cannot be filmed.")
-        seen = marked(encoder, observations[0], len(frame)) if (encoder := policy.agent.units.encoder) else []
+        seen = marked(encoder, observations[0], len(frame)) if (encoder := policy.agent.preprocessor.encoder) else []
         result.frames.append(np.hstack([frame, *seen]))
         result.fps = pool.metadata.get("render_fps") or _DEFAULT_FPS
 

@@ -1,1 +1,1 @@
-"""The run folder: its config, checkpoint and result."""
+"""A run's settings and its folder: from the command line to config.yaml, checkpoints and result.json."""

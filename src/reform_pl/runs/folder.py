@@ -1,17 +1,19 @@
 """The files of one run, and the rules for coming back to them."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Collection
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
-from reform_pl.config.settings import TrainSettings
-from reform_pl.errors import UserError, check_format_version
 from reform_pl.runs import results
 from reform_pl.runs.checkpoints import LAST_CHECKPOINT
 from reform_pl.runs.identity import conflicts
-from reform_pl.support.files import locked, write_json, write_text
+from reform_pl.runs.settings import TrainSettings
+from reform_pl.storage import migrations
+from reform_pl.storage.files import locked, write_json, write_text
+from reform_pl.utils.errors import UserError, check_format_version
 
 CONFIG_VERSION = 1
 
@@ -26,19 +28,24 @@ class RunFolder:
         self.experience = path / "experience"
         self.stages = path / "stages"
 
+    @classmethod
+    def of(cls, settings: TrainSettings) -> Self:
+        assert settings.run_dir is not None
+        return cls(settings.run_dir)
+
     @property
-    def has_practised(self) -> bool:
+    def has_fine_tuned(self) -> bool:
         return any(self.experience.glob("*.npz"))
 
     @property
     def has_trained(self) -> bool:
-        return self.has_practised or self.checkpoint.exists() or self.result.exists()
+        return self.has_fine_tuned or self.checkpoint.exists() or self.result.exists()
 
     def lock(self) -> AbstractContextManager[None]:
         taken = f"Another process is using {self.path}. Wait for it, or choose another run_dir."
         return locked(self.path / ".lock", if_taken=taken)
 
-    def check_continues(self, settings: TrainSettings) -> None:
+    def check_continues(self, settings: TrainSettings, keys: Collection[str] | None = None) -> None:
         """Refuse settings under which this would be another run. A folder with no training to lose takes any."""
         trained = self.has_trained
         if not self.config.exists():
@@ -46,7 +53,7 @@ class RunFolder:
                 raise UserError(f"{self.path} holds a run without its config.yaml. Restore it, or use another run_dir.")
             return
         stored = self.read_settings()
-        if trained and (found := conflicts(stored, settings, practised=self.has_practised)):
+        if trained and (found := conflicts(stored, settings, self.has_fine_tuned, keys)):
             listed = "".join(f"\n  {conflict}" for conflict in found)
             raise UserError(
                 f"{self.path} holds a run with other settings:{listed}\nMatch them, or use another run_dir."
@@ -57,15 +64,17 @@ class RunFolder:
             stored = yaml.safe_load(self.config.read_bytes())
         except (OSError, yaml.YAMLError, RecursionError) as error:
             raise UserError(f"{self.config} cannot be read. Restore it, or use another run_dir.") from error
-        version = stored.pop("format_version", None) if isinstance(stored, dict) else None
-        check_format_version(version, CONFIG_VERSION, self.config)
+        check_format_version(stored, CONFIG_VERSION, self.config)
+        del stored["format_version"]
+        with suppress(KeyError, TypeError):  # Parsing says what is wrong with it.
+            stored = migrations.run_config(stored)
         return TrainSettings.parse(stored, prefix=f"{self.config}: ")
 
     def write_settings(self, settings: TrainSettings) -> None:
         write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **settings.dump()}, sort_keys=False))
 
     def read_result(self) -> dict[str, Any] | None:
-        return results.read_versioned_json(self.result) if self.result.exists() else None
+        return results.read_result(self.result) if self.result.exists() else None
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.result, {"format_version": results.FORMAT_VERSION, **result})

@@ -1,39 +1,31 @@
 """Which settings make a run the run that it is."""
 
+from collections.abc import Collection, Iterator
 from typing import Any
 
-from reform_pl.config.build import agent_class, agent_options
-from reform_pl.config.settings import TrainSettings
-from reform_pl.support.validation import ADDED
+from reform_pl.runs.build import agent_options
+from reform_pl.runs.settings import TrainSettings
 
 # The source and path of the data are free, because its checksum is compared.
 FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries", "fallback_episodes"}
 # So are the checks: what they make of the log is compared.
 FREE_DATA_KEYS |= {"message_types", "skip_checks", "repair_spikes", "unwrap_angles"}
+# But these checks change no value in the data. They are part of the agent.
+_AGENTS_CHECKS = {"angles", "quaternions", "parked_entries", "limits"}
+_GROUPS = ("env", "algo", "model")
 
 
 def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     """The algorithm's hyperparameters, by the keys that set them. Runs that share these can be pooled."""
-    options = agent_options(settings)
-    del options["seed"]
-    for key, field in agent_class(settings).Options.model_fields.items():
-        if ADDED in field.metadata and options[key] == (list(field.default) if field.default == () else field.default):
-            del options[key]
-    named = {f"{settings.group_of(key)}.{key}": value for key, value in options.items()}
-    started = {"init": True} if settings.init else {}
-    return {"model.batch_size": settings.model.batch_size, **named, **_changed_environment(settings), **started}
-
-
-def _changed_environment(settings: TrainSettings) -> dict[str, Any]:
+    named = {f"{settings.group_of(key)}.{key}": one for key, one in agent_options(settings).items() if key != "seed"}
     changes = settings.env.model_dump(include={"options", "horizon", "frame_stack", "mirror"}, exclude_defaults=True)
-    return {f"env.{key}": value for key, value in changes.items()}
+    named |= {f"env.{key}": value for key, value in changes.items()} | ({"init": True} if settings.init else {})
+    return {"model.batch_size": settings.model.batch_size, **named}
 
 
 def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep."""
-    data = settings.data.model_dump(mode="json", exclude=FREE_DATA_KEYS)
-    data |= {f"columns.{field}": names for field, names in data.pop("columns").items()}
-    data = {key: value for key, value in data.items() if value is not None and value is not False}
+    data = dict(flattened(settings.data.model_dump(mode="json", exclude=FREE_DATA_KEYS), "data."))
     return {
         "env": settings.env.name,
         "env.id": settings.env.id,
@@ -42,21 +34,39 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
         "algo._target_": settings.algo.target,
         "seed": settings.seed,
         **learning_settings(settings),
-        **{f"data.{key}": value for key, value in data.items()},
+        **{key: value for key, value in data.items() if value is not None},
     }
 
 
-def conflicts(stored: TrainSettings, given: TrainSettings, *, practised: bool = False) -> list[str]:
-    given = given.settled(agent_options(stored))  # The data is the same, or is refused.
-    if given.steps == "auto":
-        given = given.model_copy(update={"steps": stored.steps})
-    old, new = identity(stored), identity(given)
-    if practised:
+def flattened(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        yield from flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+
+def conflicts(stored: TrainSettings, given: TrainSettings, fine_tuned: bool, keys: Collection[str] | None) -> list[str]:
+    """How `given` differs from a run's own settings: in these `keys`, or with None in all that the run must keep."""
+    if keys is None:
+        old, new = identity(stored), identity(given.settled(agent_options(stored)))  # The data is the same, or refused.
+    else:
+        old, new = identity(stored) | _as_typed(stored), _as_typed(given)
+    if fine_tuned:
         old, new = (keys | {"steps": one.steps} | one.online.method for keys, one in ((old, stored), (new, given)))
-    if old["algo"] != new["algo"]:
-        return [f"algo: the run has {old['algo']}, the command has {new['algo']}"]
+    if keys is not None:
+        inside = tuple(f"{key}." for key in keys if key not in _GROUPS)
+        new = {key: value for key, value in new.items() if key in keys or key.startswith(inside)}
+        old = {key: old[key] for key in new.keys() & old.keys()}
+    differing = [key for key in old | new if new.get(key) not in (old.get(key), "auto")]
     return [
         f"{key}: the run has {old.get(key, 'the default')}, the command has {new.get(key, 'the default')}"
-        for key in old | new
-        if old.get(key) != new.get(key)
+        for key in (["algo"] if "algo" in differing else differing)
     ]
+
+
+def _as_typed(settings: TrainSettings) -> dict[str, Any]:
+    """By each key that can be typed, and that a continued run must keep."""
+    tree = settings.dump()
+    found = dict(flattened({key: tree[key] for key in (*_GROUPS, "task", "seed", "data")}))
+    for key in ("env.steps", "env.observation_keys", *(f"data.{key}" for key in FREE_DATA_KEYS - {"unwrap_angles"})):
+        del found[key]
+    found["data.skip_checks"] = sorted(_AGENTS_CHECKS.intersection(settings.data.skip_checks or ()))
+    return found | {group: tree[group]["name"] for group in _GROUPS} | {"init": bool(settings.init)}

@@ -8,8 +8,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from reform_pl.errors import UserError, check_format_version
-from reform_pl.support.ceilings import parsed_json
+from reform_pl.storage import migrations
+from reform_pl.utils.ceilings import parsed_json
+from reform_pl.utils.errors import UserError, check_format_version
 
 FORMAT_VERSION = 1
 NOT_EVALUATED: dict[str, Any] = {"episodes": 0, "success": None, "return_mean": None, "returns": []}
@@ -21,8 +22,12 @@ def read_versioned_json(path: Path) -> dict[str, Any]:
         content = parsed_json(path.read_bytes(), path)
     except (OSError, ValueError) as error:
         raise UserError(f"{path} cannot be read as JSON: {error}") from error
-    check_format_version(content.get("format_version") if isinstance(content, dict) else None, FORMAT_VERSION, path)
+    check_format_version(content, FORMAT_VERSION, path)
     return content
+
+
+def read_result(path: Path) -> dict[str, Any]:
+    return migrations.result(read_versioned_json(path))
 
 
 def provenance() -> dict[str, Any]:

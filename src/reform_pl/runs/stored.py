@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from reform_pl.data.transitions import Transitions
+from reform_pl.envs.matching import seeing_as_logged
+from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator
-from reform_pl.errors import UserError
-from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
+from reform_pl.runs.checkpoints import agent_from, find_checkpoint
 from reform_pl.runs.folder import RunFolder
-from reform_pl.suites import suite_for
-from reform_pl.suites.matching import seeing_as_logged
-from reform_pl.support.files import require_replaceable
+from reform_pl.storage.checkpoints import read_checkpoint
+from reform_pl.storage.files import require_replaceable
+from reform_pl.utils.errors import UserError
 
 
 class StoredRun:
@@ -43,10 +44,10 @@ class StoredRun:
         """Where it was evaluated. A user's dict of observations is matched by name, if the run did not do that."""
         if not self._record.get("simulator"):
             return None
-        simulator, units = Simulator(**self._record["simulator"]), self.agent.units
+        simulator, preprocessor = Simulator(**self._record["simulator"]), self.agent.preprocessor
         if not observation_keys and (simulator.sees or simulator.suite != "gymnasium"):
             return simulator
-        log = (units.observation_shape, units.parts, self.agent.legend)
+        log = (preprocessor.observation_shape, preprocessor.parts, self.agent.preprocessor.schema)
         return seeing_as_logged(simulator, simulator.spaces(), *log, observation_keys, "observation_keys")
 
     def output(self, asked: Path | None, default_name: str, is_earlier: Callable[[Path], bool]) -> Path:
@@ -73,10 +74,5 @@ class StoredRun:
         dataset = suite.load(data, self._record["data"])
         if dataset.transitions.checksum() != self._record["data"]["sha256"]:
             cause = "This is not the data that the run trained on. Name that with data.path=FILE."
-            if dataset.may_be_read_differently(self._record["data"]):
-                cause += (
-                    " If it is the same log, this release reads it differently (see CHANGELOG.md), and only rollouts "
-                    "can judge this run."
-                )
-            raise UserError(cause)
+            raise UserError(cause + dataset.why_it_may_differ(self._record["data"]))
         return suite.split(dataset, data)

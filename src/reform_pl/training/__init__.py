@@ -1,1 +1,1 @@
-"""One training run, from settings to result."""
+"""Running a training job: the Trainer and its callbacks, online fine-tuning, and benchmarks of speed."""

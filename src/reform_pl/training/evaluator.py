@@ -1,8 +1,7 @@
 """Validation losses and rollouts during training. They share no random numbers or state with it."""
 
 import logging
-from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,16 +9,17 @@ from lightning import Callback, Trainer
 
 from reform_pl.agents import Agent, Plan
 from reform_pl.data.module import TransitionsDataModule
+from reform_pl.deploy.policy import Policy
 from reform_pl.evaluation.keypoint_figure import keypoint_picture
 from reform_pl.evaluation.metrics import describe_scores
 from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.evaluation.video import film
-from reform_pl.online.practice import Practice
-from reform_pl.policy import Policy
 from reform_pl.runs.folder import RunFolder
-from reform_pl.support.signals import StopSignals
 from reform_pl.training.monitoring import EventsLogger
+from reform_pl.training.online.fine_tuning import FineTuningData
+from reform_pl.training.schedule import Schedule
+from reform_pl.utils.signals import StopSignals
 
 log = logging.getLogger(__name__)
 
@@ -29,28 +29,20 @@ class Evaluator(Callback):
 
     def __init__(
         self,
-        folder: RunFolder,
+        schedule: Schedule,
         data: TransitionsDataModule,
         rollouts: Rollouts | None,
-        due: Callable[[int], bool],
         signals: StopSignals,
         first_step: int,
-        video: bool,
-        practice: Practice | None,
     ) -> None:
-        self.folder = folder
-        self.data = data
-        self.rollouts = rollouts
-        self.due = due
-        self.signals = signals
-        self.first_step = first_step
-        self.video = video
-        self.practice = practice
-        self.scores = {step: scores for step, scores in folder.read_evaluations().items() if step <= first_step}
+        self.schedule, self.data, self.rollouts, self.signals = schedule, data, rollouts, signals
+        self.folder, self.due, self.first_step = RunFolder.of(schedule.settings), schedule.evaluates_at, first_step
+        self.scores = {step: scores for step, scores in self.folder.read_evaluations().items() if step <= first_step}
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         done = self.scores.get(self.first_step, {}).get("episodes")
         if self.first_step and self.due(self.first_step) and not (self.rollouts and done == self.rollouts.episodes):
+            agent.on_fit_start()  # Its stages are needed now, and Lightning calls it only after the callbacks.
             self._evaluate(trainer, agent, self.first_step)
         else:  # At each start TensorBoard drops what lies beyond the checkpoint's update, whatever a curve's axis is.
             self._log_against_env_steps(trainer)
@@ -60,33 +52,31 @@ class Evaluator(Callback):
             self._evaluate(trainer, agent, trainer.global_step)
 
     def _evaluate(self, trainer: Trainer, agent: Agent, step: int) -> None:
+        logger, seed = cast(EventsLogger, trainer.logger), agent.options.seed
         with self.signals.at_once():
             scalars = self._validation_losses(agent)
-            if agent.units.encoder and isinstance(trainer.logger, EventsLogger):
-                picture = keypoint_picture(agent.units.encoder, self.data.validation or self.data.train)
-                trainer.logger.log_image("eval/keypoints", picture, step)
+            if encoder := agent.preprocessor.encoder:
+                logger.log_image(
+                    "eval/keypoints", keypoint_picture(encoder, self.data.validation or self.data.train), step
+                )
             if self.rollouts:
-                scores = self.scores[step] = self.rollouts.score(Policy(agent), agent.options.seed)
-                if self.practice and step > self.practice.schedule.offline:
-                    scores["env_steps"] = self.practice.env_steps
+                scores = self.scores[step] = self.rollouts.score(Policy(agent), seed)
+                if isinstance(self.data, FineTuningData) and step > self.schedule.offline:
+                    scores["env_steps"] = self.data.env_steps
                 self.folder.write_evaluations(self.scores)
-                played = f", after {scores['env_steps']:,} steps of practice" if "env_steps" in scores else ""
+                played = f", after {scores['env_steps']:,} steps online" if "env_steps" in scores else ""
                 log.info("Update %s%s: %s", f"{step:,}", played, describe_scores(scores))
                 self._log_against_env_steps(trainer, step if step > self.first_step else 0)
                 scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
-                if self.video and isinstance(trainer.logger, EventsLogger):
-                    filmed = film(self.rollouts.simulator, Policy(agent), agent.options.seed)
-                    trainer.logger.log_image("eval/video", filmed.gif(), step)
-                if isinstance(agent, Plan) and isinstance(trainer.logger, EventsLogger):
-                    trainer.logger.log_image("eval/plan", plan_picture(agent, np.array(self.rollouts.trace)), step)
-        for logger in trainer.loggers:
-            logger.log_metrics(scalars, step)
+                if self.schedule.settings.eval.video:
+                    logger.log_image("eval/video", film(self.rollouts.simulator, Policy(agent), seed).gif(), step)
+                if isinstance(agent, Plan):
+                    logger.log_image("eval/plan", plan_picture(agent, np.array(self.rollouts.trace)), step)
+        logger.log_metrics(scalars, step)
 
     def _log_against_env_steps(self, trainer: Trainer, first: int = 0) -> None:
-        if self.practice is None or trainer.logger is None:
-            return
         for step, scores in sorted(self.scores.items()):
-            if step >= max(first, self.practice.schedule.offline):
+            if trainer.logger and self.schedule.online.steps and step >= max(first, self.schedule.offline):
                 scalars = {f"online/{key}": value for key, value in scores.items() if isinstance(value, float)}
                 trainer.logger.log_metrics(scalars, scores.get("env_steps", 0))
 

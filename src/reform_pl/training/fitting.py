@@ -1,4 +1,4 @@
-"""A job's Trainer, with the callbacks that save, evaluate and practise."""
+"""A job's Trainer, with the callbacks that save, evaluate and report."""
 
 import logging
 from collections.abc import Callable
@@ -8,72 +8,63 @@ from typing import Any
 
 from lightning import Callback
 
-from reform_pl.agents import Agent
-from reform_pl.config.settings import TrainSettings
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.envs.pool import Pool
-from reform_pl.envs.simulator import Simulator, Spaces
+from reform_pl.envs.suite import Record
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.online.practice import Practice
+from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity
-from reform_pl.support.signals import StopSignals
+from reform_pl.runs.settings import TrainSettings
+from reform_pl.training.checkpointing import Checkpointer, StageProgress
 from reform_pl.training.evaluator import Evaluator
-from reform_pl.training.job import Job
-from reform_pl.training.keeper import Keeper
-from reform_pl.training.monitoring import EventsLogger, Progress
-from reform_pl.training.staging import fit_stages
+from reform_pl.training.hardware import Hardware
+from reform_pl.training.job import Job, prepare
+from reform_pl.training.monitoring import EventsLogger, ProgressBar, Speed
+from reform_pl.training.online.fine_tuning import FineTuningData
+from reform_pl.training.schedule import Schedule
+from reform_pl.utils.signals import StopSignals
 
 
-def fit(
-    job: Job, agent: Agent, data: TransitionsDataModule, simulator: Simulator | None, record: dict[str, Any] | None
-) -> tuple[dict[int, dict[str, Any]], float]:
+def fit(job: Job, record: dict[str, Any] | None) -> tuple[dict[int, dict[str, Any]], float]:
     """Train to the last update. Returns the scores by update, and the run's wall time in seconds.
 
     Each checkpoint carries the `record`. A further rank has none, and neither reports nor evaluates.
     """
-    settings, folder, online = job.settings, job.folder, job.settings.online
-    logger = EventsLogger(folder.path, job.first_step)
+    settings, simulator, online = job.settings, job.simulator, job.settings.online
+    folder, schedule, cores = RunFolder.of(settings), Schedule(settings), job.hardware.cores()
+    logger, timeout = EventsLogger(folder.path, job.first_step), online.timeout if online.steps else None
+    data = TransitionsDataModule(job.training, job.validation, batch_size=job.hardware.batch_size, seed=settings.seed)
     with ExitStack() as stack:
-        signals = stack.enter_context(StopSignals())
+        signals, rollouts = stack.enter_context(StopSignals()), None
         stack.callback(logger.finalize, "stopped")
-        rollouts = practice = None
-        cores, timeout = job.hardware.cores(), online.timeout if online.steps else None
         if simulator and settings.eval.episodes:
             rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs, cores, timeout)
             stack.enter_context(closing(rollouts))
         if simulator and online.steps:
             pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
-            labelled = partial(job.suite.labelled, like=data.train, data=settings.data)
-            practice = Practice(job.schedule, stack.enter_context(closing(pool)), folder, data, labelled, signals)
-
-        keeper = Keeper(folder.checkpoint, job.files_at, signals, record or {}, job.earlier.get("seconds", 0))
-        evaluator = Evaluator(
-            folder, data, rollouts, job.evaluates_at, signals, job.first_step, settings.eval.video, practice
-        )
-        callbacks: list[Callback] = [keeper]
+            labelled = partial(job.suite.labelled, like=job.training, data=settings.data)
+            data = FineTuningData(data, schedule, stack.enter_context(closing(pool)), labelled, signals)
+        checkpointer = Checkpointer(schedule, signals, record or {}, job.earlier_seconds)
+        evaluator = Evaluator(schedule, data, rollouts, signals, job.first_step)
+        callbacks: list[Callback] = [checkpointer]
         if record:
-            callbacks = [Progress(settings.log.every, job.saves_at), keeper, evaluator, *filter(None, [practice])]
+            callbacks = [ProgressBar(), Speed(settings.log.every, schedule.files_at), checkpointer, evaluator]
+            for stage in job.agent.stages():
+                stage.checkpoint = StageProgress(stage, folder.stages, identity(settings), job.record["sha256"])
         if record and not job.first_step:
             logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
-        trainer = job.hardware.trainer(job.schedule.last, callbacks, logger, settings.log.every, job.pauses_after)
-        trainer.fit(agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
-    return evaluator.scores, keeper.seconds
+        trainer = job.hardware.trainer(schedule.last, callbacks, logger, settings.log.every)
+        trainer.fit(job.agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
+    return evaluator.scores, checkpointer.seconds
 
 
-def prepare_rank(
-    rank: int, settings: TrainSettings, spaces: Spaces | None, described: dict[str, Any]
-) -> Callable[[], None]:
+def prepare_rank(rank: int, settings: TrainSettings, began_on: Record) -> Callable[[], None]:
     """A further rank of a run whose folder and data rank 0 has already checked."""
     logging.getLogger("reform_pl").setLevel(logging.ERROR)
-    job = Job(settings)
-    job.read_checkpoint(None)
-    job.earlier = {"data": described}
-    data, _ = job.load_data(spaces)
-    agent = job.build_agent(data.train)
-    fit_stages(job, agent, data, described["sha256"])  # Rank 0 has left them in the folder.
+    job = prepare(settings, Hardware(settings.device, settings.model.batch_size), began_on)
 
     def follow() -> None:
         with job.hardware.configured(rank):
-            fit(job, agent, data, None, None)
+            fit(job, None)
 
     return follow

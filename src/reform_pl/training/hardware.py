@@ -3,33 +3,34 @@
 import logging
 import multiprocessing
 import re
-from collections.abc import Callable, Iterator
+import shutil
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities import rank_zero_only
 
-from reform_pl.config.settings import DeviceSettings
-from reform_pl.errors import UserError
-from reform_pl.runs.checkpoints import AtomicCheckpointIO
-from reform_pl.support.processes import available_cores
-from reform_pl.support.threads import torch_threads
-from reform_pl.training.gpus import cuda_problem
-from reform_pl.training.strides import Strides
+from reform_pl.runs.settings import DeviceSettings
+from reform_pl.storage.checkpoints import AtomicCheckpointIO
 from reform_pl.training.threads import Threads
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.processes import available_cores
+from reform_pl.utils.threads import torch_threads
 
 log = logging.getLogger(__name__)
+
+_INSTALL = "https://pytorch.org/get-started/locally/ has the build for each GPU and driver."
 
 
 class Hardware:
     """Making one checks that the devices exist."""
 
-    def __init__(self, settings: DeviceSettings) -> None:
+    def __init__(self, settings: DeviceSettings, batch_size: int) -> None:
         self.settings = settings
         self.accelerator = _accelerator(settings)
         if (self.accelerator, settings.precision) == ("cpu", "bf16") and not _has_bf16():
@@ -38,12 +39,9 @@ class Hardware:
         self.ranks = settings.ranks or self.gpus or 2
         if self.gpus and self.ranks > self.gpus:
             raise UserError(f"device.ranks={self.ranks} needs as many GPUs, and there are {self.gpus}.")
-
-    def share_of(self, batch_size: int) -> int:
-        """The ranks divide the batch, so that their number does not change the algorithm."""
         if batch_size % self.ranks:
             raise UserError(f"model.batch_size={batch_size} must be a multiple of device.ranks={self.ranks}.")
-        return batch_size // self.ranks
+        self.batch_size = batch_size // self.ranks  # So that the number of ranks does not change the algorithm.
 
     def cores(self) -> int | None:
         """The cores that a configured job on a CPU has been given. Elsewhere torch's threads say nothing of that."""
@@ -51,28 +49,24 @@ class Hardware:
 
     @contextmanager
     def configured(self, rank: int = 0) -> Iterator[None]:
-        """Sets torch's and Lightning's process-wide switches, and restores them for the next job of a sweep."""
+        """Sets torch's process-wide switches, and restores them for the next job of a sweep."""
         precision = torch.get_float32_matmul_precision()
         shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else torch.get_num_threads()
         torch.set_float32_matmul_precision("high" if self.settings.precision == "tf32" else "highest")
         # On import Lightning takes a rank from SLURM_PROCID and the like, which number independent jobs too.
-        outer_rank, rank_zero_only.rank = rank_zero_only.rank, rank  # type: ignore[attr-defined]
+        LightningEnvironment().set_global_rank(rank)
         try:
             with torch_threads(self.settings.threads or shared):
                 yield
         finally:
             torch.set_float32_matmul_precision(precision)
-            rank_zero_only.rank = outer_rank  # type: ignore[attr-defined]
 
-    def trainer(
-        self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int, pauses_after: Callable[[int], bool]
-    ) -> Trainer:
-        """The `callbacks` are sure to be called only at the steps that `training.strides` lists."""
+    def trainer(self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int) -> Trainer:
         # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
         plugins: list[Any] = [AtomicCheckpointIO(), LightningEnvironment()]
         return Trainer(
             accelerator=self.accelerator,
-            devices=[_worker_number() % self.gpus] if self.gpus and self.ranks == 1 else self.ranks,
+            devices=[_worker_gpu()] if self.gpus and self.ranks == 1 else self.ranks,
             strategy=DDPStrategy(broadcast_buffers=False) if self.ranks > 1 else "auto",
             precision="bf16-mixed" if self.settings.precision == "bf16" else "32-true",
             max_steps=steps,
@@ -80,38 +74,37 @@ class Hardware:
             limit_val_batches=0,
             logger=logger,
             log_every_n_steps=log_every,
-            callbacks=[Threads(), Strides(pauses_after), *callbacks] if self.accelerator == "cpu" else callbacks,
+            callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
             plugins=plugins,
             enable_checkpointing=False,
-            enable_progress_bar=False,
+            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
             enable_model_summary=False,
         )
 
 
 def _accelerator(settings: DeviceSettings) -> str:
     asked = settings.accelerator
-    problem = cuda_problem() if asked in ("auto", "cuda") else None
-    if problem and asked == "cuda":
-        raise UserError(problem)
-    if problem:
-        log.warning("%s\nThis run uses the CPU; device=cpu hides this message.", problem)
-    if asked in ("auto", "cuda") and not problem and torch.cuda.is_available():
-        return "cuda"
-    if asked == "mps" and settings.ranks == 1 and torch.backends.mps.is_available():
-        return "mps"
-    if asked in ("auto", "cpu"):
+    if asked == "auto" and not (torch.cuda.is_available() or shutil.which("nvidia-smi")):
         return "cpu"
-    raise UserError(
-        f"device={asked} was asked for, but torch {torch.__version__} finds no such GPU here. "
-        "Use device=cpu, or install a build of torch and a driver for your GPU."
-    )
+    if asked == "mps" and settings.ranks != 1:
+        raise UserError("device=mps is one GPU, and needs device.ranks=1.")
+    device = "cuda" if asked == "auto" else asked
+    try:  # Torch knows why it cannot use a GPU: its build, the driver, or the card.
+        torch.ones(1, device=f"cuda:{_worker_gpu()}" if device == "cuda" else device).add(1).item()
+    except (AssertionError, RuntimeError) as error:
+        cause = f"torch {torch.__version__} cannot use {device}: {str(error).splitlines()[0]}\n{_INSTALL}"
+        if asked != "auto":
+            raise UserError(f"{cause} Or give device=cpu.") from error
+        log.warning("%s This run uses the CPU; device=cpu hides this message.", cause)
+        return "cpu"
+    return device
 
 
 def _has_bf16() -> bool:
     return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
-def _worker_number() -> int:
-    """Which of joblib's workers this is, so that parallel jobs take GPUs in turn."""
+def _worker_gpu() -> int:
+    """Parallel jobs under joblib take the GPUs in turn."""
     match = re.fullmatch(r"LokyProcess-(\d+)", multiprocessing.current_process().name)
-    return int(match[1]) - 1 if match else 0
+    return (int(match[1]) - 1) % max(1, torch.cuda.device_count()) if match else 0

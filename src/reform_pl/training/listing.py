@@ -3,11 +3,12 @@
 import copy
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
+from itertools import product
 from typing import Any
 
 import hydra
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
@@ -15,19 +16,18 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from reform_pl.config.cli import swept_keys
-from reform_pl.config.settings import TrainSettings
-from reform_pl.errors import UserError
-from reform_pl.training.falling_back import with_its_source
-from reform_pl.training.resolve import Command, resolve_settings
+from reform_pl.runs.cli import has_own_configs, swept_keys
+from reform_pl.runs.continuing import as_begun
+from reform_pl.runs.resolve import Command, resolve_settings, with_its_source
+from reform_pl.runs.settings import TrainSettings
+from reform_pl.training.run import describe_job
+from reform_pl.utils.errors import UserError
 
 
 class ListJobs(Callback):
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         if not config.get("dry_run"):
             return
-        from reform_pl.training.run import describe_job
-
         try:
             lines = [describe_job(settings) for settings in _jobs(config)]
         except (UserError, HydraException, OmegaConfBaseException):
@@ -39,7 +39,12 @@ class ListJobs(Callback):
 def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     axes = [f"{key}={values}" for key, values in (sweep.hydra.sweeper.params or {}).items()]
-    (jobs,) = BasicSweeper.split_arguments(parser.parse_overrides([*axes, *sweep.hydra.overrides.task]), None)
+    choices = {  # A key that is typed takes the place of the sweep's own.
+        one.get_key_element(): [f"{one.get_key_element()}={value}" for value in one.sweep_string_iterator()]
+        if one.is_sweep_override()
+        else [str(one.input_line)]
+        for one in parser.parse_overrides([*axes, *sweep.hydra.overrides.task])
+    }
 
     swept = swept_keys([*axes, *sweep.hydra.overrides.task])
 
@@ -47,10 +52,11 @@ def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
     def composed(overrides: tuple[str, ...]) -> DictConfig:
         return hydra.compose(sweep.hydra.job.config_name, list(overrides))
 
-    for job in jobs:
+    for job in map(list, product(*choices.values())):
         # These two make up most of a sweep, and no config depends on them.
         numbers = [override for override in job if override.startswith(("task=", "seed="))]
         config = copy.deepcopy(composed(tuple(override for override in job if override not in numbers)))
         for number in parser.parse_overrides(numbers):
             OmegaConf.update(config, number.key_or_group, number.value())
-        yield with_its_source(resolve_settings(config, (job, swept)), Command.of(config, (job, swept)))
+        command = replace(Command.of(config, (job, swept)), has_own_configs=has_own_configs(sweep.hydra))
+        yield as_begun(with_its_source(resolve_settings(config, command), command), command)

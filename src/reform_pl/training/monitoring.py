@@ -4,25 +4,22 @@ import io
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import hparams
-from tqdm import tqdm
 
-from reform_pl.support.console import progress_bar
+from reform_pl.utils.console import progress_bar
 
 
 class EventsLogger(TensorBoardLogger):
     """TensorBoard events straight in the run folder, and no other file."""
 
     def __init__(self, folder: Path, first_step: int) -> None:
-        # TensorBoard reads files in the order of their names, which tell their age only to the second.
-        while any(folder.glob(f"events.out.tfevents.{int(time.time()):010}.*")):
-            time.sleep(0.02)
         # purge_step hides what a killed run logged after its last checkpoint.
         super().__init__(folder, name="", version="", default_hp_metric=False, purge_step=first_step + 1)
 
@@ -42,38 +39,36 @@ class EventsLogger(TensorBoardLogger):
         """The base class would write hparams.yaml, which config.yaml makes redundant."""
 
 
-class Progress(Callback):
-    """One bar over the whole run, and updates per second without the pauses for compiling and evaluating."""
+class ProgressBar(TQDMProgressBar):
+    """Over all of a run's updates, not an epoch's, and quiet enough for a cluster's log file."""
 
-    def __init__(self, log_every: int, pauses_after: Callable[[int], bool]) -> None:
-        self.log_every = log_every
-        self.pauses_after = pauses_after
-        self._bar: tqdm | None = None
+    def on_train_start(self, *_: Any) -> None:
+        done, total = self.trainer.global_step, self.trainer.max_steps
+        self.train_progress_bar = cast(Any, progress_bar("Training", total, "update", initial=done, smoothing=0.05))
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        """The base class would start the bar again."""
+
+    def on_train_batch_end(self, trainer: Any, agent: Any, outputs: Any, *_: Any) -> None:
+        if trainer.global_step % trainer.log_every_n_steps == 0:
+            self.train_progress_bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
+        self.train_progress_bar.update()
+        if trainer.global_step == trainer.max_steps:  # Before the last evaluation prints.
+            self.train_progress_bar.close()
+
+
+class Speed(Callback):
+    """Logs updates per second, without the pauses for compiling, saving and evaluating."""
+
+    def __init__(self, log_every: int, pauses_after: Callable[[int], Any]) -> None:
+        self.log_every, self.pauses_after = log_every, pauses_after
         self._since: tuple[float, int] | None = None
 
-    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
-        if self._since is None and self._bar is not None:
-            self._since = (time.perf_counter(), trainer.global_step)
-
-    def on_train_batch_end(self, trainer: Trainer, agent: Any, outputs: Any, *_: Any) -> None:
-        step = trainer.global_step
-        if self._bar is None:
-            self._bar = progress_bar("Training", trainer.max_steps, "update", initial=step, smoothing=0.05)
-        else:
-            self._bar.update(step - self._bar.n)
+    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
+        now, step = time.perf_counter(), trainer.global_step
         if self._since and step % self.log_every == 0:
-            self._bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
-            started, first = self._since
-            agent.log_scalars({"speed/updates_per_second": (step - first) / (time.perf_counter() - started)})
-            self._since = None
+            agent.log_scalars({"speed/updates_per_second": (step - self._since[1]) / (now - self._since[0])})
+        if not self._since or step % self.log_every == 0:
+            self._since = now, step
         if self.pauses_after(step):
             self._since = None
-        if step == trainer.max_steps:
-            self.close()
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def on_exception(self, *_: Any) -> None:
-        self.close()

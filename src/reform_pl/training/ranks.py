@@ -18,9 +18,9 @@ from typing import Any
 
 import torch
 
-from reform_pl.errors import UserError
-from reform_pl.support.processes import environment, prepare_worker, starting_workers
-from reform_pl.support.signals import Interrupted
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.processes import environment, prepare_worker, starting_workers
+from reform_pl.utils.signals import Interrupted
 
 PARTING_SECONDS = 10.0
 

@@ -4,52 +4,118 @@ import logging
 import shlex
 from typing import Any
 
-from reform_pl.config.settings import TrainSettings
-from reform_pl.errors import printable
+from omegaconf import DictConfig
+
+from reform_pl.data.formats.opening import matching_paths
+from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.metrics import describe_scores
+from reform_pl.runs.build import agent_options
+from reform_pl.runs.continuing import as_begun
 from reform_pl.runs.folder import RunFolder
-from reform_pl.support.console import duration, silence_third_parties
-from reform_pl.training.completing import complete
-from reform_pl.training.job import Job
+from reform_pl.runs.identity import learning_settings
+from reform_pl.runs.resolve import Command, resolve_settings, with_its_source
+from reform_pl.runs.results import NOT_EVALUATED, provenance
+from reform_pl.runs.settings import TrainSettings
+from reform_pl.training.fitting import fit, prepare_rank
+from reform_pl.training.hardware import Hardware
+from reform_pl.training.job import load_data, prepare, with_steps
+from reform_pl.training.ranks import other_ranks
+from reform_pl.training.schedule import Schedule
+from reform_pl.utils.console import duration, silence_third_parties
+from reform_pl.utils.errors import UserError, printable
 
 log = logging.getLogger(__name__)
+
+
+def run(config: DictConfig) -> None:
+    """What `python -m reform_pl.train` does for each job."""
+    command = Command.of(config)
+    settings = as_begun(with_its_source(resolve_settings(config, command), command), command)
+    if settings.dry_run:
+        print(describe_job(settings))
+    else:
+        train(settings)
 
 
 def train(settings: TrainSettings) -> dict[str, Any]:
     """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
     silence_third_parties()  # Importing Lightning has reset its log levels.
-    job = Job(settings)
-    log.info("Run: %s", job.folder.path)
-    with job.folder.lock(), job.hardware.configured():
-        job.folder.check_continues(settings)
-        result = job.folder.read_result()
-        if result and job.is_answered_by(result):
-            job.check_data_file(result)
+    folder, hardware = RunFolder.of(settings), _checked_hardware(settings)
+    log.info("Run: %s", folder.path)
+    with folder.lock(), hardware.configured():
+        folder.check_continues(settings)
+        result = folder.read_result()
+        if result and _is_finished(settings, result):
+            if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
+                load_data(settings, suite_for(settings.env, settings.task), None, result["data"])
             log.info("This run is already finished. A larger `steps` would extend it.")
+        elif result and not folder.checkpoint.exists():
+            raise UserError(f"{folder.path} is finished and has lost its checkpoint. Use another run_dir.")
         else:
-            result = complete(job, result)
-    _summarize(result, job.folder)
+            result = _complete(settings, hardware, folder)
+    _summarize(result, folder)
     return result
 
 
 def describe_job(settings: TrainSettings) -> str:
     """One line on what `train` would find, after the same checks of the settings. Nothing is written."""
-    job = Job(settings)
-    job.folder.check_continues(settings)
-    result = job.folder.read_result()
-    state = (
-        "finished" if result and job.is_answered_by(result) else "begun" if job.folder.checkpoint.exists() else "new"
+    _checked_hardware(settings)
+    (folder := RunFolder.of(settings)).check_continues(settings)
+    result = folder.read_result()
+    state = "finished" if result and _is_finished(settings, result) else "begun" if folder.has_trained else "new"
+    updates = Schedule(with_steps(settings, result and result["data"])).last
+    return f"{state:<8} {updates:>10,} updates  {printable(str(folder.path))}"
+
+
+def _checked_hardware(settings: TrainSettings) -> Hardware:
+    agent_options(settings)  # A mistake in them is found before any folder is made.
+    return Hardware(settings.device, settings.model.batch_size)
+
+
+def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
+    stored, asked, played = RunFolder.of(settings).read_settings(), settings.eval.episodes, result["eval"]["episodes"]
+    places = [(one.data.source, one.data.paths, one.env.observation_keys) for one in (stored, settings)]
+    is_evaluated = asked in (0, played) or not (
+        played or suite_for(settings.env, settings.task).simulator(settings.data)
     )
-    return f"{state:<8} {job.schedule.last:>10,} updates  {printable(str(job.folder.path))}"
+    wanted = with_steps(settings, result["data"]).steps, settings.online.steps
+    return (result["steps"], result.get("online_steps", 0)) == wanted and places[0] == places[1] and is_evaluated
+
+
+def _complete(given: TrainSettings, hardware: Hardware, folder: RunFolder) -> dict[str, Any]:
+    job = prepare(given, hardware)
+    settings, online, physics = job.settings, job.settings.online, job.simulator and job.simulator.physics()
+    folder.write_settings(settings)
+    record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": job.record}
+    with other_ranks(hardware.ranks, prepare_rank, settings, job.record):
+        scores, seconds = fit(job, record | {"simulator": job.simulator and job.simulator.dump()})
+        result = record | {
+            "physics": physics,
+            "seed": settings.seed,
+            "steps": settings.steps,
+            **({"online_steps": online.steps} if online.steps else {}),
+            "eval": scores.get(Schedule(settings).last, NOT_EVALUATED),
+            "curve": [
+                {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
+                for step, entry in sorted(scores.items())
+            ],
+            "settings": learning_settings(settings) | (online.method if online.steps else {}),
+            **({"automatic": settings.from_data} if settings.from_data else {}),
+            "device": hardware.accelerator,
+            "wall_seconds": round(seconds, 1),
+            **provenance(),
+        }
+        folder.write_result(result)  # Before the ranks part, which can hang.
+    return result
 
 
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
     scores = describe_scores(result["eval"]) if result["eval"]["episodes"] else "not evaluated in a simulator"
-    practice = f" and {result['online_steps']:,} steps of practice" if "online_steps" in result else ""
+    online = f" and {result['online_steps']:,} steps of online fine-tuning" if "online_steps" in result else ""
     log.info(
         "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data%s in %s.\n"
         "Run folder: %s\nCurves: tensorboard --logdir %s",
         *(result["algo"], result["env"], result["task"], result["seed"], scores),
-        *(f"{result['steps']:,}", result["data"]["source"], practice, duration(result.get("wall_seconds", 0))),
+        *(f"{result['steps']:,}", result["data"]["source"], online, duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),
     )

@@ -11,8 +11,10 @@ import psutil
 import torch
 from lightning import Callback, Trainer
 
-from reform_pl.support.processes import our_cores
-from reform_pl.support.threads import kernel_threads
+from reform_pl.models.kernels.ops import kernel_takes
+from reform_pl.models.mlp import MLP
+from reform_pl.utils.processes import our_cores
+from reform_pl.utils.threads import kernel_threads
 
 # Below these, a second thread does little for torch's own operations. Beside the kernel they are only the optimiser
 # and a few small sums; without it they include the products, which grow with the batch.
@@ -21,9 +23,11 @@ _FEW_WEIGHTS_TIMES_ROWS = 40_000_000
 _LOOK_EVERY_SECONDS = 0.25
 
 
-def is_small(agent: Any, rows: int) -> bool:
+def _is_small(agent: Any, rows: int) -> bool:
     weights = sum(weight.numel() for weight in agent.parameters())
-    few = weights < _FEW_WEIGHTS if agent.runs_on_kernel() else weights * rows < _FEW_WEIGHTS_TIMES_ROWS
+    on_kernel = agent.compiles and any(isinstance(module, MLP) for module in agent.modules())
+    on_kernel = on_kernel and kernel_takes(bf16=agent.trainer.precision != "32-true")
+    few = weights < _FEW_WEIGHTS if on_kernel else weights * rows < _FEW_WEIGHTS_TIMES_ROWS
     return few and len(agent.observation_shape) == 1
 
 
@@ -38,7 +42,7 @@ class Threads(Callback):
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         rows = trainer.datamodule.batch_size  # type: ignore[attr-defined]
-        if is_small(agent, rows) and torch.get_num_threads() > 1:
+        if _is_small(agent, rows) and torch.get_num_threads() > 1:
             self._most, self._last = torch.get_num_threads(), _clocks()
             torch.set_num_threads(1)
 

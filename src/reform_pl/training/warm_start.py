@@ -7,10 +7,11 @@ import torch
 
 from reform_pl.agents import Agent
 from reform_pl.data.log_checks import Check, Checks
-from reform_pl.errors import UserError, setting
-from reform_pl.logs.aligning import order_like
-from reform_pl.runs.checkpoints import agent_from, find_checkpoint, read_checkpoint
-from reform_pl.stages.stage import Stage
+from reform_pl.data.logs.aligning import order_like
+from reform_pl.models.stage import Stage
+from reform_pl.runs.checkpoints import agent_from, find_checkpoint
+from reform_pl.storage.checkpoints import read_checkpoint
+from reform_pl.utils.errors import UserError, setting
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +37,10 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
         wanted, found = (getattr(one.options, key, _UNSET.get(key)) for one in (agent, stored))
         if wanted != found:
             raise UserError(f"init={run} was trained with {key}={found}, and this run has {wanted}. Match it.")
-    if (shape := stored.units.observation_shape) != agent.units.observation_shape:
-        remedy = f" Match it: data.image_size=[{shape[0]},{shape[1]}]" if stored.units.parts else ""
+    if (shape := stored.preprocessor.observation_shape) != agent.preprocessor.observation_shape:
+        remedy = f" Match it: data.image_size=[{shape[0]},{shape[1]}]" if stored.preprocessor.parts else ""
         raise UserError(
-            f"init={run} takes observations {list(shape)}, not {list(agent.units.observation_shape)}.{remedy}"
+            f"init={run} takes observations {list(shape)}, not {list(agent.preprocessor.observation_shape)}.{remedy}"
         )
     _require_same_entries(run, agent, stored, checks)
 
@@ -56,47 +57,53 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
 
 def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
     """But for the seams, which lie where today's log leaves room, and for what would cut or magnify that log."""
-    units, own = agent.units, {name: buffer.clone() for name, buffer in agent.units.named_buffers()}
-    for name, buffer in units.named_buffers():
-        if "_seams." not in name and (with_values or name not in _VALUE_UNITS):
-            buffer.copy_(stored.units.get_buffer(name))
-    units.frame_reach.clamp_(min=own["frame_reach"])
-    assert agent.envelope
-    least, most = torch.tensor(agent.envelope.actions).repeat(1, agent.options.chunk)
+    preprocessor, own = (
+        agent.preprocessor,
+        {name: buffer.clone() for name, buffer in agent.preprocessor.named_buffers()},
+    )
+    for name, buffer in preprocessor.named_buffers():
+        if "_angles." not in name and (with_values or name not in _VALUE_UNITS):
+            buffer.copy_(stored.preprocessor.get_buffer(name))
+    preprocessor.frame_reach.clamp_(min=own["frame_reach"])
+    least, most = torch.tensor(agent.preprocessor.stats.actions).repeat(1, agent.options.chunk)
     # Where the log goes beyond this run's own bounds, the user or the environment has set them.
-    low = torch.where(least < own["action_low"], own["action_low"], units.action_low.minimum(least))
-    high = torch.where(most > own["action_high"], own["action_high"], units.action_high.maximum(most))
-    if (low < units.action_low).any() or (high > units.action_high).any():
+    low = torch.where(least < own["action_low"], own["action_low"], preprocessor.action_low.minimum(least))
+    high = torch.where(most > own["action_high"], own["action_high"], preprocessor.action_high.maximum(most))
+    if (low < preprocessor.action_low).any() or (high > preprocessor.action_high).any():
         log.info("This log's actions go beyond the bounds of that run, which are widened to hold them.")
-    units.action_low.copy_(low)
-    units.action_high.copy_(high)
-    if agent.legend and agent.legend.parked and not units.features:
-        widths = torch.tensor(agent.envelope.states).diff(dim=0)[0]
-        limit = torch.zeros_like(widths).index_fill(0, torch.tensor(agent.legend.parked), 10) * widths
-        is_magnified = units.observation_scale < limit.repeat(agent.envelope.frame_stack)
-        units.observation_scale.copy_(own["observation_scale"].where(is_magnified, units.observation_scale))
+    preprocessor.action_low.copy_(low)
+    preprocessor.action_high.copy_(high)
+    if agent.preprocessor.schema and agent.preprocessor.schema.parked and not preprocessor.features:
+        widths = torch.tensor(agent.preprocessor.stats.states).diff(dim=0)[0]
+        limit = torch.zeros_like(widths).index_fill(0, torch.tensor(agent.preprocessor.schema.parked), 10) * widths
+        is_magnified = preprocessor.observation_scale < limit.repeat(agent.preprocessor.stats.frame_stack)
+        preprocessor.observation_scale.copy_(
+            own["observation_scale"].where(is_magnified, preprocessor.observation_scale)
+        )
 
 
 def _require_same_entries(run: Path, agent: Agent, stored: Agent, checks: Checks) -> None:
-    units = (agent.units, stored.units)
-    if len({(repr(one.observation_seams.entries), repr(one.action_seams.entries)) for one in units}) > 1:
+    preprocessor = (agent.preprocessor, stored.preprocessor)
+    if len({(repr(one.observation_angles.entries), repr(one.action_angles.entries)) for one in preprocessor}) > 1:
         raise UserError(f"init={run} and this run unwrap different angles. Give both the same data.unwrap_angles.")
-    if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in units}) > 1:
-        cameras = list(stored.units.parts.cameras) if stored.units.parts else []
+    if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in preprocessor}) > 1:
+        cameras = list(stored.preprocessor.parts.cameras) if stored.preprocessor.parts else []
         raise UserError(f"init={run} has other cameras, or another order. Match it: {setting('data.cameras', cameras)}")
-    for field in ("observations", "actions") if agent.legend else ():
-        ours = getattr(agent.legend, field)
+    for field in ("observations", "actions") if agent.preprocessor.schema else ():
+        ours = getattr(agent.preprocessor.schema, field)
         where = ("This run", f"init={run}")
-        if stored.legend and order_like(ours, getattr(stored.legend, field), field, where, checks):
+        if stored.preprocessor.schema and order_like(
+            ours, getattr(stored.preprocessor.schema, field), field, where, checks
+        ):
             raise UserError(
                 f"init={run} has the {field} in another order. Name the log that it trained on first in data.path, "
                 "and the others are aligned with it."
             )
         is_unsorted = list(ours) != sorted(ours) and all("." in column for column in ours)
-        if not stored.legend and is_unsorted and Check.MIXED_NAMES in checks:
+        if not stored.preprocessor.schema and is_unsorted and Check.MIXED_NAMES in checks:
             raise checks.refusal(
                 Check.MIXED_NAMES,
-                f"init={run} has no names for its {field}, and is from a release that sorted LeRobot's features.",
+                f"init={run} has no names for its {field}, and may have LeRobot's features in sorted order.",
                 f"If it trained on those: {setting(f'data.columns.{field}', sorted(ours))}",
             )
 

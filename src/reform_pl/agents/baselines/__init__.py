@@ -1,0 +1,1 @@
+"""The algorithms that ReFORM is compared with, and those that followed it."""

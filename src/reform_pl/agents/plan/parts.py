@@ -1,0 +1,124 @@
+"""Finding the world's parts in a log: the entries that stay where they are put, grouped by when they move.
+
+Every measure is in an entry's own deviations, so its place, scale and offset do not matter.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from reform_pl.agents.plan.events import CHANGE, MOVING, SPAN
+from reform_pl.data.transitions import Transitions
+
+Grouping = tuple[tuple[int, ...], ...]
+
+_MOST_ROWS, _MOST_VALUES = 100_000, 5_000_000
+# An entry rests if its quietest fifth of spans of this many steps moves by under this share of its mean movement.
+_REST_STEPS, _QUIET, _REST = 12, 0.2, 0.03
+# A gripper rests too. But it soon forgets its value, correlating by under _LASTS after _LAG steps, and the actions of
+# _AGO steps ago explain more than _COMMANDED of it. An object may do one or the other, but not both.
+_AGO, _COMMANDED = (1, 2, 4, 7, 11), 0.15
+_LAG, _LASTS, _LASTS_WHILE_ROAMING = 25, 0.5, 0.8
+# How far apart its resting values must lie. A velocity or a sprung button has only one.
+_SPREAD = 0.5
+_TOGETHER = 0.4
+# A companion makes this share of its movement with its part, and spends this one of its rest away from its usual value.
+_ONLY_WITH, _ELSEWHERE = 0.9, 0.01
+# A place gets this much further in the longest span than in the shortest, where a height only trembles.
+_DRIFTS = 2.0
+MOST_ROAMING_ENTRIES = 3
+
+
+class Motion:
+    """A sample of a log's states, and of how they go on to move."""
+
+    def __init__(self, data: Transitions) -> None:
+        steps = np.flatnonzero(data.steps_left() >= _LAG)
+        steps = steps[:: 1 + len(steps) // min(_MOST_ROWS, _MOST_VALUES // data.states.shape[1])]
+        rows = data.state_index[steps]
+        self.recent_actions = np.hstack([data.actions[(steps - ago).clip(0)] for ago in _AGO]).astype(np.float64)
+        now = data.states[rows].astype(np.float64)
+        mean, deviation = (now.mean(0), now.std(0)) if len(rows) > 1 else (np.zeros(now.shape[1]),) * 2
+        self.varies = deviation > 1e-6 * abs(mean) + 1e-30
+        scale = np.where(self.varies, deviation, np.inf)
+        self.values = (now - mean) / scale
+        self.soon, self.later, self.last = (
+            abs(data.states[rows + steps] - now) / scale for steps in (SPAN, _REST_STEPS, _LAG)
+        )
+
+    def rests(self) -> np.ndarray:
+        """[entries], bool"""
+        return np.quantile(self.later, _QUIET, axis=0) < _REST * self.later.mean(0)
+
+    def lasts(self) -> np.ndarray:
+        """[entries]: about the correlation of each with its own later value."""
+        return 1 - np.square(self.last).mean(0) / 2
+
+    def commanded(self) -> np.ndarray:
+        """[entries]: the share of each one's variance that the last few actions explain."""
+        actions = self.recent_actions - self.recent_actions.mean(0)
+        return (actions @ np.linalg.lstsq(actions, self.values, rcond=None)[0]).var(0)
+
+    def at_rest(self, entry: int, beside: Sequence[int] = ()) -> np.ndarray:
+        """The values of `entry` while it rests, and those `beside` it do."""
+        values = self.values[self.last[:, [entry, *beside]].max(1) < MOVING, entry]
+        return values if len(values) else np.zeros(1)
+
+    def distinct(self) -> np.ndarray:
+        """[entries], bool: those that vary, and are no copy of an earlier one, as a switch's second entry is."""
+        alike = abs(self.values.T @ self.values) > 0.9999 * len(self.values)
+        return self.varies & ~np.tril(alike, -1).any(1)
+
+    def orientations(self) -> np.ndarray:
+        """[entries], bool: those of a quaternion, or of a cosine and a sine, whose squares add up to a constant."""
+        values = self.values[:, (distinct := self.distinct())]
+        squares = values**2 - 1
+        squares -= values * (squares * values).mean(0)
+        bends = squares.std(0) > 1e-3  # A switch's square is a line.
+        columns = np.hstack([squares[:, bends] / squares[:, bends].std(0), values])
+        gram = columns.T @ columns / len(columns) + 1e-9 * np.eye(columns.shape[1])
+        unexplained = 1 / np.diag(np.linalg.inv(gram))[: bends.sum()]
+        return np.isin(np.arange(len(distinct)), np.flatnonzero(distinct)[bends][unexplained < 1e-3])
+
+
+def find_parts(data: Transitions) -> Grouping:
+    """The things that rest between events; or else the place of a body that roams; or nothing."""
+    motion = Motion(data)
+    if not motion.varies.any():
+        return ()
+    usable = motion.distinct() & ~motion.orientations()
+    resting, lasts = np.flatnonzero(usable & motion.rests()).tolist(), motion.lasts()
+    kept = (lasts > _LASTS) | (motion.commanded() < _COMMANDED)
+    if cores := [entry for entry in resting if kept[entry] and motion.at_rest(entry).std() > _SPREAD]:
+        others = [entry for entry in resting if entry not in cores]
+        return tuple(tuple(sorted(part + _companions(motion, part, others))) for part in _grouped(motion, cores))
+    drifts = motion.last.mean(0) > _DRIFTS * motion.soon.mean(0)
+    place = np.flatnonzero(usable & drifts & (lasts > _LASTS_WHILE_ROAMING)).tolist()
+    return (tuple(place),) if 0 < len(place) <= MOST_ROAMING_ENTRIES else ()
+
+
+def roams(data: Transitions, parts: Grouping) -> bool:
+    """Whether the parts are a single one that never rests."""
+    motion = Motion(data)
+    return len(parts) == 1 and bool(motion.varies.any()) and not motion.rests()[list(parts[0])].any()
+
+
+def _grouped(motion: Motion, entries: list[int]) -> list[list[int]]:
+    """Those whose times of moving correlate."""
+    moves = (motion.soon[:, entries] > MOVING).astype(float)
+    moves = (moves - moves.mean(0)) / moves.std(0).clip(min=1e-9)
+    count, labels = connected_components(moves.T @ moves > _TOGETHER * len(moves))
+    return [[entry for entry, own in zip(entries, labels, strict=True) if own == label] for label in range(count)]
+
+
+def _companions(motion: Motion, part: list[int], candidates: list[int]) -> list[int]:
+    """Entries such as a cube's height, which mostly returns to the table's, but moves only when the cube does."""
+    moves = motion.soon[:, part].max(1) > MOVING / 3
+    found = []
+    for entry in candidates:
+        only_with = motion.soon[moves, entry].sum() > _ONLY_WITH * motion.soon[:, entry].sum()
+        rests = motion.at_rest(entry, part)
+        if only_with and np.mean(abs(rests - np.median(rests)) > CHANGE) > _ELSEWHERE:
+            found.append(entry)
+    return found

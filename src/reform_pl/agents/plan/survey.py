@@ -1,0 +1,120 @@
+"""Whether a log can be planned in, and with which parts. It takes seconds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from reform_pl.agents.plan.events import find_events
+from reform_pl.agents.plan.parts import Grouping, find_parts, roams
+from reform_pl.agents.plan.planner import MOST_PARTS
+from reform_pl.data.angles import unwrapped
+from reform_pl.data.schema import labels, places
+from reform_pl.data.transitions import Transitions
+from reform_pl.utils.errors import UserError, did_you_mean
+
+_MOST_ENTRIES = 512
+_FEWEST_EVENTS, _FEWEST_OF_A_PART, _FEWEST_ROAMING_STEPS = 30, 3, 2000
+# With fewer events in an episode than this, a critic has no long way to carry a reward back.
+_LONG_EPISODE = 3
+
+
+class Unsuited(UserError):
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"algo=plan does not suit this log: {cause}. Use experiment=cpu{remedy}.")
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Survey:
+    parts: Grouping
+    roams: bool
+    events: list[int]  # Of each part; none where it roams.
+    names: list[str] | None
+
+    def describe(self) -> str:
+        lines = ["The world's parts, by their entries of the observation:"]
+        for number, part in enumerate(self.parts):
+            entries = ", ".join(f"{entry} = {self.names[entry]}" if self.names else str(entry) for entry in part)
+            lines.append(f"  {entries}: " + ("never at rest" if self.roams else f"{self.events[number]:,} events"))
+        return "\n".join(lines)
+
+    def as_setting(self) -> str:
+        return str(list(map(list, self.parts))).replace(" ", "")
+
+
+def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Survey:
+    """With no parts `given`, they are found. Raises `Unsuited`."""
+    if data.has_images or data.frame_stack > 1 or data.observation_shape[0] > _MOST_ENTRIES:
+        raise Unsuited(f"it needs one state vector of up to {_MOST_ENTRIES} entries, and no images or stacked frames")
+    data.require_rewards("algo=plan")
+    data = unwrapped(data)
+    parts = _numbered(given, data) if given else find_parts(data)
+    if roams(data, parts):
+        if len(data) < _FEWEST_ROAMING_STEPS:
+            raise Unsuited(f"it has too few steps ({len(data):,}, where {_FEWEST_ROAMING_STEPS:,} are needed)")
+        found = Survey(parts, True, [], _labels(data))
+    else:
+        found = _with_events(data, parts, bool(given))
+    if not np.ptp(data.rewards):
+        raise UserError("algo=plan needs a reward that varies, and no step of this log earns more than another.")
+    return found
+
+
+def advice(data: Transitions) -> str:
+    """Which recipe suits the log, and why."""
+    if not data.has_rewards:
+        return "Recipe: experiment=cpu algo=bc, which clones, since there are no rewards. data.reward gives some."
+    try:
+        found = survey(data)
+    except UserError as error:
+        return (
+            f"Recipe: experiment=cpu. A plan does not suit this log: {getattr(error, 'cause', 'its reward is flat')}."
+        )
+    if found.roams:
+        return f"{found.describe()}\nRecipe: experiment=plan if the task is to get somewhere, and else experiment=cpu."
+    each = sum(found.events) / data.episodes
+    recipe = "experiment=plan, for long tasks" if each >= _LONG_EPISODE else "experiment=cpu, for short tasks"
+    return f"{found.describe()}\nRecipe: {recipe}. An episode has {each:.1f} events on average."
+
+
+def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
+    if not parts:
+        cause = "no parts were found, that is, no entries that stay where they are put or that say where a body is"
+        raise Unsuited(cause, ", or name them in algo.parts")
+    events = np.bincount(find_events(data, parts).part, minlength=len(parts))
+    if events.sum() < _FEWEST_EVENTS:
+        cause = f"it has too few events, in which a part goes from rest to rest ({events.sum()} of {_FEWEST_EVENTS})"
+        raise Unsuited(cause, ", or log more episodes")
+    if len(parts) > MOST_PARTS:
+        raise Unsuited(f"it has {len(parts)} parts, and the most is {MOST_PARTS}", ", or name fewer in algo.parts")
+    if idle := [part for part, count in zip(parts, events, strict=True) if count < _FEWEST_OF_A_PART]:
+        if are_given:
+            raise UserError(f"algo.parts has {list(idle[0])}, which hardly ever comes to rest anew. Leave it out.")
+        return _with_events(data, tuple(part for part in parts if part not in idle), False)
+    return Survey(parts, False, events.tolist(), _labels(data))
+
+
+def _labels(data: Transitions) -> list[str] | None:
+    return labels(data.schema.observations) if data.schema else None
+
+
+def _numbered(given: Sequence[Sequence[int | str]], data: Transitions) -> Grouping:
+    parts = tuple(tuple(number for entry in part for number in _entries(entry, data)) for part in given)
+    entries = [entry for part in parts for entry in part]
+    if twice := [entry for entry in entries if entries.count(entry) > 1]:
+        raise UserError(f"algo.parts has entry {twice[0]} twice. An entry belongs to one part.")
+    return parts
+
+
+def _entries(entry: int | str, data: Transitions) -> list[int]:
+    """A column's name stands for all of its entries."""
+    size, names = data.observation_shape[0], places(data.schema.observations) if data.schema else {}
+    if isinstance(entry, int):
+        if entry >= size:
+            raise UserError(f"algo.parts has entry {entry}, but an observation's are numbered from 0 to {size - 1}.")
+        return [entry]
+    if entry in names:
+        return names[entry]
+    hint = did_you_mean(entry, names) if names else " This data's entries have no names, so give their numbers."
+    raise UserError(f"algo.parts has {entry!r}, which is no part of the observation.{hint}")

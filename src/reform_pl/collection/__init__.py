@@ -1,1 +1,0 @@
-"""Making OGBench's datasets with its scripted oracles, and with our ant."""

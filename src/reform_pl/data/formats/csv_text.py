@@ -1,0 +1,74 @@
+"""Finding the table in a text file, however it was saved."""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO, TextIO
+
+import charset_normalizer
+
+from reform_pl.data.formats.fields import Columns, match_fields, named_by_user
+from reform_pl.utils import ceilings
+from reform_pl.utils.errors import UserError
+
+_DELIMITERS = ",;\t| "
+_HEADER_WITHIN = 200
+_LETTER = re.compile(r"[^\W\d_eE]")  # Other than an exponent's.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    header: list[str]
+    header_line: int  # Counting from 1.
+    delimiter: str
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in reversed(list(enumerate(self.header)))}
+
+
+def open_text(path: Path, open_bytes: Callable[[], BinaryIO]) -> TextIO:
+    with open_bytes() as file:
+        start = file.read(1 << 16)
+    # Numbers are ASCII in every code page, so a wrong guess can only garble a name, and a needed name is then reported.
+    found = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    if not found or "\0" in str(found):
+        raise UserError(f"{path} is not NPZ, HDF5, Parquet or text, or its start is damaged. Save it as one of those.")
+    encoding = "utf-8-sig" if found.encoding == "utf_8" else found.encoding
+    return io.TextIOWrapper(open_bytes(), encoding, errors="replace", newline="")
+
+
+def find_layout(file: TextIO, columns: Columns | None, path: Path) -> Layout | None:
+    """The line and delimiter that name the most fields; titles and notes above it are passed over."""
+    best = max(_candidates(file, path), key=lambda layout: _likeness(layout, columns), default=None)
+    file.seek(0)
+    return best
+
+
+def _candidates(file: TextIO, path: Path) -> Iterator[Layout]:
+    for number, line in enumerate(islice(file, _HEADER_WITHIN), start=1):
+        for delimiter in _DELIMITERS if _LETTER.search(line) else ():
+            cells = _split(line, delimiter)
+            if delimiter == _DELIMITERS[0] or number == 1:  # Others may split a cell that holds a long list.
+                ceilings.require_at_most(ceilings.COLUMNS, len(cells), "columns", path)
+            if len(cells) <= ceilings.COLUMNS:
+                yield Layout([name.strip() for name in cells], number, delimiter)
+
+
+def _likeness(layout: Layout, columns: Columns | None) -> tuple[int, int, bool, int]:
+    fields = match_fields(layout.header if named_by_user(columns) else filter(_LETTER.search, layout.header), columns)
+    # Prose splits at spaces too, so spaces lose ties.
+    return len(fields), sum(map(len, fields.values())), layout.delimiter != " ", len(layout.header)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:  # NumPy writes its header as a comment.
+        return next(csv.reader([line.removeprefix("#")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return []

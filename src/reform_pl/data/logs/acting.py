@@ -1,0 +1,164 @@
+"""Whether each row's action is the one that was taken at its observation, and moves anything."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reform_pl.data.cameras import Cameras, changed_fraction
+from reform_pl.data.log_checks import Check, Checks
+from reform_pl.data.logs.options import LogOptions
+from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.schema import labels
+from reform_pl.data.statistics import find_targets, mean_square_differences
+from reform_pl.data.suspects import FEWEST_ROWS, find_parked, sampled
+from reform_pl.utils.errors import UserError, abridged, setting
+
+_SHIFTABLE = ("actions", "rewards")
+_SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this share of the entry's step.
+_IDLE_ROWS = 10
+# An entry is at rest within this share of its range, or within its noise, up to the second share.
+_AT_REST, _MOST_NOISE = 0.002, 0.02
+_STILL_PIXELS = 0.001
+
+
+def shifted(steps: Steps, options: LogOptions) -> Steps:
+    """With the fields of `data.shift` from the next row. An episode's last row then has only its observation."""
+    names = [options.shift] if isinstance(options.shift, str) else list(options.shift or ())
+    if not names:
+        return steps
+    if wrong := [name for name in names if name not in _SHIFTABLE or name not in steps]:
+        raise UserError(f"data.shift has {wrong[0]}. It takes actions, and rewards if the log has them.")
+    lasts = steps["ends"] | steps["gaps"]
+    changed = {
+        name: np.where(lasts.reshape(-1, *[1] * (steps[name].ndim - 1)), 0, np.roll(steps[name], -1, 0))
+        for name in names
+    }
+    changed["acted"] = ~lasts & (np.roll(steps["acted"], -1) if "actions" in names else steps["acted"])
+    changed["flawed"] = np.isnan(changed.get("actions", steps["actions"])).any(1) | (
+        steps["flawed"] & ~np.isnan(steps["actions"]).any(1)
+    )
+    if "rewards" in changed:
+        changed["flawed"] |= np.isnan(changed["rewards"])
+    elif "rewards" in steps:  # What ends the task is often rewarded in its last row alone.
+        final = np.where(steps["ends"] & steps.flag("terminals", "dones"), steps["rewards"], 0)
+        changed["rewards"] = steps["rewards"] + np.roll(final, -1) * ~lasts
+    return replace(steps, fields=steps.fields | changed)
+
+
+def refuse_late_actions(source: Source, options: LogOptions) -> None:
+    """Where a row holds what led to it, an episode's first has no action, and zeros or nothing stand in for one."""
+    steps = source.steps
+    firsts = np.flatnonzero(np.append(True, steps["ends"][:-1]) & ~steps["ends"])
+    if Check.LATE_ACTIONS not in options.checks or options.shift or not len(firsts):
+        return
+
+    def are_blank(rows: np.ndarray) -> np.ndarray:
+        return ~np.nan_to_num(steps["actions"][rows]).any(1)
+
+    others = sampled(np.setdiff1d(_step_rows(steps), firsts, assume_unique=True), steps["actions"].shape[1])
+    if (
+        len(others) < FEWEST_ROWS
+        or not are_blank(firsts).all()
+        or are_blank(np.append(firsts + 1, others)).mean() > 0.1
+    ):
+        return
+    rewards = np.nan_to_num(steps["rewards"]) if "rewards" in steps else np.zeros(len(steps))
+    rewards_are_late = len(firsts) > 2 and not rewards[firsts].any() and rewards[firsts + 1].all()
+    is_dreamers = "episode_starts" in steps and "episode_ends" in steps and steps["acted"][steps["ends"]].all()
+    if rewards_are_late or is_dreamers or _next_action_explains_more(source, others):
+        raise options.checks.refusal(
+            Check.LATE_ACTIONS,
+            f"In {source.leader}, each row seems to hold the action that led to it: every episode starts with none.",
+            "To pair each observation with what followed it: "
+            + setting("data.shift", [name for name in _SHIFTABLE if name in steps]),
+        )
+
+
+def _next_action_explains_more(source: Source, rows: np.ndarray) -> bool:
+    if not source.has_vectors("observations"):
+        return False
+    states, actions = source.steps["observations"], source.steps["actions"]
+    rows = sampled(rows, states.shape[1])
+    moves = np.nan_to_num(states[rows + 1] - states[rows]).astype(np.float64)
+    moves = (moves - moves.mean(0)) / np.where(moves.std(0) > 0, moves.std(0), 1)
+    unexplained = []
+    for taken in (np.nan_to_num(actions[rows + later]).astype(np.float64) for later in (0, 1)):
+        taken -= taken.mean(0)
+        unexplained.append(np.square(moves - taken @ np.linalg.lstsq(taken, moves, rcond=None)[0]).mean(0))
+    return bool((unexplained[1] < unexplained[0] / 2 - 1e-9).sum() > (unexplained[0] < unexplained[1] / 2).sum())
+
+
+def refuse_copied_states(source: Source, checks: Checks) -> None:
+    """A policy that learns to command where the robot already is never moves."""
+    if Check.COPIED_STATES not in checks or not source.has_vectors("observations"):
+        return
+    states, actions = source.steps["observations"], source.steps["actions"]
+    if len(rows := sampled(_step_rows(source.steps), states.shape[1] + actions.shape[1])) < FEWEST_ROWS:
+        return
+    motion = np.square(states[rows + 1] - states[rows], dtype=np.float64).mean(0)
+    copies = (mean_square_differences(actions[rows], states[rows]) < _SAME**2 * motion) & (motion > 0)
+    # Where the rest move the robot, an entry that is copied merely holds something, or is a goal that is told back.
+    is_target = np.isin(np.arange(actions.shape[1]), [entry for entry, *_ in find_targets(actions[rows], states[rows])])
+    moves = (np.ptp(actions[rows], axis=0) > 0) & ~copies.any(1)
+    if copies.any() and (2 * copies.any(1).sum() > copies.any(1).sum() + moves.sum() or (is_target & moves).any()):
+        taken, seen = (labels(source.located.naming[field]) for field in ("actions", "observations"))
+        pairs = [f"{taken[entry]} = {seen[copies[entry].argmax()]}" for entry in np.flatnonzero(copies.any(1))]
+        raise checks.refusal(
+            Check.COPIED_STATES,
+            f"In {source.leader}, actions equal the state in their own row, so a policy would learn to stay where it "
+            f"is: {abridged(pairs)}. If that state only echoes the command, leave it out of data.columns.observations.",
+            f"To take the next state as the action: {setting('data.shift', ['actions'])}",
+        )
+
+
+def _step_rows(steps: Steps) -> np.ndarray:
+    return np.flatnonzero(steps["acted"] & ~steps["ends"] & ~steps["gaps"])
+
+
+def without_idle_starts(source: Source, cameras: Cameras | None, parked: list[int], checks: Checks) -> Steps:
+    """A policy that has learned to wait at the start may wait for ever, since nothing tells it when to go."""
+    steps = source.steps
+    stops = np.flatnonzero(steps["ends"]) + 1
+    starts = np.append(0, stops[:-1])
+    starts, stops = (one[stops - starts > _IDLE_ROWS + 1] for one in (starts, stops))
+    if Check.IDLE_STARTS not in checks or not len(starts) or steps["observations"].ndim > 2:
+        return steps
+    states, actions = steps["observations"], steps["actions"]
+    limits = [_rest_limits(values, starts) for values in (states, actions)]
+    limits[0][parked] = np.inf
+    limits[1][_parked_actions(steps)] = np.inf
+
+    def has_moved(field: int, rows: slice | np.ndarray, start: int | np.ndarray) -> np.ndarray:
+        values = (states, actions)[field]
+        return (abs(values[rows] - values[start]) > limits[field]).any(1)
+
+    at_rest = ~has_moved(0, starts + _IDLE_ROWS, starts) & ~has_moved(1, starts + _IDLE_ROWS - 1, starts)
+    idle, episodes = np.zeros(len(steps), bool), 0
+    for start, stop in zip(starts[at_rest], stops[at_rest], strict=True):
+        first = start + int((has_moved(1, slice(start, stop), start) & steps["acted"][start:stop]).argmax())
+        # If the world changes first, the wait was for that.
+        is_a_wait = bool(has_moved(0, slice(start, first + 1), start).any())
+        if cameras and not is_a_wait:
+            is_a_wait = changed_fraction(*cameras.frames[cameras.index[[start, first]]]) > _STILL_PIXELS
+        if first - start >= _IDLE_ROWS and not is_a_wait:
+            idle[start:first], episodes = True, episodes + 1
+    if episodes:
+        found = (
+            f"{episodes:,} episodes start with steps in which nothing moves. Those {idle.sum():,} rows are left out."
+        )
+        checks.repaired(Check.IDLE_STARTS, found)
+    return steps.leaving_out(idle)
+
+
+def _rest_limits(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """[n]: how far each entry may stray from its first value. Second differences show noise, and not a slow start."""
+    widths = np.ptp(sampled(values, values.shape[1]), axis=0)
+    beginnings = values[sampled(starts, _IDLE_ROWS * values.shape[1])[:, None] + np.arange(_IDLE_ROWS)]
+    noise = np.quantile(abs(np.diff(beginnings, 2, axis=1)), 0.75, axis=(0, 1))
+    return np.clip(2.5 * noise, _AT_REST * widths, _MOST_NOISE * widths)
+
+
+def _parked_actions(steps: Steps) -> np.ndarray:
+    rows = _step_rows(steps)
+    rows = sampled(rows[steps["acted"][rows + 1]], steps["actions"].shape[1])
+    return find_parked(steps["actions"][rows], steps["actions"][rows + 1])

@@ -1,0 +1,100 @@
+"""Refusing episodes that do not belong together: other units, another rate, another task."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from reform_pl.data.formats.clocks import rate_of
+from reform_pl.data.log_checks import Check
+from reform_pl.data.logs.catalogue import Catalogue
+from reform_pl.data.logs.steps import Source
+from reform_pl.data.schema import labels
+from reform_pl.utils.errors import abridged, printable, setting
+
+_SAMPLE_ROWS = 1000
+# How far apart the sizes of most entries may be, or of a single action's. Single episodes differ more than logs do.
+_MOST_ENTRIES, _ONE_ACTION, _EPISODES = 8, 50, 30
+_RATES = 1.15
+_Ratio = tuple[str, int, float]  # A field, an entry of it, and the ratio of its sizes in two homes.
+
+
+class _Home(NamedTuple):
+    name: str
+    rate: float | None
+    is_one_episode: bool
+    sizes: dict[str, np.ndarray]  # [2, n]: the mean and the largest magnitude of each action and observation.
+
+
+def rate_in(source: Source, piece: str, rows: slice) -> float | None:
+    """Rows a second, as the layout or a clock gives it."""
+    steps = source.steps
+    clock = steps["times"] if "times" in steps else steps["steps"] if "steps" in steps else np.zeros(0)
+    return source.log.notes_on(piece).rate or (rate_of(clock[rows]) if clock.dtype.kind == "f" else None)
+
+
+def refuse_mixed(sources: list[Source], catalogue: Catalogue) -> None:
+    checks = catalogue.options.checks
+    if Check.MIXED_TASKS in checks and any("tasks" in source.steps for source in sources):
+        entries = [catalogue.entries[n] for one in sources for n in one.steps["episode"][one.steps.starts()]]
+        if len(tasks := Counter(entry.task_name for entry in entries if entry.task_name)) > 1:
+            usual = next(entry for entry in entries if entry.task_name == tasks.most_common(1)[0][0])
+            name = str(usual.task_name if printable(str(usual.task_name)) == usual.task_name else usual.task)
+            listed = abridged([f"{name!r} ({count})" for name, count in tasks.items()])
+            raise checks.refusal(
+                Check.MIXED_TASKS,
+                f"The episodes are of {len(tasks)} tasks, and a policy is not told which to do: {listed}.",
+                f"To learn one: {setting('data.task', name)}",
+            )
+    if len({source.log.home_of(piece) for source in sources for piece in source.log.pieces}) == 1:
+        return
+    first, *others = homes = [home for source in sources for home in _homes(source, len(sources) == 1)]
+    timed = sorted((home.rate, catalogue.short(home.name)) for home in homes if home.rate)
+    if Check.MIXED_RATES in checks and timed and timed[-1][0] > _RATES * timed[0][0]:
+        both = ", and ".join(f"{rate:.3g} Hz in {name}" for rate, name in (timed[0], timed[-1]))
+        raise checks.refusal(Check.MIXED_RATES, f"The rates differ, so an action means another motion: {both}.")
+    for other in others if Check.MIXED_UNITS in checks else ():
+        if found := _other_units(first, other):
+            field, entry, ratio = found
+            larger, smaller = (catalogue.short(home.name) for home in ((other, first) if ratio > 1 else (first, other)))
+            name = labels(sources[0].located.naming[field])[entry]
+            raise checks.refusal(
+                Check.MIXED_UNITS,
+                f"The units of {larger} and {smaller} seem to differ: {name} "
+                f"is about {max(ratio, 1 / ratio):.0f} times as large in {larger}. Convert one, or train on one alone.",
+            )
+
+
+def _homes(source: Source, is_alone: bool) -> Iterator[_Home]:
+    steps, spans = source.steps, dict[str, tuple[str, int, int]]()
+    for piece, rows in steps.by_origin():
+        home = source.log.home_of(piece)
+        spans[home] = (piece, spans[home][1] if home in spans else rows.start, rows.stop)
+    for home, (piece, start, stop) in spans.items():
+        sample = slice(start, stop, 1 + (stop - start) // _SAMPLE_ROWS)
+        sizes = {field: abs(steps[field][sample]) for field in filter(source.has_vectors, source.located.naming)}
+        sizes = {field: np.array([values.mean(0), values.max(0)]) for field, values in sizes.items()}
+        is_one_episode = is_alone and steps["episode"][start] == steps["episode"][stop - 1]
+        yield _Home(home, rate_in(source, piece, slice(start, stop)), is_one_episode, sizes)
+
+
+def _other_units(first: _Home, other: _Home) -> _Ratio | None:
+    typical, largest = list[_Ratio](), list[_Ratio]()
+    for field in sorted(first.sizes.keys() & other.sizes.keys()):
+        entries = np.flatnonzero(first.sizes[field][0] * other.sizes[field][0])
+        if len(entries):
+            # Other units change both sizes, and an entry that is seldom used only its mean.
+            both = other.sizes[field][:, entries] / first.sizes[field][:, entries]
+            ratios = np.where(abs(np.log(both[0])) < abs(np.log(both[1])), *both)
+            order = np.argsort(abs(np.log(ratios)))
+            for found, place in ((typical, order[(len(order) - 1) // 2]), (largest, order[-1])):
+                found.append((field, int(entries[place]), float(ratios[place])))
+
+    def beyond(limit: float, found: list[_Ratio]) -> list[_Ratio]:
+        return [one for one in found if max(one[2], 1 / one[2]) > limit]
+
+    if first.is_one_episode or other.is_one_episode:
+        return typical[0] if typical and beyond(_EPISODES, typical) == typical else None
+    actions = [one for one in largest if one[0] == "actions"]
+    return next(iter(beyond(_MOST_ENTRIES, typical) + beyond(_ONE_ACTION, actions)), None)

@@ -1,0 +1,52 @@
+"""What a log calls the entries of its observations and actions. Checkpoints keep it."""
+
+from dataclasses import dataclass, field
+
+from reform_pl.utils.errors import printable
+
+# For each column, in order, the names of its entries: "" where the log gives none.
+Naming = dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Schema:
+    observations: Naming  # Without the cameras.
+    actions: Naming
+    others: list[str] = field(default_factory=list)  # The log's other columns.
+    rate: float | None = None  # Steps a second.
+    # Under "observations" and "actions", the `networks.wraps.Angle`s that are learned without their seam.
+    angles: dict[str, list[list[float]]] = field(default_factory=dict)
+    # Likewise each unit quaternion's first entry, and then the four of the rotation on whose side its sign puts it.
+    quaternions: dict[str, list[list[float]]] = field(default_factory=dict)
+    parked: list[int] = field(default_factory=list)  # Entries of the observation whose only change is noise.
+    frame_sizes: dict[str, list[int]] = field(default_factory=dict)  # Each camera's height and width in the log.
+    limited: bool = False  # Whether `Policy` and exports keep to the limits of the log's actions.
+
+
+def labels(naming: Naming) -> list[str]:
+    """Each entry as messages call it: `speed`, `obs[2]` or `action[1] (elbow)`."""
+    return [
+        printable((f"{column}[{index}]" if len(names) > 1 else column) + (f" ({name})" if name else ""))
+        for column, names in naming.items()
+        for index, name in enumerate(names)
+    ]
+
+
+def places(naming: Naming) -> dict[str, list[int]]:
+    """The entries that each name stands for: a column, `COLUMN[2]`, a named entry, or `COLUMN/ENTRY`."""
+    found: dict[str, list[list[int]]] = {}
+    first = 0
+    for column, names in naming.items():
+        named: dict[str, list[int]] = {}
+        for place, name in enumerate(names, first):
+            found.setdefault(f"{column}[{place - first}]", []).append([place])
+            for one in {name, name.rpartition("[")[0]} - {""}:
+                named.setdefault(one, []).append(place)
+        for name, entries in named.items():
+            found.setdefault(name, []).append(entries)
+            found[f"{column}/{name}"] = [entries]
+        first += len(names)
+    whole, first = {}, 0
+    for column, names in naming.items():
+        whole[column], first = list(range(first, first + len(names))), first + len(names)
+    return {name: meanings[0] for name, meanings in found.items() if len(meanings) == 1} | whole

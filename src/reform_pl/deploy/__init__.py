@@ -1,0 +1,1 @@
+"""Using a trained policy: `Policy`, limits on its commands, exports and the server."""

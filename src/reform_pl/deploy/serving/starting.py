@@ -1,0 +1,78 @@
+"""From a stored run to a warm server."""
+
+import asyncio
+import copy
+import gc
+import logging
+from contextlib import ExitStack
+from functools import partial
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.deploy.policy import Policy
+from reform_pl.deploy.safety import SafePolicy
+from reform_pl.deploy.serving.access import key_for
+from reform_pl.deploy.serving.describing import blank_observation, description, recorded_layout
+from reform_pl.deploy.serving.recorder import recording
+from reform_pl.deploy.serving.server import Server
+from reform_pl.deploy.serving.session import Session
+from reform_pl.deploy.serving.wire import PROTOCOL_VERSION, packed, unpacked
+from reform_pl.runs.settings import ServeSettings
+from reform_pl.runs.stored import StoredRun
+from reform_pl.utils.console import without_warnings
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.threads import torch_threads
+
+log = logging.getLogger(__name__)
+
+_WARM_UP_CALLS = 20
+_PAUSE_IN_CHUNKS = 3
+
+
+def serve(settings: ServeSettings) -> None:
+    key = key_for(settings.host)
+    run = StoredRun(settings.run, settings.plugin, settings.candidates)
+    agent = run.agent
+    if settings.play:
+        if settings.play > agent.options.chunk:
+            raise UserError(f"play={settings.play} is more than the {agent.options.chunk} actions of this run's chunk.")
+        agent.options = agent.options.model_copy(update={"play": settings.play})
+    data = None if agent.preprocessor.stats.max_step or settings.max_step is not None else _own_log(run)
+    safe = SafePolicy(Policy(agent), max_step=settings.max_step, tolerance=settings.tolerance, data=data)
+    del data
+    about = description(safe)
+    pause = max(settings.pause, _PAUSE_IN_CHUNKS * about["chunk"] / (about["rate"] or float("inf")))
+    about |= {"format_version": PROTOCOL_VERSION, "run": run.description, "recording": bool(settings.record)}
+    about |= {"pause": pause, "max_message_bytes": round(1e6 * settings.max_message_mb)}
+    log.info("It takes %s.", ", ".join(f"{name} {part['shape']}" for name, part in about["observations"].items()))
+    steps = ", ".join(f"{step:.3g}" for step in safe.limits.max_step)
+    log.info(
+        "It gives %d x %d actions, which change by at most [%s] a step.", about["chunk"], len(safe.limits.low), steps
+    )
+
+    with ExitStack() as stack:
+        recorder = stack.enter_context(recording(settings.record, recorded_layout(safe))) if settings.record else None
+        stack.enter_context(torch_threads(settings.threads))
+        lenient = copy.copy(safe)
+        lenient.tolerance = None
+        _warm_up(Session(lenient, 0, pause, None), packed(blank_observation(about)))
+        server = Server(about, partial(Session, safe, settings.seed, pause, recorder), key)
+        asyncio.run(server.run(settings.host, settings.port))
+    log.info("Stopped.")
+
+
+def _own_log(run: StoredRun) -> Transitions | None:
+    """For a checkpoint that has no limits on a step. No benchmark is fetched or collected for this."""
+    try:
+        return run.load_data()[0] if run.folder.config.exists() and run.folder.read_settings().data.path else None
+    except UserError as error:
+        raise UserError(
+            f"This run has not stored its limits, and its log cannot be read. Give max_step.\n{error}"
+        ) from error
+
+
+def _warm_up(session: Session, frame: bytes) -> None:
+    with without_warnings():  # That the observation is unlike the log's.
+        for _ in range(_WARM_UP_CALLS):
+            packed(session.answer(unpacked(frame)) or {})
+    gc.collect()
+    gc.freeze()  # A full collection of all that torch has imported would outlast several ticks.

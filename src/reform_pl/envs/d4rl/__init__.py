@@ -1,0 +1,1 @@
+"""D4RL (Fu et al., 2020): its files, and its environments on today's MuJoCo."""

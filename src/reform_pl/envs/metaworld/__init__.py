@@ -1,0 +1,1 @@
+"""Meta-World (Yu et al., 2019), from cameras."""

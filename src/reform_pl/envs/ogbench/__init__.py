@@ -1,0 +1,1 @@
+"""OGBench (Park et al., 2025): its environments, its files, and collecting data as it did."""

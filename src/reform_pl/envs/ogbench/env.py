@@ -1,0 +1,99 @@
+"""OGBench's names and single-task environments."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, Self
+
+import gymnasium
+
+from reform_pl.envs.rendering import close_renderer, ensure_renderer
+from reform_pl.utils.console import silence_third_parties
+from reform_pl.utils.errors import UserError
+
+TASKS = range(1, 6)
+FRAME_SHAPE = (64, 64, 3)
+FRAME_STACK = 3
+_ID = re.compile(r"(?P<world>[\w-]+?)-(?P<style>[a-z]+)(?P<single>-singletask(-task(?P<task>\d+))?)?-v0")
+
+
+@dataclass(frozen=True)
+class OGBenchTask:
+    """One task on one dataset, such as world `cube-single`, style `noisy`, task 1."""
+
+    world: str
+    style: str
+    task: int
+
+    @classmethod
+    def parse(cls, name: str, task: int | None = None) -> Self:
+        """Read a dataset name (`scene-play-v0`) or a single-task id (`scene-play-singletask-task2-v0`)."""
+        match = _ID.fullmatch(name)
+        if not match or _registered(f"{match['world']}-singletask-v0") is None:
+            raise UserError(
+                f"{name!r} is not an OGBench dataset with single-task rewards. "
+                "An id looks like puzzle-3x3-play-singletask-task2-v0."
+            )
+        if match["task"]:
+            if task not in (None, int(match["task"])):
+                raise UserError(f"task={task} contradicts the id {name}. Give the task in one place.")
+            task = int(match["task"])
+        elif task is None:
+            task = _default_task(match["world"]) if match["single"] else 1
+        if task not in TASKS:
+            raise UserError(f"task={task} does not exist: OGBench has tasks 1 to 5.")
+        return cls(match["world"], match["style"], task)
+
+    @staticmethod
+    def dataset_in(file_name: str) -> str | None:
+        """The dataset that a file name such as `scene-play-v0-val` starts with."""
+        words = file_name.split("-")
+        for length in range(len(words) - 1, 0, -1):
+            if words[length].isalpha() and _registered("-".join([*words[:length], "singletask-v0"])):
+                return "-".join([*words[: length + 1], "v0"])
+        return None
+
+    @property
+    def dataset(self) -> str:
+        return f"{self.world}-{self.style}-v0"
+
+    @property
+    def is_visual(self) -> bool:
+        return self.world.startswith("visual-")
+
+    @property
+    def env_id(self) -> str:
+        return f"{self.world}-singletask-task{self.task}-v0"
+
+
+def _registered(env_id: str) -> object | None:
+    import ogbench  # noqa: F401  (registers its environments)
+
+    return gymnasium.registry.get(env_id)
+
+
+def _default_task(world: str) -> int:
+    with make_ogbench(f"{world.removeprefix('visual-')}-singletask-v0") as env:
+        env.reset(seed=0)
+        task = env.get_wrapper_attr("cur_task_id")
+    return int(task)
+
+
+def make_ogbench(env_id: str, **options: Any) -> gymnasium.Env:
+    silence_third_parties()
+    import ogbench  # noqa: F401  (registers its environments)
+
+    if env_id.startswith("visual-"):
+        ensure_renderer()
+    env = gymnasium.make(env_id, disable_env_checker=True, **options)
+    # The manipulation worlds settle the scene with random actions on reset, drawn from an action space that a
+    # property makes anew, unseeded, on each access. One lasting space can be seeded.
+    world = env.unwrapped
+    if isinstance(getattr(type(world), "action_space", None), property):
+        world.__class__ = type(type(world).__name__, (type(world),), {"action_space": world.action_space})
+    return _ClosesRenderer(env)
+
+
+class _ClosesRenderer(gymnasium.Wrapper):
+    def close(self) -> None:
+        close_renderer(self.unwrapped)
+        super().close()

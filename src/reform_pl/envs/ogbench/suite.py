@@ -1,0 +1,132 @@
+"""OGBench: official files where they can be had, collected ones where not."""
+
+import logging
+from pathlib import Path
+
+from reform_pl.data.formats.opening import existing_path
+from reform_pl.envs.ogbench.ant import latest_revision
+from reform_pl.envs.ogbench.collecting import (
+    PUBLISHED_EPISODES,
+    cached_path,
+    can_collect,
+    collect,
+    validation_path,
+)
+from reform_pl.envs.ogbench.env import FRAME_STACK, TASKS, OGBenchTask
+from reform_pl.envs.ogbench.files import read_ogbench, read_origin
+from reform_pl.envs.ogbench.oracles import EPISODE_ROWS
+from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.simulator import Simulator
+from reform_pl.envs.suite import Dataset, Origin, Record, Suite
+from reform_pl.storage.download import DownloadError, download
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.physics import physics_of
+
+log = logging.getLogger(__name__)
+
+OFFICIAL_URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"
+OFFICIAL_CACHE = "~/.ogbench/data"
+
+
+class OGBenchSuite(Suite):
+    tasks = len(TASKS)
+    can_collect = has_official = True
+
+    def __init__(self, env: EnvSettings, task: int | None) -> None:
+        if env.id is None:
+            raise UserError("env=ogbench needs an id, such as env.id=puzzle-3x3-play-singletask-task2-v0.")
+        self.problem = OGBenchTask.parse(env.id, task)
+        if self.problem.is_visual and env.frame_stack is None:
+            env = env.model_copy(update={"frame_stack": FRAME_STACK})
+        super().__init__(env, self.problem.task)
+
+    def run_name(self, data: DataSettings) -> str:
+        return self.problem.dataset.removesuffix("-v0") if self.env.name == "ogbench" else self.env.name
+
+    def simulator(self, data: DataSettings) -> Simulator:
+        return self._simulator("ogbench", self.problem.env_id)
+
+    def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        path = existing_path(data.single_path) if data.single_path else self._find(data, began_on)
+        transitions = self._stacked(read_ogbench(path, self.problem))
+        made_by = read_origin(path)
+        physics, revision = (physics_of(made_by["mujoco"]), made_by["revision"]) if made_by else (None, None)
+        origin: Origin = "file" if data.path else "collected" if physics else "official"
+        beside = validation_path(path)
+        validation = self._stacked(read_ogbench(beside, self.problem)) if beside.exists() else None
+
+        solved = int((transitions.masks == 0).sum())
+        if solved:
+            log.info(
+                "%s transitions (%.1f%%) solve task %d.", f"{solved:,}", 100 * solved / len(transitions), self.task
+            )
+        else:
+            log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
+        if revision and revision < latest_revision(self.problem.style):
+            log.warning(
+                "%s was collected before its recipe was corrected. Another run_dir, without data.path, gets new data.",
+                path,
+            )
+        return Dataset(transitions, origin, validation, physics, revision=revision)
+
+    def _find(self, data: DataSettings, began_on: Record | None) -> Path:
+        resumed_from = began_on and began_on["source"]
+        if data.source == "collect":
+            return self._collected(data, data.episodes or PUBLISHED_EPISODES, began_on)
+        if began_on and data.source == "auto" and resumed_from == "collected":
+            log.info("This run began on collected data, not the official dataset, and continues on it.")
+            return self._collected(data, data.episodes or began_on["transitions"] // (EPISODE_ROWS - 1), began_on)
+        if self.must_collect(data, may_collect=data.source == "auto" and resumed_from != "official"):
+            return self._collected(data, data.episodes or data.fallback_episodes or PUBLISHED_EPISODES, began_on)
+        if not began_on and (data.episodes or data.seed):
+            raise UserError(
+                f"data.{'episodes' if data.episodes else 'seed'} is for collected data, and the official dataset "
+                "would be used. Add data.source=collect, or remove it."
+            )
+        return self.official_path(data)
+
+    def must_collect(self, data: DataSettings, may_collect: bool = True) -> bool:
+        """Whether the official files cannot be had. If they can, they are now there."""
+        try:
+            self._download(data)
+        except DownloadError as error:
+            if not may_collect or not can_collect(self.problem):
+                other = (
+                    "use data.source=collect" if can_collect(self.problem) else "give data.path (no oracle can make it)"
+                )
+                raise UserError(
+                    f"{error}\nPut the official file there, set data.url to a mirror, or {other}."
+                ) from error
+            log.warning(
+                "%s\nUsing %s episodes collected here instead. Results say so, and are not the official dataset's. "
+                "data.source=official refuses this.",
+                *(error, f"{data.episodes or data.fallback_episodes or PUBLISHED_EPISODES:,}"),
+            )
+            return True
+        return False
+
+    def official_path(self, data: DataSettings) -> Path:
+        return (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
+
+    def _download(self, data: DataSettings) -> None:
+        path = self.official_path(data)
+        base = (data.url or OFFICIAL_URL).rstrip("/")
+        download(f"{base}/{path.name}", path, timeout=data.timeout, retries=data.retries)
+        beside = validation_path(path)
+        try:
+            download(f"{base}/{beside.name}", beside, timeout=data.timeout, retries=data.retries)
+        except DownloadError as error:
+            log.warning("%s Training goes on without the validation file.", error)
+
+    def _collected(self, data: DataSettings, episodes: int, began_on: Record | None) -> Path:
+        made_by = {key: began_on[key] for key in ("physics", "revision") if began_on and key in began_on}
+        path = cached_path(self.problem, episodes, data.seed, data.dir)
+        own = cached_path(self.problem, episodes, data.seed, data.dir, **made_by)
+        if own == path:
+            collect(self.problem, path, episodes, data.seed, data.workers)
+        elif not own.exists():
+            raise UserError(
+                f"This run's data was collected under other physics or by another recipe, and {own} is gone. "
+                "Name a copy in data.path."
+            )
+        return own

@@ -1,0 +1,1 @@
+"""Push-T (Chi et al., 2023), from states or pixels."""

@@ -1,0 +1,97 @@
+"""The `env` and `data` settings, as checked types. docs/configuration.md has their meanings."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.validation import (
+    Checked,
+    Count,
+    Episodes,
+    Ids,
+    Names,
+    PathList,
+    Positive,
+    Processes,
+    Repeats,
+    Side,
+    Size,
+    UserPath,
+    UserPaths,
+)
+
+
+class EnvSettings(Checked):
+    name: str
+    suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht", "metaworld"]
+    id: str | None = None
+    options: dict[str, Any] = Field(default_factory=dict)
+    observation_keys: list[str] | None = None
+    horizon: Size | None = None
+    raw_units: bool = False
+    frame_stack: Repeats | None = None
+    steps: Size | list[Size]
+    q_agg: Literal["mean", "min"] = "mean"
+    fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
+    dsrl_bound: Positive | None = None
+    mirror: bool = False
+
+    @model_validator(mode="after")
+    def _has_a_mirror(self) -> Self:
+        if self.mirror and self.suite != "pusht":
+            raise ValueError("env.mirror is for env=pusht, whose symmetry is known.")
+        return self
+
+
+class DataSettings(Checked):
+    source: Literal["auto", "official", "collect"] = "auto"
+    path: UserPaths | None = None
+    dir: UserPath | None = None
+    episodes: Episodes | None = None
+    fallback_episodes: Episodes | None = None
+    seed: Count = 0
+    workers: Processes | None = None
+    validation_share: Annotated[float, Field(ge=0, lt=1)] | None = None
+    columns: dict[str, str | list[str] | None] = Field(default_factory=dict)
+    decimal: Literal["point", "comma"] | None = None
+    reward: str | None = None
+    cameras: list[str] | None = None
+    image_size: Side | tuple[Side, Side] | None = None
+    time_axis: Literal[0, 1] | None = None
+    episode_ids: Ids | None = None
+    drop_episodes: Ids | None = None
+    task: int | str | None = None
+    mask: str | None = None
+    shift: Names | None = None
+    first_values: dict[str, float | list[float]] | None = None
+    message_types: PathList | None = None
+    skip_checks: Names | None = None
+    repair_spikes: bool = True
+    unwrap_angles: bool = True
+    action_low: float | list[float] | None = None
+    action_high: float | list[float] | None = None
+    url: str | None = None
+    timeout: Positive = 30
+    retries: Count = 2
+
+    @property
+    def paths(self) -> list[Path]:
+        return self.path if isinstance(self.path, list) else [self.path] if self.path else []
+
+    @property
+    def single_path(self) -> Path | None:
+        if len(self.paths) > 1:
+            raise UserError("A benchmark takes one data.path. For several logs, use env=custom.")
+        return next(iter(self.paths), None)
+
+
+class CollectSettings(Checked):
+    env: EnvSettings
+    task: Size | None = None  # Some env configs set it. One dataset serves every task.
+    episodes: Episodes
+    rows: int = Field(ge=2)
+    seed: Count
+    workers: Processes | None
+    out: UserPath | None

@@ -1,0 +1,1 @@
+"""Neural networks: flows, critics, image encoders, input normalisation, and their CPU kernels."""

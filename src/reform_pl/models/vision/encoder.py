@@ -1,0 +1,190 @@
+"""The stage that turns each camera's frames into keypoints."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn import functional
+
+from reform_pl.data.angles import unwrapped
+from reform_pl.data.batch import Batch
+from reform_pl.data.cameras import image_scale
+from reform_pl.data.parts import unpack
+from reform_pl.data.transitions import Transitions
+from reform_pl.models.stage import Objective, Stage
+from reform_pl.models.vision.auxiliary import AuxiliaryLosses
+from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed
+from reform_pl.models.vision.prediction import Futures
+from reform_pl.models.vision.pretrained import Backbone, Description
+from reform_pl.storage.files import array_anywhere
+from reform_pl.utils.console import progress_bar
+from reform_pl.utils.streams import StepStream, seeded_weights
+from reform_pl.utils.threads import torch_threads
+
+_BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 3e-3, 256, 64
+_SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
+# These are in half-widths of the picture. A point that hardly moves is not magnified to the others' size.
+_LEAST_DEVIATION, _JITTER = 0.05, 0.004
+# For some rows of a log's states, each camera's input to its keypoints.
+Maps = Callable[[Tensor], Sequence[Tensor]]
+
+
+class Encoder(Stage):
+    name, updates_a_round, weight_decay = "vision", 25, 0.01
+    image_scale: Tensor  # [channels]: what brings a depth into a picture's range
+    mean: Tensor  # [cameras, POINTS, 2]
+    deviation: Tensor
+
+    def __init__(
+        self,
+        channels: list[int],
+        vector_dim: int | None,
+        updates: int,
+        nudge: float,
+        pretrained: tuple[str, Description] | None,
+    ) -> None:
+        """`channels` are by camera, a lone image has no `vector_dim`, and `nudge` is a share of the picture's side."""
+        super().__init__()
+        self.channels, self.vector_dim, self.rounds = channels, vector_dim, -(-updates // self.updates_a_round)
+        self.width, self._source = len(channels) * POINTS * 2, pretrained[0] if pretrained else ""
+        self.nudge = nudge
+        self.backbone = Backbone(pretrained[1]) if pretrained else None
+        self.cameras = nn.ModuleList(
+            Keypoints(self.backbone.channels if self.backbone else count, not self.backbone) for count in channels
+        )
+        self.register_buffer("image_scale", torch.ones(sum(channels)))
+        self.register_buffer("mean", torch.zeros(len(channels), POINTS, 2))
+        self.register_buffer("deviation", torch.ones(len(channels), POINTS, 2))
+        self.requires_grad_(False)
+
+    def forward(self, observations: Tensor) -> Tensor:
+        """[batch, *observation_shape] -> [batch, vector_dim + width]: the state as it is, then the keypoints."""
+        vectors, images = self.split(observations)
+        return torch.cat([vectors, self._standardised(self.keypoints(images))], -1)
+
+    def split(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        if self.vector_dim is None:
+            return observations.flatten(1)[:, :0], observations
+        return unpack(observations, self.vector_dim)
+
+    def keypoints(self, images: Tensor) -> Tensor:
+        """[batch, height, width, channels of all cameras] -> x and y from -1 to 1 [batch, cameras, POINTS, 2]"""
+        return self._points(list(map(self._map, self.views(images))))[0]
+
+    def views(self, images: Tensor) -> tuple[Tensor, ...]:
+        """Each camera's frames, from 0 to 255."""
+        return (images.float() * self.image_scale).clamp_max(255).split(self.channels, -1)
+
+    def applied(self, data: Transitions) -> Transitions:
+        """With vectors for observations."""
+        rows = torch.as_tensor(np.union1d(data.state_index, data.state_index + 1))
+        states = np.zeros((len(data.states), (self.vector_dim or 0) + self.width), np.float32)
+        states[:, : -self.width] = data.states if data.cameras else 0
+        with torch.no_grad(), torch_threads(1), progress_bar("Seeing", len(rows), "frame", leave=False, delay=2) as bar:
+            for some in rows.split(_AT_ONCE):
+                points = self.keypoints(_frames(data, some).to(self.mean.device))
+                states[some.numpy(), -self.width :] = self._standardised(points).numpy(force=True)
+                bar.update(len(some))
+        return replace(data, states=states, cameras=None)
+
+    def augmented(self, batch: Batch, rng: Generator) -> Batch:
+        """As if each camera had been nudged, so that the policy goes by where things are beside one another."""
+        change = self._nudge(len(batch.actions), rng) / self.deviation
+        change = functional.pad(change.flatten(1), (self.vector_dim or 0, 0))
+        return batch._replace(
+            observations=batch.observations + change, next_observations=batch.next_observations + change
+        )
+
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Objective:
+        data, stream = unwrapped(data), StepStream(seed, "encoder's batches", torch.device("cpu"))
+        if data.cameras:
+            self.image_scale.copy_(torch.as_tensor(image_scale(data.cameras)))
+        rows = torch.as_tensor(data.state_index)
+
+        def views(steps: Tensor) -> Sequence[Tensor]:
+            return self.views(_frames(data, rows[steps]))
+
+        with seeded_weights(seed, "encoder's lessons"):
+            self.auxiliary = AuxiliaryLosses(data, views, _sampled_steps(data), stream.at(-1))
+        cached = self._cached_maps(data) if self.backbone else None
+
+        def losses(number: int) -> Iterator[Tensor]:
+            rng = stream.at(number)
+            for steps in torch.randint(len(data), (self.updates_a_round, _BATCH), generator=rng):
+                found = self._points(cached(rows[steps])) if cached else self._disturbed(views(steps), rng)
+                yield self.auxiliary(steps, *found, self._nudge(_BATCH, rng), rng)
+
+        def errors() -> dict[str, float]:
+            sets = {"error": data} | ({"held_out_error": unwrapped(validation)} if validation else {})
+            return {name: self._error(one, stream.at(-2)) for name, one in sets.items()}
+
+        return Objective(losses, errors)
+
+    def rate(self, done: float) -> float:
+        return _LR * (1 - done)
+
+    def finish(self, data: Transitions) -> None:
+        del self.auxiliary
+        rows = torch.as_tensor(data.state_index)[_sampled_steps(data)]
+        points = torch.cat([self.keypoints(_frames(data, some)) for some in rows.split(_AT_ONCE)])
+        self.mean.copy_(points.mean(0))
+        self.deviation.copy_(points.std(0, correction=0).clamp_min(_LEAST_DEVIATION))
+
+    def _map(self, frames: Tensor) -> Tensor:
+        return self.backbone(frames) if self.backbone else exposed(frames)
+
+    def _points(self, maps: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        points, spread = zip(*(camera(own) for camera, own in zip(self.cameras, maps, strict=True)), strict=True)
+        return torch.stack(points, 1), torch.stack(spread, 1)
+
+    def _standardised(self, points: Tensor) -> Tensor:
+        return ((points - self.mean) / self.deviation).flatten(1)
+
+    def _nudge(self, size: int, rng: Generator) -> Tensor:
+        """[size, cameras, POINTS, 2]"""
+        noise = torch.randn(size, len(self.cameras), 1 + POINTS, 2, generator=rng, device=rng.device)
+        return 2 * self.nudge * noise[:, :, :1] + _JITTER * noise[:, :, 1:]
+
+    def _disturbed(self, views: Sequence[Tensor], rng: Generator) -> tuple[Tensor, Tensor]:
+        """The keypoints of frames that are shifted, grainy, and brighter or darker. The shift is undone on them."""
+        size, height, width, _ = views[0].shape
+        right, down = torch.randint(-_SHIFT_PIXELS, _SHIFT_PIXELS + 1, (2,), generator=rng).tolist()
+        maps = []
+        for frames in views:
+            gain = 1 + _GAIN * (2 * torch.rand(size, 1, 1, 1, generator=rng) - 1)
+            frames = (gain * frames + _GRAIN * torch.randn(frames.shape[1:], generator=rng)).clamp(0, 255)
+            maps.append(functional.pad(exposed(frames), (right, -right, down, -down), mode="replicate"))
+        points, spread = self._points(maps)
+        return points - 2 * torch.tensor([right / width, down / height]), spread
+
+    @torch.no_grad()
+    def _cached_maps(self, data: Transitions) -> Maps:
+        """The pretrained model looks at each frame once."""
+        assert self.backbone
+        self.backbone.take_weights(self._source)
+        rows, maps = torch.as_tensor(np.unique(data.state_index)), None
+        with progress_bar("Seeing", len(rows), "frame", leave=False) as bar:
+            for places in torch.arange(len(rows)).split(_AT_ONCE):
+                found = torch.stack(list(map(self.backbone, self.views(_frames(data, rows[places])))), 1)
+                maps = array_anywhere((len(rows), *found.shape[1:]), np.float16) if maps is None else maps
+                maps[places.numpy()] = found.numpy()
+                bar.update(len(places))
+        assert maps is not None
+        return lambda wanted: torch.as_tensor(maps[torch.searchsorted(rows, wanted).numpy()]).float().unbind(1)
+
+    def _error(self, data: Transitions, rng: Generator) -> float:
+        steps = torch.randint(len(data), (_AT_ONCE,), generator=rng)
+        points = self.keypoints(_frames(data, torch.as_tensor(data.state_index)[steps]))
+        return float(self.auxiliary.prediction(points, *Futures(data)(steps)))
+
+
+def _frames(data: Transitions, rows: Tensor) -> Tensor:
+    """[count] of the states -> [count, height, width, channels of all cameras]"""
+    chosen = rows.numpy()
+    return torch.as_tensor(data.cameras.frames[data.cameras.index[chosen]] if data.cameras else data.states[chosen])
+
+
+def _sampled_steps(data: Transitions) -> Tensor:
+    return torch.arange(0, len(data), 1 + len(data) // _SAMPLED)

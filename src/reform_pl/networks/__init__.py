@@ -1,1 +1,0 @@
-"""The networks that agents are made of, in plain torch."""

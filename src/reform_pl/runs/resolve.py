@@ -1,0 +1,117 @@
+"""Filling in what the settings leave open, and finding mistakes before any slow work starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, cast
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from reform_pl.data.log_checks import Check
+from reform_pl.envs.ogbench.suite import OGBenchSuite
+from reform_pl.envs.registry import suite_for
+from reform_pl.runs.cli import has_own_configs, in_sweep, plain, swept_in_this_job
+from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.ignored import refuse_ignored
+from reform_pl.runs.naming import by_key, default_run_dir, free_among, learning_overrides
+from reform_pl.runs.settings import TrainSettings
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.processes import available_cores
+
+
+@dataclass(frozen=True)
+class Command:
+    """How a job was asked for."""
+
+    overrides: list[str]
+    swept: list[str]  # The keys that have other values in other jobs.
+    root: Path | None  # Under which its folder is named, unless the user has named that.
+    has_own_configs: bool  # Of the user's, through -cd or -cn.
+
+    @classmethod
+    def of(cls, config: DictConfig, listed: tuple[list[str], list[str]] | None = None) -> Self:
+        """`listed` are the overrides and the swept keys of a job that Hydra is not running."""
+        job = HydraConfig.get() if HydraConfig.initialized() else None
+        overrides, swept = listed or (list(job.overrides.task) if job else [], swept_in_this_job())
+        is_own = not job or has_own_configs(job)
+        given = TrainSettings.parse(plain(config)).run_dir
+        if given is None or not (in_sweep() or listed):
+            return cls(overrides, swept, None if given else Path("runs"), is_own)
+        # The jobs of a sweep share its run_dir as their parent, unless it is a pattern such as out/${seed}.
+        if not OmegaConf.is_interpolation(config, "run_dir"):
+            return cls(overrides, swept, given, is_own)
+        pattern = cast(dict[str, Any], OmegaConf.to_container(config))["run_dir"]
+        if "${hydra:" not in pattern and (lost := [key for key in free_among(swept) if f"${{{key}" not in pattern]):
+            raise UserError(
+                f"The jobs of each {lost[0]} would share a folder and a result. Put ${{{lost[0]}}} in run_dir."
+            )
+        return cls(overrides, swept, None, is_own)
+
+    def run_dir(self, settings: TrainSettings, more: Sequence[str] = ()) -> Path:
+        assert self.root is not None
+        return default_run_dir(self.root, settings, [*self.overrides, *more], self.swept)
+
+
+def resolve_settings(config: DictConfig, command: Command | None = None) -> TrainSettings:
+    """Settings in which `task`, `steps` and `run_dir` all have values."""
+    settings, command = TrainSettings.parse(plain(config)), command or Command.of(config)
+    suite, data = suite_for(settings.env, settings.task), settings.data
+    if data.source == "collect" and not suite.can_collect:
+        raise UserError(f"data.source=collect works for OGBench and Meta-World, not for env={settings.env.name}.")
+    env = settings.env.model_copy(update={"name": suite.run_name(data)})
+    filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
+    # The run's config must lead to its files from any folder.
+    paths, types = ([path.absolute() for path in some or ()] for some in (data.paths, data.message_types))
+    data = data.model_copy(
+        update={"path": paths[0] if len(paths) == 1 else paths or None, "message_types": types or None}
+    )
+    if settings.online.steps and "skip_checks" in suite.data_keys:  # Fine-tuning may find rewards that the log lacks.
+        data = data.model_copy(update={"skip_checks": sorted({*(data.skip_checks or ()), Check.CONSTANT_REWARDS.key})})
+    filled |= {"data": data, "init": settings.init and settings.init.absolute()}
+    if cores := _cores_for_this_job():
+        filled["device"] = settings.device.model_copy(update={"threads": settings.device.threads or cores})
+        filled["eval"] = settings.eval.model_copy(update={"envs": settings.eval.envs or cores})
+    filled["from_data"] = [f"algo.{key}" for key in settings.automatic if key in settings.algo.options]
+    settings = settings.model_copy(update=filled | {"command": learning_overrides(command.overrides)})
+    run_dir = command.run_dir(settings) if command.root else cast(Path, settings.run_dir)
+    if not RunFolder(run_dir).has_trained:  # Else the run's own settings are the measure.
+        refuse_ignored(settings, suite, by_key(command.overrides))
+    return settings.model_copy(update={"run_dir": run_dir})
+
+
+def _cores_for_this_job() -> int | None:
+    """A job's share of the machine, where a launcher runs several at a time."""
+    launcher = HydraConfig.get().launcher if in_sweep() else {}
+    if "n_jobs" in launcher:
+        jobs = launcher["n_jobs"]  # joblib reads -1 as all cores, -2 as all but one.
+        return max(1, available_cores() // (jobs if jobs > 0 else max(1, available_cores() + 1 + jobs)))
+    if "cpus_per_task" in launcher:
+        return launcher["cpus_per_task"] or 1
+    return None
+
+
+def _steps(published: int | list[int], task: int) -> int:
+    if isinstance(published, int):
+        return published
+    if task > len(published):
+        raise UserError(f"env.steps lists no count for task {task}. Give steps=...")
+    return published[task - 1]
+
+
+def with_its_source(settings: TrainSettings, command: Command) -> TrainSettings:
+    """If `data.source=auto` comes to collecting, the settings and folder are those that ask for just that."""
+    suite, data = suite_for(settings.env, settings.task), settings.data
+    if not isinstance(suite, OGBenchSuite) or data.source != "auto" or data.path or command.root is None:
+        return settings
+    if RunFolder.of(settings).has_trained:
+        return settings
+    episodes = data.episodes or data.fallback_episodes
+    overrides = ["data.source=collect", *([f"data.episodes={episodes}"] if episodes else [])]
+    apart = command.run_dir(settings, overrides)
+    if not (
+        apart.exists() and not suite.official_path(data).exists() if settings.dry_run else suite.must_collect(data)
+    ):
+        return settings
+    data = data.model_copy(update={"source": "collect", "episodes": episodes})
+    return settings.model_copy(update={"data": data, "run_dir": apart})

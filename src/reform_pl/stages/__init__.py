@@ -1,1 +1,0 @@
-"""What is fitted before an agent's own updates."""

@@ -1,0 +1,140 @@
+"""Brings what an earlier release stored to today's form, as it is opened. No other module knows of old releases.
+
+Each function takes the parsed content of one kind of file, and leaves today's own as it is. Nothing is written back.
+"""
+
+import hashlib
+import json
+import re
+from contextlib import suppress
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+from reform_pl.utils.ceilings import parsed_json
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.physics import physics_of
+
+TENSORS_VERSION = 2  # Of checkpoints, and of stages' progress.
+
+Stored = dict[str, Any]
+
+# Options that came after the first release, with the values that say what a run did before them.
+_MODEL: Stored = {"angles": [], "differences": [], "frame": [], "points": [], "standardize_values": False}
+_MODEL |= {"vision": "impala", "vision_steps": 1500, "camera_nudge": 0.01, "flow_predicts": "velocity", "play": None}
+_MODEL |= {"critic_dims": None, "critic_lr": None, "critic_noise": 0.0, "observation_noise": 0.0, "averaging": 0.0}
+_EVERY_AGENT = {f"model.{key}": value for key, value in _MODEL.items()} | {"algo.backbone": None}
+_CRITICS = {"algo.critics": 2, "algo.pessimism": 0.0, "algo.expectile": None, "algo.candidates": 1}
+_IFQL = {"algo.q_agg": "min", "algo.source": "gaussian", "algo.guide": False}
+_ONLINE = {"online.focus": 0.0, "online.critics_apart": False, "online.bonus": 0.0, "online.blur": 1.0}
+
+_RENAMED_WEIGHTS = {
+    r"^(averaged\.)?units\.": r"\1preprocessor.",
+    r"_seams\.seam$": "_angles.cut",
+    r"(observation|action)_seams\.": r"\1_angles.",
+    r"^lessons\.foresight\.": "auxiliary.prediction.",
+    r"^lessons\.": "auxiliary.",
+}
+
+
+def checkpoint(stored: Stored) -> Stored:
+    """In place, as Lightning's hook needs it."""
+    if stored["format_version"] == 1:
+        weights, options = _renamed(stored["state_dict"]), stored["hyper_parameters"]
+        # The averaged copy had blank scales of its own, and now shares the agent's.
+        weights |= {key: weights[key.removeprefix("averaged.")] for key in weights if "averaged.preprocessor." in key}
+        stored["state_dict"] = {key: one for key, one in weights.items() if not key.endswith("skipped_in_a_row")}
+        parts = options.pop("parts", None) if len(options["observation_shape"]) == 3 else None
+        dataset = {"parts": parts, "schema": options.pop("legend", None)}
+        options.setdefault("vision", "impala")
+        options["dataset"] = dataset | {"stats": options.pop("envelope", None) or _stats(options, dataset, weights)}
+        if progress := stored.get("callbacks", {}).pop("practice", None):
+            stored["FineTuningData"] = progress
+        if (data := stored.get("run", {}).get("data", {})).get("source") == "collected":
+            stored["run"]["data"] = {"physics": "", "revision": 1} | data  # The cache had no folder for each physics.
+        stored["format_version"] = TENSORS_VERSION
+    return stored
+
+
+def _renamed(weights: Stored) -> Stored:
+    for old, new in _RENAMED_WEIGHTS.items():
+        weights = {re.sub(old, new, key): value for key, value in weights.items()}
+    return weights
+
+
+def _stats(options: Stored, dataset: Stored, weights: Stored) -> Stored:
+    """The bounds stand in for the actions' range, and three deviations for the states'. No step's size is known."""
+    shape, named = (
+        options["observation_shape"],
+        sum(map(len, (dataset["schema"] or {}).get("observations", {}).values())),
+    )
+    stack, states = shape[0] // named if named and not dataset["parts"] else 1, []
+    has_features = any(options.get(key) for key in ("angles", "differences", "frame", "points"))
+    if options["standardize_observations"] and (dataset["parts"] or len(shape) == 1) and not has_features:
+        mean, scale = (weights[f"preprocessor.observation_{name}"].view(stack, -1)[0] for name in ("mean", "scale"))
+        states = [(mean - 3 * scale).tolist(), (mean + 3 * scale).tolist()]
+    actions = [weights[f"preprocessor.action_{end}"][: options["action_dim"]].tolist() for end in ("low", "high")]
+    return {"actions": actions, "max_step": [], "states": states, "frame_stack": stack}
+
+
+def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
+    """Version 1 kept only a hash of its settings and data, so it is held against the run's own."""
+    if stored["format_version"] == 1:
+        known = {key: value for key, value in settings.items() if (key, value) not in _EVERY_AGENT.items()}
+        # Which of these the hash left out depends on the algorithm.
+        optional = [key for key, value in (_CRITICS | _IFQL).items() if (key, value) in known.items()]
+        for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
+            text = json.dumps([{key: known[key] for key in known.keys() - left_out}, checksum], sort_keys=True)
+            if hashlib.sha256(text.encode()).hexdigest() == stored["made_for"]:
+                return stored | {"made_for": [settings, checksum], "weights": _renamed(stored["weights"])}
+    return stored
+
+
+def run_config(stored: Stored) -> Stored:
+    data, model = stored["data"], _MODEL | stored["model"]
+    if "command" not in stored:  # There were three experiments, which their models tell apart.
+        recipes = {"cpu": "pusht" if model["frame"] else "cpu", "small": model["generator_dims"] and "quickstart"}
+        stored["command"] = [f"experiment={name}"] if (name := recipes.get(model["name"])) else []
+    if "episode_ids" not in data and isinstance(data["path"], str):
+        data = data | _lerobot_columns(Path(data["path"]), data)
+    return stored | {"model": model, "data": {"repair_spikes": False, "unwrap_angles": False} | data}
+
+
+def _lerobot_columns(folder: Path, data: Stored) -> Stored:
+    """LeRobot's features were joined in sorted order, and a camera with `high` or `low` in its name was not seen."""
+    with suppress(OSError, ValueError, KeyError, UserError):
+        features = parsed_json((folder / "meta" / "info.json").read_bytes(), folder)["features"]
+        images = sorted(key for key in features if features[key]["dtype"] in ("image", "video"))
+        columns = {
+            field: data["columns"].get(field)
+            or sorted(key for key in features.keys() - images if key.startswith(start))
+            for field, start in (("observations", "observation"), ("actions", "action"))
+        }
+        cameras = [key for key in images if not re.search("[._](high|low)$", key)]
+        return {
+            "columns": data["columns"] | columns,
+            "cameras": cameras if data.get("cameras") is None else data["cameras"],
+        }
+    return {}
+
+
+def result(stored: Stored) -> Stored:
+    """Its settings left out later options that were at their defaults, and its physics went by MuJoCo's version."""
+    settings, versions = stored.get("settings"), stored.get("versions")
+    if isinstance(settings, dict):
+        unstated = _EVERY_AGENT | (_IFQL if stored.get("algo") == "ifql" else {})
+        unstated |= _CRITICS if "algo.q_agg" in unstated | settings else {}
+        unstated |= _ONLINE if stored.get("online_steps") else {}
+        stated = {key.partition(".")[2] for key in settings}
+        stored["settings"] = settings | {
+            key: one for key, one in unstated.items() if key.partition(".")[2] not in stated
+        }
+    if "physics" not in stored and isinstance(versions, dict) and "mujoco" in versions:
+        with suppress(ValueError):
+            stored["physics"] = physics_of(str(versions["mujoco"]))
+    return stored
+
+
+def collection(origin: Stored) -> Stored:
+    """How a file was collected."""
+    return {"revision": 1} | origin

@@ -1,0 +1,75 @@
+"""One algorithm at one size: each mode in a fresh process, so that memory and compile caches start clean."""
+
+import logging
+import tempfile
+from typing import Any
+
+from reform_pl.agents import Plan
+from reform_pl.envs.registry import suite_for
+from reform_pl.envs.settings import DataSettings
+from reform_pl.runs.build import agent_class, agent_options
+from reform_pl.runs.results import provenance
+from reform_pl.runs.settings import BenchSettings
+from reform_pl.storage.files import is_json_with, require_replaceable, write_json
+from reform_pl.training.benchmarking.acting import time_acting
+from reform_pl.training.benchmarking.updates import time_updates
+from reform_pl.training.hardware import Hardware
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.processes import available_cores, environment, run_apart
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+def benchmark(settings: BenchSettings) -> None:
+    if issubclass(agent_class(settings), Plan):
+        raise UserError("bench makes up its data, in which algo=plan would find no parts. Time a run instead.")
+    if "chunk" in settings.automatic:
+        raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
+    if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
+        settings = settings.model_copy(update={"algo": settings.algo.model_copy(update={"guide": False})})
+    require_replaceable(settings.out, is_json_with("settings", "cores"))
+    settings = settings.settled({})
+    hardware, options = Hardware(settings.device, settings.model.batch_size), agent_options(settings)
+    simulator = suite_for(settings.env, None).simulator(DataSettings())
+    if simulator is None or hardware.ranks > 1:
+        raise UserError("bench needs one device, and an env with a simulator to take its shapes from.")
+    spaces = simulator.spaces()
+    if spaces.entries:
+        raise UserError(
+            "bench has no log to take the cameras or a dict's keys from. experiments/cameras.py times acting on frames."
+        )
+    shapes = (spaces.observation_shape, len(spaces.action_low))
+    name = f"{settings.algo.name}, {settings.model.name}"
+    report: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "settings": settings.model_dump(mode="json", exclude={"out"}),
+    }
+    report |= {"device": hardware.accelerator, "cores": available_cores(), **provenance()}
+
+    if "eager" in settings.parts:
+        report["eager"] = run_apart(time_updates, settings, shapes, False, settings.rounds)
+        log.info("%s, eager: %s", name, _describe(report["eager"]))
+    if "tuned" in settings.parts:
+        report["tuned"] = run_apart(time_updates, settings, shapes, True, settings.rounds)
+        log.info("%s, tuned: %s", name, _describe(report["tuned"]))
+    if "compile" in settings.parts:
+        caches = ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "REFORM_PL_CACHE", "TMPDIR")
+        with tempfile.TemporaryDirectory() as folder, environment(dict.fromkeys(caches, folder)):
+            cold, warm = (run_apart(time_updates, settings, shapes, True, 0) for _ in range(2))
+        seconds = cold["first_update_seconds"], warm["start_to_first_update_seconds"]
+        report["compile"] = {"cold_seconds": seconds[0], "repeat_start_to_first_update_seconds": seconds[1]}
+        log.info("%s: a cold compile takes %.0f s; a repeat run reaches its first update in %.0f s.", name, *seconds)
+    if "acting" in settings.parts:
+        report["acting"] = time_acting(agent_class(settings)(*shapes, **options), simulator)
+        log.info("%s, acting: %s", name, ", ".join(f"{key} {value:.3g}" for key, value in report["acting"].items()))
+    write_json(settings.out, report)
+    log.info("Written to %s", settings.out)
+
+
+def _describe(found: dict[str, Any]) -> str:
+    return (
+        f"{found['update_ms']:.1f} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
+        f"{found['limit_ms']:.1f} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
+    )

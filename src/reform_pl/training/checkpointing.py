@@ -1,0 +1,114 @@
+"""Saving a run and its stages as they go, and stopping it when asked or when it has diverged."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, cast
+
+import torch
+from lightning import Callback, Trainer
+
+from reform_pl.models.stage import Stage, StageCheckpoint
+from reform_pl.runs.folder import RunFolder
+from reform_pl.storage import migrations
+from reform_pl.storage.checkpoints import read_tensors, write_tensors
+from reform_pl.training.monitoring import EventsLogger
+from reform_pl.training.schedule import Schedule
+from reform_pl.utils.console import progress_bar
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.signals import Interrupted, StopSignals
+
+# This many updates in a row with a non-finite gradient end the run. Reading the count costs a wait for the device.
+PATIENCE = 20
+_CHECK_EVERY = 50
+_AGREE_EVERY = 10
+_SAVE_EVERY_SECONDS = 10
+_POINTS_OF_A_CURVE = 20
+
+
+class Checkpointer(Callback):
+    def __init__(
+        self, schedule: Schedule, signals: StopSignals, record: dict[str, Any], earlier_seconds: float
+    ) -> None:
+        """`record` is plain data that each checkpoint carries under "run"."""
+        self.path, self.files_at = RunFolder.of(schedule.settings).checkpoint, schedule.files_at
+        self.signals, self.record = signals, record
+        self._started = time.monotonic() - earlier_seconds
+
+    @property
+    def seconds(self) -> float:
+        """Wall time of the run, over all its starts."""
+        return time.monotonic() - self._started
+
+    def on_train_start(self, trainer: Trainer, agent: Any) -> None:
+        self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
+
+    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
+        # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
+        self.signals.deferred = True
+        step, stop = trainer.global_step, self._agreed_stop(trainer, agent)
+        files = self.files_at(step) or ([self.path] if stop else [])
+        if not files and step % _CHECK_EVERY:
+            return
+        skipped = int(cast(Any, trainer.optimizers[0]).skipped_in_a_row)
+        if skipped >= min(PATIENCE, trainer.max_steps):
+            kept = f"The last good checkpoint is {self.path}." if self.path.exists() else "No checkpoint was saved."
+            raise UserError(
+                f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
+                f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
+            )
+        saved = files if not skipped or step == trainer.max_steps else []
+        for path in saved:
+            trainer.save_checkpoint(path, weights_only=False)
+        if stop:
+            raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
+
+    def _agreed_stop(self, trainer: Trainer, agent: Any) -> int | None:
+        """The signal to stop for. Ranks may get it at different steps, or not at all, but must stop together."""
+        if trainer.world_size == 1:
+            return self.signals.received
+        if trainer.global_step % _AGREE_EVERY:
+            return None
+        return int(
+            trainer.strategy.reduce(torch.tensor(self.signals.received or 0, device=agent.device), reduce_op="max")
+        )
+
+    def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["run"] = {**self.record, "seconds": self.seconds}
+
+
+class StageProgress(StageCheckpoint):
+    """In the run's folder. Progress from other `settings`, or data of another `checksum`, is passed over."""
+
+    def __init__(self, stage: Stage, stages: Path, settings: dict[str, Any], checksum: str) -> None:
+        self.stage, self.path = stage, stages / stage.name / "progress.pt"
+        self.made_for: list[Any] = [settings, checksum]
+        self._open = ExitStack()
+
+    def restore(self) -> dict[str, Any] | None:
+        saved: dict[str, Any] = {}
+        if self.path.exists():
+            saved = migrations.stage_progress(read_tensors(self.path, "Delete it to fit it again."), *self.made_for)
+        saved = saved if saved.get("made_for") == self.made_for else {}
+        done, total = (self.stage.updates_a_round * rounds for rounds in (saved.get("rounds", 0), self.stage.rounds))
+        if done < total:
+            self._bar = self._open.enter_context(progress_bar(self.stage.name.title(), total, "update", initial=done))
+            self._logger = EventsLogger(self.path.parent, done)
+            self._open.callback(self._logger.finalize, "stopped")
+        self._saved_at = time.monotonic()
+        return saved
+
+    def note(self, progress: dict[str, Any], errors: Callable[[], dict[str, float]]) -> None:
+        stage, rounds = self.stage, progress["rounds"]
+        self._bar.update(stage.updates_a_round)
+        if (stage.rounds - rounds) % max(1, stage.rounds // _POINTS_OF_A_CURVE) == 0 and (found := errors()):
+            scalars = {f"{stage.name}/{name}": value for name, value in found.items()}
+            self._logger.log_metrics(scalars, rounds * stage.updates_a_round)
+            self._bar.set_postfix(found, refresh=False)
+        if rounds == stage.rounds or time.monotonic() - self._saved_at >= _SAVE_EVERY_SECONDS:
+            write_tensors(self.path, {"made_for": self.made_for, **progress})
+            self._saved_at = time.monotonic()
+
+    def close(self) -> None:
+        self._open.close()

@@ -1,0 +1,133 @@
+"""Rounds of episodes between the updates, and their part in each batch."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from reform_pl.agents import Agent, Batch
+from reform_pl.data.buffer import Buffer
+from reform_pl.data.formats.experience import Played
+from reform_pl.data.module import TransitionsDataModule
+from reform_pl.data.transitions import Transitions
+from reform_pl.deploy.policy import Policy
+from reform_pl.envs.pool import Pool
+from reform_pl.runs.folder import RunFolder
+from reform_pl.training.online.playing import play_round
+from reform_pl.training.schedule import Schedule
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.seeding import derive_seed
+from reform_pl.utils.signals import Interrupted, StopSignals
+from reform_pl.utils.streams import StepStream
+from reform_pl.utils.threads import torch_threads
+
+
+def steps_played(checkpoint: dict[str, Any]) -> int:
+    return checkpoint.get(FineTuningData.__qualname__, {}).get("env_steps", 0)
+
+
+class FineTuningData(TransitionsDataModule):
+    """The offline batches, with some rows replaced by the policy's own steps once the offline updates are done.
+
+    Each episode is saved as it ends. A run that continues from an earlier checkpoint makes the same updates again, and
+    reads the episodes that it finds in place of playing them.
+    """
+
+    trainer: Any
+
+    def __init__(
+        self,
+        offline: TransitionsDataModule,
+        schedule: Schedule,
+        pool: Pool,
+        labelled: Callable[[Played], Transitions],
+        signals: StopSignals,
+    ) -> None:
+        super().__init__(offline.train, offline.validation, batch_size=offline.batch_size, seed=offline.seed)
+        self.schedule, self.pool, self.labelled, self.signals = schedule, pool, labelled, signals
+        self.folder, self.rounds, self.env_steps = RunFolder.of(schedule.settings), 0, 0
+
+    def state_dict(self) -> dict[str, int]:
+        return {"rounds": self.rounds, "env_steps": self.env_steps}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self.rounds, self.env_steps = state_dict["rounds"], state_dict["env_steps"]
+
+    def train_dataloader(self) -> Any:
+        options, capacity = self._agent.options, self.schedule.online.steps
+        like = self.as_learned(self.train.select(np.arange(1)))
+        self.buffer = Buffer(like, capacity, self.device, options.chunk, options.discount)
+        self._batches = StepStream(options.seed, "online batches", self.device)
+        earlier = [episode for number in range(self.rounds) for episode in self._stored(number).values()]
+        if (found := sum(len(episode.actions) for episode in earlier)) != self.env_steps:
+            raise UserError(
+                f"The run has learned from {self.env_steps:,} steps, and {self.folder.experience} has {found:,}. "
+                "Restore its files, or start from these weights with init= and another run_dir."
+            )
+        while earlier:
+            self._add(earlier.pop(0))
+        return super().train_dataloader()
+
+    def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
+        """Here, and not in the loader, which Lightning reads one update ahead."""
+        trainer, agent, update = self.trainer, self._agent, self.trainer.global_step
+        while update >= self.schedule.allowed_by(self.env_steps):
+            try:
+                with self.signals.at_once(), torch_threads(1):
+                    self._add_round(agent)
+            except (UserError, Interrupted) as error:
+                if not trainer.optimizers[0].skipped_in_a_row:
+                    trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
+                if isinstance(error, Interrupted):
+                    raise
+                raise UserError(f"{error}\nNo finished episode is lost, and the same command continues.") from error
+        if not self.env_steps:
+            return batch
+        online, rng = self.schedule.online, self._batches.at(update)
+        agent.critic_noise_scale = online.blur
+        fraction = online.share or self.env_steps / (self.env_steps + len(self.train))
+        rows = max(1, round(fraction * len(batch.actions)))
+
+        def mixed(new: Batch) -> Batch:
+            return Batch(*(torch.cat([one, old[rows:]]) for one, old in zip(new.tensors, batch.tensors, strict=True)))
+
+        batch = mixed(self.buffer.sample_focused(rows, online.focus, rng))
+        return (
+            batch._replace(critic_batch=mixed(self.buffer.sample_early(rows, rng))) if online.critics_apart else batch
+        )
+
+    def _add_round(self, agent: Agent) -> None:
+        episodes = self._stored(self.rounds)
+        budget = self.schedule.online.steps - self.env_steps - sum(len(e.actions) for e in episodes.values())
+        if budget < 0:
+            raise UserError(f"The run has already played more than online.steps={self.schedule.online.steps}.")
+        if missing := [slot for slot in range(self.pool.size) if slot not in episodes][:budget]:
+            seed = derive_seed(agent.options.seed, "practice", self.rounds)  # Stored runs rely on this word.
+            for slot, episode in play_round(self.pool, Policy(agent), seed, missing, budget):
+                episode.save(self._path(self.rounds, slot))
+                episodes[slot] = episode
+        for slot in sorted(episodes):
+            self._add(episodes[slot])
+        self.rounds, self.env_steps = self.rounds + 1, self.buffer.size
+
+        scalars = {"env_steps": self.env_steps, "return": np.mean([e.rewards.sum() for e in episodes.values()])}
+        if successes := [e.success.any() for e in episodes.values() if e.success is not None]:
+            scalars["success"] = np.mean(successes)
+        agent.log_scalars({f"fine_tuning/{name}": value for name, value in scalars.items()})
+
+    def _add(self, episode: Played) -> None:
+        steps = self.labelled(episode)
+        if episode.success is not None:
+            bonus = np.float32(self.schedule.online.bonus) * episode.success[: len(steps)]
+            steps = replace(steps, rewards=steps.rewards + bonus)
+        self.buffer.add(self.as_learned(steps))
+
+    def _stored(self, number: int) -> dict[int, Played]:
+        paths = {slot: self._path(number, slot) for slot in range(self.pool.size)}
+        return {slot: Played.load(path) for slot, path in paths.items() if path.exists()}
+
+    def _path(self, number: int, slot: int) -> Path:
+        return self.folder.experience / f"round{number:06}-env{slot}.npz"

@@ -1,0 +1,96 @@
+"""Worker processes that stay quiet on Ctrl-C and never outlive their parent."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+from joblib import Parallel, delayed
+
+from reform_pl.utils.console import silence_third_parties
+
+T = TypeVar("T")
+
+
+def our_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def available_cores() -> int:
+    return len(our_cores())
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    if sys.platform == "linux":  # getrusage would count the parent's peak from before exec.
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+@contextmanager
+def environment(variables: dict[str, str]) -> Iterator[None]:
+    """Set environment variables for the block."""
+    outer = {name: os.environ[name] for name in variables if name in os.environ}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in variables:
+            os.environ.pop(name, None)
+        os.environ.update(outer)
+
+
+@contextmanager
+def starting_workers() -> Iterator[None]:
+    """Workers started in this block inherit a blocked SIGINT, so that the parent alone answers Ctrl-C."""
+    # A worker of joblib's would hand down a start method that its children do not know.
+    if multiprocessing.get_start_method(allow_none=True) not in (None, *multiprocessing.get_all_start_methods()):
+        multiprocessing.set_start_method("spawn", force=True)
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Its first start would unblock the signal again.
+    outer = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, outer)
+
+
+def prepare_worker() -> None:
+    """The first thing that a worker process calls."""
+    silence_third_parties()
+    parent = multiprocessing.parent_process()
+    if parent is None or parent.sentinel is None:  # One of joblib's has no way to watch its parent.
+        return
+
+    def leave_with_parent() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def run_in_workers(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], workers: int) -> Iterator[T]:
+    """Call `function` with each job's arguments, yielding results as they come. One worker means this process."""
+    options = {"return_as": "generator_unordered", "initializer": prepare_worker, "idle_worker_timeout": 1}
+    with starting_workers():
+        return Parallel(max(1, min(workers, len(jobs))), "loky", **options)(delayed(function)(*job) for job in jobs)
+
+
+def run_apart(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` in a fresh process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), prepare_worker) as pool:
+        return pool.submit(function, *arguments).result()
