@@ -1,22 +1,20 @@
+import copy
+import gc
 import http.server
 import logging
 import os
 import threading
-import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-from forks import fork_in_place_of_spawning
 
 from reform_pl import UserError
 from reform_pl.envs.rendering import ensure_renderer
 from reform_pl.storage.files import locked
 from reform_pl.utils.console import silence_third_parties
 
-# Files that are named after all that they are made from, so that one run of the tests can leave them to the next.
-KEPT = Path(__file__).parents[1] / ".pytest_cache"
-KERNELS = KEPT / "kernels"
+# They are named after all that they are made from, so one run of the tests can leave them to the next.
+KERNELS = Path(__file__).parents[1] / ".pytest_cache" / "kernels"
 # Read when torch is imported. A thread that spins while it waits takes the core from the other test process.
 os.environ["OMP_WAIT_POLICY"] = "passive"
 
@@ -25,7 +23,6 @@ os.environ["OMP_WAIT_POLICY"] = "passive"
 def isolated(tmp_path_factory):
     """No test reaches the network or the user's caches, and parallel test processes do not fight over cores."""
     import torch  # Here, since the process that starts the workers reads this file too.
-    from repeats import spare_repeats
 
     cache = tmp_path_factory.mktemp("cache")
     KERNELS.mkdir(parents=True, exist_ok=True)
@@ -37,22 +34,39 @@ def isolated(tmp_path_factory):
         patch.setattr("reform_pl.envs.ogbench.suite.OFFICIAL_CACHE", str(tmp_path_factory.mktemp("official")))
         patch.setattr("os.fsync", lambda _: None)  # No test cuts the power.
         torch.set_num_threads(1)
-        spare_repeats(patch, KEPT / "onnx")
+        gc.freeze()  # Each full collection would go through all that torch has imported.
+        gc.set_threshold(20_000)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def ogbench_worlds_built_once():
+    """Hundreds of runs would each build the same world twice: for its spaces, and for the same file's rewards."""
+    from reform_pl.envs.ogbench import suite
+    from reform_pl.envs.simulator import Simulator
+
+    known, read_ogbench, spaces = {}, suite.read_ogbench, Simulator.spaces
+
+    def once(key, function, *arguments):
+        known[key] = known.get(key) or function(*arguments)
+        return copy.deepcopy(known[key])
+
+    def read(path, task):
+        return read_ogbench(path, task) if task.is_visual else once((path.read_bytes(), task), read_ogbench, path, task)
+
+    def shapes(simulator):
+        is_plain = simulator.suite == "ogbench" and simulator.can_share_a_process
+        return once(repr(simulator), spaces, simulator) if is_plain else spaces(simulator)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(suite, "read_ogbench", read)
+        patch.setattr(Simulator, "spaces", shapes)
         yield
 
 
 @pytest.fixture(autouse=True)
 def quiet():
     silence_third_parties()
-
-
-@pytest.fixture(autouse=True)
-def hurried(monkeypatch):
-    """A run that continues waits for the next second, to name its events after the last. Here the clock jumps."""
-    slept = []
-    clock = SimpleNamespace(**vars(time) | {"time": lambda: time.time() + sum(slept), "sleep": slept.append})
-    for module in ("reform_pl.training.monitoring", "tensorboard.summary.writer.event_file_writer"):
-        monkeypatch.setattr(f"{module}.time", clock)
 
 
 @pytest.fixture
@@ -82,12 +96,6 @@ def cube_file(tmp_path_factory):
         if not path.exists():
             collect(OGBenchTask.parse(path.stem), path, episodes=2, seed=0, workers=1)
     return path
-
-
-@pytest.fixture
-def forked_workers(monkeypatch):
-    """For workers that would import torch, where it is not their start that is tested."""
-    fork_in_place_of_spawning(monkeypatch)
 
 
 @pytest.fixture(scope="session")

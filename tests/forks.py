@@ -31,14 +31,6 @@ class Forked(multiprocessing.context.ForkServerProcess):
         super().run()
 
 
-class _Context(multiprocessing.context.ForkServerContext):
-    Process = Forked
-
-
-def fork_in_place_of_spawning(patch):
-    patch.setitem(multiprocessing.context._concrete_contexts, "spawn", _Context())
-
-
 def _run_command(name, arguments, output):
     os.setsid()
     signal.pthread_sigmask(signal.SIG_SETMASK, [])  # The fork server may have begun with SIGINT blocked.

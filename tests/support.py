@@ -17,7 +17,6 @@ import h5py
 import hydra
 import numpy as np
 import torch
-from hydra._internal.hydra import Hydra
 from lightning import Trainer
 
 from reform_pl import Transitions
@@ -45,8 +44,6 @@ def command(name, *arguments):
     with (
         mock.patch.object(sys, "argv", [name, *map(str, arguments)]),
         mock.patch.dict(os.environ),
-        # Hydra composes the config once just to see whether it asks for a sweep, which only those of -cn do.
-        contextlib.nullcontext() if "-cn" in arguments else mock.patch.object(Hydra, "get_mode", lambda *_, **__: None),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

@@ -42,7 +42,7 @@ def test_an_algorithm_from_outside_trains_on_the_pendulum_log(tmp_path, monkeypa
         597,
     )
 
-    del sys.modules["reform_pl.agents"].Agent.kinds["weighted.RewardWeighted"], sys.modules["weighted"]
+    del sys.modules["weighted"]
     succeeds("evaluate", "run=run", "plugin=weighted", "episodes=1", "audit=true")
     succeeds("export", "run=run", "plugin=weighted")
 

@@ -6,46 +6,26 @@ import sys
 
 from support import ROOT
 
+from reform_pl.__main__ import COMMANDS
+
 PACKAGE = ROOT / "src" / "reform_pl"
-# Each may import only those before it. policy.py reads checkpoints, and the commands come last.
-LAYERS = [
-    "errors",
-    "support",
-    "networks",
-    "flows",
-    "data",
-    "envs",
-    "formats",
-    "logs",
-    "collection",
-    "stages",
-    "vision",
-    "planning",
-    "agents",
-    "config",
-    "suites",
-    "runs",
-    "naming",
-    "limiting",
-    "observing",
-    "policy",
-    "doubting",
-    "safety",
-]
-LAYERS += ["evaluation", "serving", "ranking", "online", "analysis", "training", "benchmarking", "toy_example"]
+# Each may import only those before it. The commands, which lie at the top, come last.
+PACKAGES = ["utils", "storage", "data", "envs", "models", "agents", "runs", "deploy", "evaluation", "training"]
 
 
-def test_no_layer_imports_a_later_one():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if layer not in LAYERS:
-            assert path.name == "__init__.py" or "run_command(" in path.read_text(), f"{path} has no layer"
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for name in (name for name in names if name.startswith("reform_pl")):
-                assert name.split(".")[1] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {name}"
+def test_the_top_has_these_packages_and_the_commands_alone():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(PACKAGES)
+    assert {path.stem for path in PACKAGE.glob("*.py")} == {"__init__", "__main__", *COMMANDS}
+
+
+def test_no_package_imports_a_later_one():
+    for level, package in enumerate(PACKAGES):
+        for path in (PACKAGE / package).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text())):
+                names = [node.module] if isinstance(node, ast.ImportFrom) else []
+                names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+                for name in (name for name in names if name.startswith("reform_pl")):
+                    assert name.split(".")[1] in PACKAGES[: level + 1], f"{path} imports {name}"
 
 
 def test_a_simulators_worker_starts_without_torch():

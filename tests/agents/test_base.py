@@ -3,9 +3,8 @@ import copy
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from support import assert_identical, plain_trainer, random_transitions
-from torch._dynamo.backends.common import aot_autograd
-from torch._functorch.compilers import nop
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy
 from reform_pl.agents import BC, Agent, ReFORM, compiling
@@ -41,19 +40,19 @@ def test_a_non_finite_gradient_never_reaches_the_weights(reward):
     agent = ReFORM.from_data(data, **SMALL)
     before = copy.deepcopy(dict(agent.named_parameters()))
 
-    plain_trainer(2).fit(agent, iter([bad, bad]))
+    (trainer := plain_trainer(2)).fit(agent, iter([bad, bad]))
     assert_identical(dict(agent.named_parameters()), before)
-    assert agent.skipped_in_a_row == 2
+    assert trainer.optimizers[0].skipped_in_a_row == 2
 
-    plain_trainer(2).fit(agent, iter([bad, good]))
-    assert agent.skipped_in_a_row == 0
+    (trainer := plain_trainer(2)).fit(agent, iter([bad, good]))
+    assert trainer.optimizers[0].skipped_in_a_row == 0
     assert all(p.isfinite().all() for p in agent.parameters())
 
 
 @pytest.fixture
 def torchs_adam(monkeypatch):
     """The kernel's rounds otherwise, and has tests of its own."""
-    monkeypatch.setattr("reform_pl.agents.optimizer.FlatAdam.use_kernel", lambda _: None)
+    monkeypatch.setattr("reform_pl.agents.optimizer.kernel_takes", lambda bf16: False)
 
 
 def test_without_a_compiler_it_says_so_once_and_trains_eagerly(torchs_adam, monkeypatch, caplog):
@@ -67,33 +66,41 @@ def test_without_a_compiler_it_says_so_once_and_trains_eagerly(torchs_adam, monk
     assert_identical(agents[0].state_dict(), agents[2].state_dict())
 
 
-@pytest.mark.parametrize(("failing", "in_two"), [("fw_compiler", False), ("fw_compiler", True), ("bw_compiler", True)])
-def test_a_pass_that_cannot_be_compiled_falls_back_to_eager(failing, in_two, torchs_adam, monkeypatch, caplog):
-    monkeypatch.setattr("reform_pl.agents.base.watches_backward", lambda _: in_two)
+class Branching(BC):
+    def losses(self, batch, draws):
+        return super().losses(batch if batch.actions.sum() > 0 else batch._replace(actions=-batch.actions), draws)
 
-    def fail(graph, inputs):
-        raise RuntimeError("no code for this")
 
-    backend = aot_autograd(**{"fw_compiler": nop, "bw_compiler": nop, failing: fail})
-    monkeypatch.setattr(
-        torch, "compile", lambda function, compile=torch.compile, **_: compile(function, backend=backend)
-    )
+def test_losses_that_cannot_be_compiled_fall_back_to_eager(torchs_adam, caplog):
     compiling._say_once.cache_clear()
     data = random_transitions()
-    agents = [BC.from_data(data, **SMALL | {"compile": compile}) for compile in (True, False)]
+    agents = [Branching.from_data(data, **SMALL | {"compile": compile}) for compile in (True, False)]
     for agent in agents:
         plain_trainer(3).fit(agent, TransitionsDataModule(data, batch_size=8))
     assert caplog.text.count("Compiling failed") == 1
     assert_identical(agents[0].state_dict(), agents[1].state_dict())
 
 
-def test_nothing_is_compiled_for_an_apple_gpu(monkeypatch):
-    monkeypatch.setattr(BC, "device", torch.device("mps"))
-    monkeypatch.setattr("reform_pl.agents.base.StepStream", lambda *_: None)
-    agent = BC((3,), 2, **SMALL | {"compile": True})
-    agent.trainer = plain_trainer(1)
-    agent.on_train_start()
-    assert agent._objective == agent.objective
+def test_each_compiled_update_goes_through_lightnings_hooks_and_resumes_exactly(tmp_path):
+    data, norms, logged = random_transitions(), [], []
+    watch = LambdaCallback(
+        on_after_backward=lambda _, agent: norms.append(
+            torch.cat([w.grad.flatten() for w in agent.parameters()]).norm()
+        ),
+        on_train_batch_end=lambda _, __, outputs, *___: logged.append(outputs["gradient_norm"]),
+    )
+
+    def fit(steps, checkpoint=None, **options):
+        agent, trainer = BC.from_data(data, hidden_dims=(32, 32)), plain_trainer(steps, **options)
+        trainer.fit(agent, TransitionsDataModule(data, batch_size=8), ckpt_path=checkpoint)
+        trainer.save_checkpoint(tmp_path / f"{steps}.ckpt")
+        return agent.state_dict()
+
+    whole = fit(35, callbacks=[watch])
+    assert len(norms) == 35
+    torch.testing.assert_close(norms, logged)
+    fit(17)
+    assert_identical(fit(35, tmp_path / "17.ckpt"), whole)
 
 
 def test_a_plain_trainer_validates_saves_and_reloads(tmp_path):

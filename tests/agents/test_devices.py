@@ -41,7 +41,7 @@ def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
     agent, trainer = agent_for(algo, DATA), plain_trainer(1)
     trainer.fit(agent, TransitionsDataModule(DATA, batch_size=8))
     with Operations() as operations:
-        agent.update(first_batch(), trainer.optimizers[0], torch.Tensor.backward)
+        agent.training_step(first_batch(), 0)
     waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
     assert len(operations.seen) > 20
     assert [operation for operation in operations.seen if waits & set(operation.tags)] == []
@@ -50,7 +50,7 @@ def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
 @pytest.mark.parametrize("algo", ALGOS)
 def test_losses_and_actions_follow_the_weights_to_their_device(algo):
     agent, rng = agent_for(algo, DATA).to("meta"), torch.Generator()
-    batch = Batch(*(tensor.to("meta") for tensor in first_batch()))
+    batch = Batch(*(tensor.to("meta") for tensor in first_batch().tensors))
     _, scalars = agent.objective(batch, {name: draw.to("meta") for name, draw in agent.draw(8, rng).items()})
     actions = agent(batch.observations, agent.draw_noise(8, rng).to("meta"))
     assert {tensor.device.type for tensor in (actions, *scalars.values())} == {"meta"}
@@ -90,5 +90,7 @@ def test_the_gpu_agrees_with_the_cpu():
     agent, batch = agent_for("reform", DATA), first_batch()
     draws = agent.draw(8, torch.Generator().manual_seed(0))
     expected = agent.objective(batch, draws)[1]
-    found = agent.cuda().objective(Batch(*(t.cuda() for t in batch)), {k: v.cuda() for k, v in draws.items()})[1]
+    found = agent.cuda().objective(Batch(*(t.cuda() for t in batch.tensors)), {k: v.cuda() for k, v in draws.items()})[
+        1
+    ]
     torch.testing.assert_close(found, expected, check_device=False, atol=1e-4, rtol=1e-4)

@@ -130,10 +130,13 @@ def test_a_base_that_does_not_fit_is_refused_before_training(make, cause, tmp_pa
         Steer.from_data(DATA, base=make(tmp_path / "base"), **SMALL)
 
 
-def test_nothing_in_a_pt2_file_is_unpickled(monkeypatch):
+def test_nothing_in_a_pt2_file_is_unpickled():
     content, marked = pt2_content(), io.BytesIO()
-    monkeypatch.setattr(torch, "load", lambda *_, **__: pytest.fail("unpickled"))
-    assert open_base(content)(np.ones((3, 2), "f"), np.ones((3, 2), "f")).tolist() == 3 * [[[2, 2]]]
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(spoiled := io.BytesIO(), "w") as copy:
+        assert any("sample_inputs" in name for name in archive.namelist())
+        for name in archive.namelist():  # Loading this pickle, which every such file has, would now fail.
+            copy.writestr(name, b"no pickle" if "sample_inputs" in name else archive.read(name))
+    assert open_base(spoiled.getvalue())(np.ones((3, 2), "f"), np.ones((3, 2), "f")).tolist() == 3 * [[[2, 2]]]
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(marked, "w") as copy:
         for name in archive.namelist():
             copy.writestr(name, archive.read(name).replace(b'"use_pickle": false', b'"use_pickle": true'))

@@ -19,7 +19,7 @@ def test_a_batch_holds_whole_rows_drawn_uniformly():
     for batch in batches(data, 30):
         rows = [row_of[reward] for reward in batch.rewards.tolist()]
         np.add.at(counts, rows, 1)
-        for field, values in batch._asdict().items():
+        for field, values in zip(batch._fields, batch.tensors, strict=False):
             np.testing.assert_array_equal(values, getattr(data, field)[rows])
     assert stats.chisquare(counts).pvalue > 1e-3
 

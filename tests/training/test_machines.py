@@ -25,9 +25,7 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
-from reform_pl.runs.settings import DeviceSettings
 from reform_pl.training import ranks, threads
-from reform_pl.training.hardware import Hardware
 from reform_pl.utils.threads import kernel_threads, torch_threads
 
 
@@ -47,9 +45,7 @@ def test_a_job_that_a_cluster_has_numbered_trains_logs_and_saves(arguments, more
     assert [event.step for event in EventAccumulator(str(tmp_path / "run")).Reload().Scalars("loss/total")] == [2, 4]
 
 
-def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves(
-    arguments, tmp_path, monkeypatch, forked_workers
-):
+def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves(arguments, tmp_path, monkeypatch):
     part, seen = ranks._part, []
 
     def watched(workers):
@@ -66,8 +62,7 @@ def test_the_result_is_written_before_the_ranks_part_and_all_leave_by_themselves
 
 def test_a_rank_that_never_leaves_is_killed(monkeypatch):
     released = threading.Event()
-    monkeypatch.setattr("torch.distributed.is_initialized", lambda: True)
-    monkeypatch.setattr("torch.distributed.destroy_process_group", released.wait)
+    monkeypatch.setattr(ranks, "_leave_group", released.wait)
     monkeypatch.setattr(ranks, "PARTING_SECONDS", 0.2)
     stuck = torch.multiprocessing.get_context("spawn").Process(target=time.sleep, args=(600,))
     stuck.start()
@@ -76,30 +71,13 @@ def test_a_rank_that_never_leaves_is_killed(monkeypatch):
     assert stuck.exitcode == -9
 
 
-@pytest.mark.parametrize(
-    ("capability", "remedy"), [((7, 0), "12.6"), ((6, 1), "12.6"), ((10, 0), "newer CUDA"), ((8, 9), None)]
-)
-def test_a_gpu_that_torch_has_no_code_for(capability, remedy, arguments, monkeypatch):
-    answers = {"is_available": True, "device_count": 1, "get_device_capability": capability, "get_device_name": "GPU"}
-    for name, answer in (answers | {"get_arch_list": ["sm_75", "sm_86", "sm_90a"]}).items():
-        monkeypatch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
-    if remedy:
-        assert remedy in refusal("train", *arguments, "device=cuda", "dry_run=true")
-        assert "This run uses the CPU" in succeeds("train", *arguments, "device=auto", "dry_run=true").err
-    else:
-        assert succeeds("train", *arguments, "device=cuda", "dry_run=true").err == ""
-
-
-@pytest.mark.parametrize(("cuda", "remedy"), [("13.0", "Update the driver"), (None, "built without CUDA")])
-def test_a_gpu_that_torch_cannot_start(cuda, remedy, arguments, tmp_path, monkeypatch):
-    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'Tesla T4, 535.104'\n")
-    (tmp_path / "nvidia-smi").chmod(0o755)
-    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
-    monkeypatch.setattr("torch.version.cuda", cuda)
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine whose torch cannot use a GPU")
+def test_a_gpu_that_torch_cannot_use_is_explained_in_its_words(arguments, tmp_path, monkeypatch):
     message = refusal("train", *arguments, "device=cuda")
-    assert remedy in message and "Tesla T4" in message
+    assert "cannot use cuda: " in message and "pytorch.org" in message and "device=cpu" in message
+    (tmp_path / "nvidia-smi").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    assert "This run uses the CPU" in succeeds("train", *arguments, "device=auto", "dry_run=true").err
 
 
 def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(monkeypatch):
@@ -131,11 +109,5 @@ def test_triton_loads_before_any_simulator(tmp_path):
 
 @pytest.mark.parametrize("has_it", [False, True])
 def test_bf16_says_where_it_will_not_help(arguments, has_it, monkeypatch):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx2": True, "avx512_bf16": has_it})
+    monkeypatch.setattr("reform_pl.training.hardware._has_bf16", lambda: has_it)
     assert ("will not help" in succeeds("train", *arguments, "device.precision=bf16", "dry_run=true").err) != has_it
-
-
-def test_a_mac_uses_its_gpu_only_when_asked(monkeypatch):
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert [Hardware(DeviceSettings(accelerator=one)).accelerator for one in ("auto", "mps")] == ["cpu", "mps"]

@@ -73,14 +73,6 @@ def test_conflicts_are_refused_by_name_and_change_nothing(arguments, run, cube_f
     assert {path: path.read_bytes() for path in run.rglob("*") if path.is_file()} == before
 
 
-def test_a_run_keeps_the_recipe_that_its_experiment_had_when_it_began(cube_file, run):
-    arguments = ["train", "compile=false", "eval.episodes=0", f"data.path={cube_file}", f"run_dir={run}"]
-    succeeds(*arguments, "experiment=earlier/quickstart-1", "steps=1")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=quickstart", "steps=2").out
-    assert (result_of(run)["steps"], result_of(run)["settings"]["algo.distill"]) == (2, True)
-    assert "other settings" in command(*arguments, "experiment=quickstart", "model.lr=1").err
-
-
 def test_a_run_continues_from_its_stored_settings_once_its_experiment_has_changed(
     cube_file, run, tmp_path, monkeypatch
 ):
@@ -92,10 +84,31 @@ def test_a_run_continues_from_its_stored_settings_once_its_experiment_has_change
     recipe = conf / "experiment" / "quickstart.yaml"
     recipe.write_text(recipe.read_text().replace("tau: 0.02", "tau: 0.5").replace("episodes: 100", "episodes: 7"))
     assert "other settings" in refusal(*arguments, f"run_dir={run}", "model.lr=1")
-    assert "earlier recipe" in succeeds(*arguments, f"run_dir={run}").out
+    assert "model.tau: the run has 0.02" in succeeds(*arguments, f"run_dir={run}").err
     assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
     succeeds(*arguments, f"run_dir={tmp_path}/new")
     assert result_of(tmp_path / "new")["settings"]["model.tau"] == 0.5
+
+
+def test_only_what_is_typed_can_conflict_with_a_run(arguments, run, cube_file, tmp_path):
+    begun = [*arguments, "algo=fql", "model.lr=0.01", "seed=3"]
+    succeeds(*begun, "steps=2")
+    succeeds(*begun, f"run_dir={tmp_path}/whole")
+    bare = ["train", f"run_dir={run}", "compile=false", "eval.episodes=0"]
+    assert "already finished" in succeeds(*bare).out
+    for typed in ("model=paper", "algo=reform", "model.lr=3e-4", "seed=0", "env.q_agg=min", "experiment=cpu"):
+        assert "other settings" in refusal(*bare, typed)
+    assert "seed: the run has 3" in succeeds(*bare, "steps=4", "model.lr=0.01").err
+    assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
+
+
+def test_an_edit_of_the_users_own_config_is_not_passed_over(arguments, tmp_path):
+    (tmp_path / "mine" / "algo").mkdir(parents=True)
+    arguments = ["train", "-cd", tmp_path / "mine", *arguments[1:], "algo=own"]
+    (tmp_path / "mine/algo/own.yaml").write_text("{defaults: [reform, _self_], name: own, q_loss_coef: 1}")
+    succeeds(*arguments)
+    (tmp_path / "mine/algo/own.yaml").write_text("{defaults: [reform, _self_], name: own, q_loss_coef: 2}")
+    assert "algo.q_loss_coef: the run has 1.0, the command has 2.0" in refusal(*arguments)
 
 
 def test_someone_elses_config_is_not_overwritten(arguments, run):
@@ -170,7 +183,14 @@ def test_official_data_is_downloaded_into_the_cache(server, cube_file, run, tmp_
 
 def test_a_failed_download_falls_back_to_collecting_and_the_run_keeps_to_it(server, run, tmp_path, monkeypatch):
     monkeypatch.setattr(datasets, "Demonstrator", lambda world, style, rows: Demonstrator(world, style, rows - 980))
-    arguments = ["train", *QUICK, f"data.url={server.url}", f"data.dir={tmp_path}/cache", f"run_dir={run}"]
+    arguments = [
+        "train",
+        *QUICK,
+        f"data.url={server.url}",
+        "data.retries=0",
+        f"data.dir={tmp_path}/cache",
+        f"run_dir={run}",
+    ]
     outcome = succeeds(*arguments, "data.episodes=1", "data.workers=1")
     assert "Using 1 episodes collected" in outcome.err
     assert result_of(run)["data"].items() >= {"source": "collected", "transitions": 20}.items()
@@ -188,7 +208,16 @@ def test_a_run_that_falls_back_has_the_published_size_and_a_folder_apart(
     asked = []
     monkeypatch.setattr(OGBenchSuite, "_collected", lambda _, __, count, ___: asked.append(count) or cube_file)
     monkeypatch.chdir(tmp_path)
-    arguments = ["train", *recipe, *QUICK, "algo.chunk=1", "algo=bc", f"data.url={server.url}", "data.dir=cache"]
+    arguments = [
+        "train",
+        *recipe,
+        *QUICK,
+        "algo.chunk=1",
+        "algo=bc",
+        f"data.url={server.url}",
+        "data.retries=0",
+        "data.dir=cache",
+    ]
     succeeds(*arguments)
     (collected,) = [path.parent for path in tmp_path.rglob("result.json")]
     assert asked == [episodes] and "data.source-collect" in str(collected)

@@ -31,7 +31,7 @@ def arguments(tmp_path, monkeypatch):
     return [*QUICK, "env=custom", f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log(400, 3, 1))}"]
 
 
-def test_two_ranks_draw_apart_agree_resume_and_write_one_result(arguments, tmp_path, monkeypatch, forked_workers):
+def test_two_ranks_draw_apart_agree_resume_and_write_one_result(arguments, tmp_path, monkeypatch):
     (tmp_path / "spy.py").write_text(SPY)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("SPY_FOLDER", str(tmp_path))

@@ -33,8 +33,8 @@ def compare(monkeypatch):
             weight.data += jitter * torch.randn_like(weight)
 
         def results(fused):
-            for user in ("networks.mlp", "flows.flow"):
-                monkeypatch.setattr(f"reform_pl.{user}.can_fuse", lambda _: fused)
+            for user in ("mlp", "flows.flow"):
+                monkeypatch.setattr(f"reform_pl.models.{user}.can_fuse", lambda _: fused)
             with torch.no_grad():
                 unrecorded = function(*inputs)
             outputs = function(*inputs)
@@ -84,8 +84,8 @@ def test_a_pullback_is_what_autograd_finds(rows, fused, features, monkeypatch):
     critics = MLP((features,), 3, (9,), 1, layer_norm=True, ensemble=(4,))
     observations, inputs = torch.randn(rows, features), torch.randn(rows, 3, requires_grad=True)
     expected = {flow: flow(observations, inputs)[0], critics: critics(observations, inputs)}
-    for user in ("networks.mlp", "flows.flow"):
-        monkeypatch.setattr(f"reform_pl.{user}.can_fuse", lambda _: fused)
+    for user in ("mlp", "flows.flow"):
+        monkeypatch.setattr(f"reform_pl.models.{user}.can_fuse", lambda _: fused)
     for module, outputs in expected.items():
         gradient, (found, pull) = torch.randn_like(outputs), module.pullback(observations, inputs.detach())
         wanted = (outputs, *torch.autograd.grad(outputs, inputs, gradient))

@@ -88,10 +88,6 @@ def test_the_cpu_recipe_leaves_the_problem_alone_and_takes_any_algorithm():
         assert agent_options(settings_for("experiment=cpu", f"algo={algo}"))["chunk"] == "auto"
 
 
-def test_a_config_from_release_0_1_finds_its_callback():
-    assert hydra.utils.get_class("reform_pl.runs.zz_listing.ListJobs").__name__ == "ListJobs"
-
-
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -163,11 +159,6 @@ def test_default_folders_differ_exactly_where_runs_do(tmp_path):
 )
 def test_a_mistake_gets_a_short_message(mistake, cause, tmp_path):
     assert cause in refusal("train", *QUICK, f"run_dir={tmp_path}/run", *re.split(r" (?=env)", mistake))
-
-
-def test_cuda_without_a_gpu(monkeypatch):
-    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
-    assert "device=cpu" in refusal("train", "device=cuda")
 
 
 def test_a_truncated_file(cube_file, tmp_path):

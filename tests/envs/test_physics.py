@@ -81,6 +81,8 @@ def test_a_run_from_before_the_caches_were_kept_apart_continues_on_its_own(insta
         file.rename(tmp_path / "collected" / file.name)
     checkpoint = checkpoint_of(tmp_path / "old")
     del checkpoint["run"]["data"]["physics"]
+    checkpoint["format_version"] = 1
+    del checkpoint["hyper_parameters"]["dataset"]
     torch.save(checkpoint, tmp_path / "old" / "checkpoints" / "last.ckpt")
 
     install("3.3.7")

@@ -12,7 +12,7 @@ def test_the_flop_count_of_behaviour_cloning():
     assert matrix_flops(agent_for("bc", data), TransitionsDataModule(data, batch_size=8)) == 2 * 8 * (2 * 128 + 80)
 
 
-def test_the_command_writes_its_measurements(forked_workers, tmp_path):
+def test_the_command_writes_its_measurements(tmp_path):
     quick = ["parts=[eager]", "rounds=2", "seconds=0.01", "transitions=100", "env=antmaze-umaze-v2"]
     succeeds("bench", *TINY, *quick, f"out={tmp_path}/bench.json")
     found = json.loads((tmp_path / "bench.json").read_text())["eager"]

@@ -21,7 +21,7 @@ def short_file(tmp_path_factory):
     return path
 
 
-def test_any_number_of_workers_gives_the_same_data(short_file, tmp_path, forked_workers):
+def test_any_number_of_workers_gives_the_same_data(short_file, tmp_path):
     succeeds("collect", "env=cube-single-noisy", "episodes=2", f"rows={ROWS}", "workers=2", f"out={tmp_path}")
     for name in (short_file.name, datasets.validation_path(short_file).name):
         np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(short_file.with_name(name))))
@@ -129,17 +129,19 @@ def test_a_run_that_began_on_the_uncorrected_explore_data_continues_on_it(tmp_pa
     data = ["env=antmaze-large-noisy", "data.source=collect", "data.episodes=1", "data.workers=1"]
     arguments = ["train", *QUICK, *data, f"data.dir={tmp_path}"]
     with monkeypatch.context() as patch:
-        patch.delitem(ant._ACTION_NOISE, ("explore", 2))
+        patch.setitem(ant._ACTION_NOISE, "explore", 0.2)
+        patch.setattr(datasets, "latest_revision", lambda _: 1)
         succeeds(*arguments, f"run_dir={tmp_path}/old")
     (path,) = tmp_path.rglob("antmaze-large-explore-1x1001-seed0.npz")
     began_on = result_of(tmp_path / "old")["data"]
     succeeds(*arguments, f"run_dir={tmp_path}/new")
     corrected = result_of(tmp_path / "new")["data"]
-    assert ("revision" in began_on, corrected["revision"]) == (False, 2)
+    assert (began_on["revision"], corrected["revision"]) == (1, 2)
     assert corrected["sha256"] != began_on["sha256"]
-    path.unlink()  # Even if the cache has been cleared.
     assert "before its recipe was corrected" in succeeds(*arguments, f"run_dir={tmp_path}/old", "steps=5").err
     assert result_of(tmp_path / "old")["data"] == began_on
+    path.unlink()
+    assert "is gone" in refusal(*arguments, f"run_dir={tmp_path}/old", "steps=6")
 
 
 def test_a_released_explore_file_is_still_read_and_is_not_taken_for_a_corrected_one(tmp_path):

@@ -26,6 +26,7 @@ from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.reporting.gather import gather
 from reform_pl.evaluation.reporting.grouping import arrange
 from reform_pl.models.flows.sources import Ball
+from reform_pl.runs import cli
 from reform_pl.training.online.playing import play_round
 
 HERE = Path(__file__).parent
@@ -227,7 +228,7 @@ def test_critics_apart_see_the_failures_that_focus_keeps_from_the_flow(arguments
     succeeds(*arguments, *practice, "online.critics_apart=true", "model.batch_size=64", "data.validation_share=0")
     episodes = [Played.load(path) for path in (tmp_path / "run" / "experience").glob("*.npz")]
     failed = np.concatenate([episode.observations for episode in episodes if not episode.success.any()])
-    of_flow, of_critics = np.isin(batches[-1].observations, failed).all(1).reshape(2, 64)
+    of_flow, of_critics = (np.isin(one.observations, failed).all(1) for one in (batches[-1], batches[-1].for_critics))
     assert of_flow.sum() == 0 < of_critics.sum()
 
 
@@ -252,13 +253,17 @@ def test_the_critics_noise_is_lowered_once_practice_begins(arguments, monkeypatc
     assert min(deviations[:2]) > 0.3 > 0.03 > deviations[-1] > 0
 
 
-@pytest.mark.parametrize(("recipe", "focus"), [("cpu-1", None), ("cpu-2", 0.67)])
-def test_a_run_that_practised_under_an_earlier_recipe_keeps_it(recipe, focus, arguments, tmp_path):
-    arguments = [key for key in arguments if key not in ("model=small", "algo=ifql")]
-    succeeds(*arguments, f"experiment=earlier/{recipe}", "online.steps=8")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=cpu", "online.steps=16").out
-    settings = result_of(tmp_path / "run")["settings"]
-    assert (settings.get("online.focus"), settings.get("online.critics_apart")) == (focus, None)
+def test_a_fine_tuned_run_keeps_its_method_when_the_recipe_changes(arguments, tmp_path, monkeypatch):
+    monkeypatch.setattr(cli, "CONF_DIR", conf := shutil.copytree(cli.CONF_DIR, tmp_path / "conf"))
+    arguments = [*(key for key in arguments if key not in ("model=small", "algo=ifql")), "experiment=cpu"]
+    succeeds(*arguments, "online.steps=8")
+    recipe = conf / "experiment" / "cpu.yaml"
+    recipe.write_text(recipe.read_text().replace("focus: 0.9", "focus: 0.1"))
+    assert "online.focus: the run has 0.9" in succeeds(*arguments, "online.steps=16").err
+    assert (result_of(tmp_path / "run")["settings"]["online.focus"], result_of(tmp_path / "run")["online_steps"]) == (
+        0.9,
+        16,
+    )
 
 
 def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():

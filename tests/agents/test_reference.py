@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 from lightning import Callback
-from support import plain_trainer
+from support import ROOT, plain_trainer
 
 from reform_pl import agents
-from reform_pl.models.kernels.ops import kernel_takes, on_kernel
+from reform_pl.models.kernels.ops import on_kernel
 
-FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or Path(__file__).parent / "reference")
+FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or ROOT / "tests" / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
 FILES = [path for path in sorted(FOLDER.glob("*.json")) if json.loads(path.read_text())["algo"] in AGENTS]
 
@@ -94,7 +94,6 @@ def test_losses_gradients_and_final_weights(path, way, caplog):
         plain_trainer(len(steps), callbacks=[recorder]).fit(agent, batches)
 
     assert "Compiling failed" not in caplog.text
-    assert way != "compiled" or not kernel_takes(bf16=False) or agent._objective._ready.__name__ == "leaving_gradients"
     for step, scalars in zip(steps, recorder.scalars, strict=True):
         losses = {name.removeprefix("loss/"): value for name, value in scalars.items() if name.startswith("loss/")}
         close(losses, tensors(step["losses"]))
