@@ -34,11 +34,11 @@ data:
 online:
   steps: 0 # In the environment, after the offline updates.
   updates_per_step: 1.0
-  share: null # Of each batch, for new data. null is its share of all the data.
+  share: null # Of each batch, for new data. null is its fraction of all the data.
   focus: 0.0 # Of that new data, for steps after which the reward rose.
   critics_apart: false # The critics draw their own new data, with its failures, whatever the focus.
   bonus: 0.0 # Added to the reward of each new step that succeeds.
-  blur: 1.0 # The share of model.critic_noise that is kept.
+  blur: 1.0 # The fraction of model.critic_noise that is kept.
   envs: 4
   eval_every: 10000
   timeout: 300
@@ -75,7 +75,7 @@ hydra:
       data.source     official, collect (made here), or auto (official, else collect)
       data.path       a file, folder or pattern to train on; python -m reform_pl.inspect shows how it is read
       data.episodes   how many episodes to collect
-      online.steps    steps of practice in the environment, after the updates
+      online.steps    steps of fine-tuning in the environment, after the updates
       init            a run whose weights to start from
       eval.episodes   0 skips rollouts
       dry_run         true lists each job with its folder and state, and runs none

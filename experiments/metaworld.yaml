@@ -1,4 +1,4 @@
-# Cloning 25 demonstrations from one camera. Add 'data.cameras=[]' run_dir=... for a policy without it. See docs/cameras.md.
+# Behaviour cloning of 25 demonstrations from one camera. Add 'data.cameras=[]' run_dir=... for a policy without it. See docs/cameras.md.
 #   python -m reform_pl.train -cd experiments -cn metaworld
 defaults:
   - train

@@ -132,7 +132,7 @@ def study(folder: str) -> Lines:
 
 
 def curves(folder: str, label: str, along: str) -> Lines:
-    """Success in %, a row for each seed. Rounds of practice end near their thousands, not on them."""
+    """Success in %, a row for each seed. Rounds of fine-tuning end near their thousands, not on them."""
     seeds = runs(f"{folder}/*")
     header = [label, *(f"{point.get(along, 0) / 1000:.0f}" for point in seeds[0]["curve"])]
     rows = [[f"Seed {run['seed']}", *(f"{100 * point['success']:g}" for point in run["curve"])] for run in seeds]
@@ -191,7 +191,7 @@ def serving() -> Lines:
     return lines
 
 
-def practice() -> Lines:
+def fine_tuning() -> Lines:
     lines = [["Thousand steps", *(f"Task {task}" for task in TASKS)]]
     for thousands in (0, 50, 100):
         points = ([run["curve"] for run in runs(f"online/task{task}/*")] for task in TASKS)
@@ -222,8 +222,8 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
     "clean": partial(study, "cpu-study/cube-single-clean-task2"),
     "ablations": partial(study, "cpu-ablations/cube-single-noisy-task2"),
-    "cube-practice": practice,
-    "push-t-practice": partial(curves, "pusht-online", "Thousand steps of practice", "env_steps"),
+    "cube-online": fine_tuning,
+    "push-t-online": partial(curves, "pusht-online", "Thousand steps online", "env_steps"),
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
     "breakdown": breakdown,

@@ -20,8 +20,8 @@ import torch
 from lightning import Trainer
 
 from reform_pl import Transitions
-from reform_pl.runs.build import agent_class, agent_options
 from reform_pl.runs.cli import CONF_DIR
+from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.resolve import resolve_settings
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,7 @@ from support import QUICK, ROOT, command, succeeds
 
 from reform_pl.evaluation.reporting.gather import gather
 from reform_pl.evaluation.reporting.grouping import arrange
-from reform_pl.evaluation.reporting.summary import summarize
+from reform_pl.evaluation.reporting.statistics import summarize
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}

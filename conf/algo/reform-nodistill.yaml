@@ -1,4 +1,4 @@
-# ReFORM(NoDistill): acts and differentiates through the whole cloning flow.
+# ReFORM(NoDistill): acts and differentiates through the whole BC flow.
 defaults:
   - reform
   - _self_

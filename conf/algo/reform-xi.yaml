@@ -1,4 +1,4 @@
-# Gaussian(xi): cloning starts from a Gaussian, and the noise stays in the ball that holds a share xi of it.
+# Gaussian(xi): the BC flow starts from a Gaussian, and the noise stays in the ball that holds a fraction xi of it.
 defaults:
   - reform
   - _self_

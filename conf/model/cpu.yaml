@@ -1,4 +1,4 @@
-# The networks of experiment=cpu: a wide cloning flow, small critics, and averaged weights.
+# The networks of experiment=cpu: a wide BC flow, small critics, and averaged weights.
 defaults:
   - /_features@_here_
   - _self_

@@ -1,42 +1,27 @@
 """Offline reinforcement learning with flow policies."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError as UserError
 
 if TYPE_CHECKING:
-    from reform_pl.data.module import TransitionsDataModule
-    from reform_pl.data.transitions import Transitions
-    from reform_pl.deploy.policy import Policy, load_policy
-    from reform_pl.deploy.safety import SafePolicy
-    from reform_pl.deploy.serving.client import Client
-    from reform_pl.envs.loading import load_transitions
-
-__all__ = [
-    "Client",
-    "Policy",
-    "SafePolicy",
-    "Transitions",
-    "TransitionsDataModule",
-    "UserError",
-    "load_policy",
-    "load_transitions",
-]
+    from reform_pl.data.module import TransitionsDataModule as TransitionsDataModule
+    from reform_pl.data.transitions import Transitions as Transitions
+    from reform_pl.deploy.policy import Policy as Policy
+    from reform_pl.deploy.policy import load_policy as load_policy
+    from reform_pl.deploy.safety import SafePolicy as SafePolicy
+    from reform_pl.deploy.serving.client import Client as Client
+    from reform_pl.envs.loading import load_transitions as load_transitions
 
 # Imported on first use, so that the client, simulator workers and --help start without torch.
-_HOMES = {
-    "Client": "deploy.serving.client",
-    "Policy": "deploy.policy",
-    "SafePolicy": "deploy.safety",
-    "Transitions": "data.transitions",
-    "TransitionsDataModule": "data.module",
-    "load_policy": "deploy.policy",
-    "load_transitions": "envs.loading",
-}
+_HOMES = {"Transitions": "data.transitions", "TransitionsDataModule": "data.module", "load_transitions": "envs.loading"}
+_HOMES |= {"Policy": "deploy.policy", "load_policy": "deploy.policy", "SafePolicy": "deploy.safety"}
+_HOMES |= {"Client": "deploy.serving.client", "UserError": "utils.errors"}
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return resolve_name(f"{__name__}.{_HOMES[name]}:{name}")

@@ -31,8 +31,7 @@ from reform_pl.agents.losses import quantile
 from reform_pl.data.automatic import action_correlation, choose_steps
 from reform_pl.data.returns import logged_returns
 from reform_pl.data.sampling import Sampler
-from reform_pl.models.critic import aggregate
-from reform_pl.models.flows.flow import Flow
+from reform_pl.models import Flow, aggregate
 
 DATA = random_transitions()
 WITH_CRITICS = ["reform", "reform-mlp", "reform-gaussian", "reform-nodistill", "fql", "dsrl", "laser", "qc"]

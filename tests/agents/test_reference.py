@@ -12,7 +12,7 @@ from lightning import Callback
 from support import ROOT, plain_trainer
 
 from reform_pl import agents
-from reform_pl.models.kernels.ops import on_kernel
+from reform_pl.models import on_kernel
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or ROOT / "tests" / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}

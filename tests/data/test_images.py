@@ -8,7 +8,7 @@ from support import ALGOS, QUICK, agent_for, result_of, succeeds
 from reform_pl import UserError, load_transitions
 from reform_pl.data.sampling import Sampler, random_shift
 from reform_pl.envs import rendering
-from reform_pl.envs.wrappers import with_array_observations
+from reform_pl.envs.simulator import with_array_observations
 
 CPU = torch.device("cpu")
 

@@ -3,7 +3,7 @@ import pytest
 from support import QUICK, flat_log, refusal, result_of, settings_for, succeeds, write_hdf5
 
 from reform_pl.envs.registry import suite_for
-from reform_pl.runs.build import agent_options
+from reform_pl.runs.identity import agent_options
 
 
 def test_real_door_demonstrations_train_and_evaluate(real_data, tmp_path):

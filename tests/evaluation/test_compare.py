@@ -10,8 +10,7 @@ import torch
 from support import QUICK, checkpoint_of, refusal, succeeds
 
 from reform_pl.evaluation.ranking.checks import Check
-from reform_pl.evaluation.ranking.model_rollouts import ModelRollouts
-from reform_pl.evaluation.ranking.models import MEMBERS, Prediction
+from reform_pl.evaluation.ranking.models import MEMBERS, ModelRollouts, Prediction
 from reform_pl.models.features import Features
 
 LENGTH = 25
@@ -79,7 +78,7 @@ def test_estimates_are_the_real_returns_and_the_models_are_kept(runs, tmp_path, 
     assert report["check"]["estimated_return"] == pytest.approx(report["check"]["logged_return"], rel=0.05)
     assert (tmp_path / "first" / "ranking.png").read_bytes().startswith(b"\x89PNG")
 
-    monkeypatch.setattr("reform_pl.evaluation.ranking.fitting._fit", None)
+    monkeypatch.setattr("reform_pl.evaluation.ranking.models._fit", None)
     succeeds(*arguments, f"out={tmp_path}/again")
     assert ranking_in(tmp_path / "again") == report
 

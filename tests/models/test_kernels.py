@@ -4,14 +4,12 @@ import pytest
 import torch
 
 from reform_pl.agents.optimizer import FlatAdam, Group
+from reform_pl.models import MLP, Ball, Flow, on_kernel
 from reform_pl.models.flows.boundaries import Bounce, Boundary, Reflect
-from reform_pl.models.flows.flow import Flow
-from reform_pl.models.flows.sources import Ball
 from reform_pl.models.kernels import library, ops
 from reform_pl.models.kernels.impala import can_fuse_stages
-from reform_pl.models.kernels.ops import Euler, kernel_takes, on_kernel
+from reform_pl.models.kernels.ops import Euler, kernel_takes
 from reform_pl.models.layers import gelu
-from reform_pl.models.mlp import MLP
 from reform_pl.models.vision.impala import ImpalaEncoder
 from reform_pl.utils.threads import kernel_threads
 

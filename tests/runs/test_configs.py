@@ -5,8 +5,8 @@ import pytest
 from support import ALGOS, QUICK, command, refusal, settings_for
 
 from reform_pl import UserError
-from reform_pl.runs.build import agent_options
 from reform_pl.runs.cli import CONF_DIR, plain
+from reform_pl.runs.identity import agent_options
 from reform_pl.runs.naming import default_run_dir
 from reform_pl.runs.settings import TrainSettings
 

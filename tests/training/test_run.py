@@ -168,7 +168,7 @@ def test_a_sweep_gives_separate_runs_and_survives_a_failed_job(arguments, run, t
 
 def test_paper_size_on_a_cpu_names_the_small_model_before_any_data_is_sought(tmp_path):
     outcome = command("train", "device=cpu", "data.source=official", "model.batch_size=2", f"run_dir={tmp_path}")
-    assert "3,000,000 updates will take" in outcome.err
+    assert "this run has 3,000,000" in outcome.err
     assert "model=small" in outcome.err
 
 

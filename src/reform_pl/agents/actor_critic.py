@@ -4,16 +4,14 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.agents.base import Agent
-from reform_pl.agents.losses import Draws, Scalars, draw_for_bc, td_loss
+from reform_pl.agents.losses import Draws, Losses, Scalars, draw_for_bc, td_loss, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models.critic import Aggregate, Critic, aggregate
-from reform_pl.models.flows.sources import Source
-from reform_pl.models.mlp import MLP
+from reform_pl.models import MLP, Aggregate, Critic, Source, aggregate
 from reform_pl.utils.validation import InnerFraction, NonNegative, Repeats
 
 
 class ActorCritic(Agent):
-    """Critics, their target and a cloning flow. The policy is that flow, until a subclass says what to `propose`."""
+    """Critics, their target and a BC flow. The policy is that flow, until a subclass says what to `propose`."""
 
     class Options(Agent.Options):
         q_agg: Aggregate = "mean"
@@ -70,7 +68,7 @@ class ActorCritic(Agent):
         return self.noise_source.sample((size, self.action_dim), rng)
 
     def draw_shared(self, source: Source, size: int, rng: Generator) -> Draws:
-        """For `shared_terms`, beside "next_noise". `source` is the cloning flow's."""
+        """For `shared_terms`, beside "next_noise". `source` is the BC flow's."""
         return draw_for_bc(source, (size, self.action_dim), rng) | self.draw_for_critics(size, rng)
 
     def draw_for_critics(self, size: int, rng: Generator) -> Draws:
@@ -78,6 +76,10 @@ class ActorCritic(Agent):
             noise = torch.randn(size, *self.observation_shape, generator=rng, device=rng.device)
             return {"critic_noise": noise.mul_(self.critic_noise_scale)}
         return {}
+
+    def losses(self, batch: Batch, draws: Draws) -> Losses:
+        terms, statistics = self.shared_terms(batch, draws)
+        return Losses(weighted_sum(terms), terms, statistics)
 
     def shared_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         """The losses of the critics and the BC flow, and statistics of Q."""

@@ -15,10 +15,9 @@ from reform_pl.agents.options import AgentOptions
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.flows.sources import Gaussian, Source
-from reform_pl.models.preprocessor import Preprocessor, describe_dataset
-from reform_pl.models.stage import Stage
-from reform_pl.models.vision.options import backbone_for, choose_vision
+from reform_pl.models import Gaussian, Preprocessor, Source, Stage
+from reform_pl.models.preprocessor import describe_dataset
+from reform_pl.models.vision.encoder import backbone_for, choose_vision
 from reform_pl.storage.checkpoints import Checkpointed
 from reform_pl.utils.streams import StepStream, seeded_weights
 

@@ -6,8 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
-from reform_pl.models.flows.flow import Flow
-from reform_pl.models.flows.sources import Source
+from reform_pl.models import Flow, Source
 
 Draws = dict[str, Tensor]
 Scalars = dict[str, Tensor]

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from reform_pl.models.kernels.adam import KernelAdam
-from reform_pl.models.kernels.ops import kernel_takes
+from reform_pl.models.kernels.ops import KernelAdam, kernel_takes
 
 # Each weight starts on a 64-byte boundary. This and the order of the weights are part of the checkpoint format.
 _ALIGNMENT = 16

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from reform_pl.models.flows.flow import Flow
+from reform_pl.models import Flow
 from reform_pl.models.preprocessor import PreprocessorOptions
 from reform_pl.utils.validation import Fraction, NonNegative, Positive, Repeats, Sizes
 

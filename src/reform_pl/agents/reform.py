@@ -17,10 +17,9 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
+from reform_pl.models import MLP, SourceName, make_source
 from reform_pl.models.flows.boundaries import BoundaryName, make_boundary
 from reform_pl.models.flows.generators import GeneratorName, make_generator
-from reform_pl.models.flows.sources import SourceName, make_source
-from reform_pl.models.mlp import MLP
 from reform_pl.utils.validation import InnerFraction, NonNegative, Positive, Repeats, Sizes
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""Angles whose values jump by a whole turn, as from pi to -pi, are learned with that seam moved out of the way."""
+"""Angles whose values jump by a whole turn, as from pi to -pi, are learned with that cut moved out of the way."""
 
 from collections.abc import Sequence
 from dataclasses import replace

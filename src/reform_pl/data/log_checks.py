@@ -12,7 +12,7 @@ from reform_pl.utils.errors import UserError, did_you_mean, printable, setting
 
 log = logging.getLogger(__name__)
 
-# A repair may cost this share of a log's rows. Beyond it the fault is no accident, and the log is refused.
+# A repair may cost this fraction of a log's rows. Beyond it the fault is no accident, and the log is refused.
 MOST_LEFT_OUT = 0.1
 
 
@@ -29,7 +29,7 @@ class Check(Enum):
     )
     CONSTANT_REWARDS = (
         "Rewards that are all equal, and so rank nothing",
-        "The log is read as having none. Algorithms that need them refuse it, unless they practise online.",
+        "The log is read as having none. Algorithms that need them refuse it, unless they are fine-tuned online.",
     )
     MISSING_VALUES = (
         "NaN, infinity or empty cells",

@@ -14,7 +14,7 @@ class Schema:
     actions: Naming
     others: list[str] = field(default_factory=list)  # The log's other columns.
     rate: float | None = None  # Steps a second.
-    # Under "observations" and "actions", the `networks.wraps.Angle`s that are learned without their seam.
+    # Under "observations" and "actions", the `data.angles.Angle`s that are learned unwrapped.
     angles: dict[str, list[list[float]]] = field(default_factory=dict)
     # Likewise each unit quaternion's first entry, and then the four of the rotation on whose side its sign puts it.
     quaternions: dict[str, list[list[float]]] = field(default_factory=dict)

@@ -22,7 +22,7 @@ _PLAY = 0.1
 
 @dataclass(frozen=True)
 class DatasetStatistics:
-    """Plain lists, in the data's units with any seams moved. A span is [lowest, highest], each a list."""
+    """Plain lists, in the data's units with any angles unwrapped. A span is [lowest, highest], each a list."""
 
     actions: list[list[float]]  # A span.
     max_step: list[float]

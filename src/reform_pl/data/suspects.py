@@ -14,7 +14,7 @@ from reform_pl.data.array_checks import row_blocks
 BRIEF = 5  # Rows.
 FEWEST_ROWS = 20
 _SAMPLE_ROWS, _SAMPLE_CELLS = 20_000, 4_000_000
-# A column's bulk leaves out this share of its values at each end. A spike lies this many of the bulk's widths beyond
+# A column's bulk leaves out this fraction of its values at each end. A spike lies this many of the bulk's widths beyond
 # it, or the second number where the values thin out gradually, as a contact force's do.
 _TAIL, _BEYOND, _BEYOND_A_TAIL = 0.01, 5, 100
 _BEYOND_A_CONSTANT = 1000

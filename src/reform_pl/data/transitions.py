@@ -9,8 +9,7 @@ import numpy as np
 import torch
 
 from reform_pl.data.array_checks import require_equal_lengths, row_blocks
-from reform_pl.data.cameras import Cameras
-from reform_pl.data.parts import pack
+from reform_pl.data.cameras import Cameras, pack
 from reform_pl.data.schema import Schema
 from reform_pl.utils.errors import UserError
 
@@ -157,7 +156,7 @@ class Transitions:
     def require_rewards(self, user: str) -> None:
         if not self.has_rewards:
             raise UserError(
-                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc clones without any. "
+                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc (behaviour cloning) needs none. "
                 "Or give one of:\n"
                 "  data.reward=end               every episode ends in success\n"
                 "  data.reward=success           a column marks success (data.columns.success=NAME)\n"

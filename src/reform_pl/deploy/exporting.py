@@ -14,11 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.agents import Agent
-from reform_pl.data.parts import pack, unpack
+from reform_pl.data.cameras import pack, unpack
 from reform_pl.data.schema import labels
-from reform_pl.deploy.limiting import limited
 from reform_pl.deploy.limits import logged_range
-from reform_pl.deploy.policy import Policy
+from reform_pl.deploy.policy import Policy, limited
 from reform_pl.models.base_policy import METADATA_KEY
 from reform_pl.utils.console import without_warnings
 from reform_pl.utils.errors import UserError, import_extra

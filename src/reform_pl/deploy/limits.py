@@ -12,7 +12,7 @@ _ROUNDING = 1.0001
 
 
 class Limits:
-    """`low`, `high` and `max_step` are [action_dim]. An angle (see `networks.wraps`) has its range with its seam moved.
+    """`low`, `high` and `max_step` are [action_dim]. An angle (see `data.angles`) has its unwrapped range.
 
     Each of `targets` is an entry that is a target position; its joint's entry in the state; how far from that joint it
     may be, in motion and from rest; and a whole turn, or 0. `switches` are as in `DatasetStatistics`, and `quaternions` are
@@ -107,7 +107,7 @@ class Limits:
 
 
 def logged_range(low: list[float], high: list[float], angles: Rows) -> tuple[list[float], list[float]]:
-    """From bounds with their seams moved to the log's own, in which an angle has its whole turn."""
+    """From unwrapped bounds to the log's own, in which an angle has its whole turn."""
     low, high = list(low), list(high)
     for entry, lowest, turn, _ in angles:
         low[int(entry)], high[int(entry)] = lowest, lowest + turn

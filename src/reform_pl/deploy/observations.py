@@ -7,9 +7,8 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent
-from reform_pl.data.cameras import channels_last, resized, without_bars
+from reform_pl.data.cameras import channels_last, pack, resized, without_bars
 from reform_pl.data.formats.fields import simplified, suffix
-from reform_pl.data.parts import pack
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.spaces import join_entries
 from reform_pl.deploy.names import leaves, meanings_of, with_short_names
@@ -41,12 +40,12 @@ class Observer:
         self.others, self.frame_sizes = with_short_names(dict.fromkeys(schema.others)), schema.frame_sizes
 
     def __call__(self, observation: Mapping[str, Any]) -> np.ndarray:
-        """One observation or a batch. With cameras it is packed, as `networks.parts` has it."""
+        """One observation or a batch. With cameras it is packed, as `data.cameras` has it."""
         given = dict(leaves(observation))
         known = {name: self.meanings[key] for name in given if (key := simplified(name)) in self.meanings}
         if not self.parts and not known and not self.has_names():
             return self._unnamed(observation, given)
-        # Runs from before legends cannot tell the log's other columns from mistakes. Cameras alone pass a state over.
+        # With no schema we cannot tell the log's other columns from mistakes. Cameras alone pass a state over.
         for name in given if self.has_schema and self.naming else ():
             if name not in known and simplified(name) not in self.others:
                 hint = did_you_mean(
@@ -115,7 +114,7 @@ class Observer:
         return np.stack([resized(frame, self.parts.size) for frame in frames])
 
     def _unnamed(self, observation: Mapping[str, Any], given: dict[str, Any]) -> np.ndarray:
-        # The release that stored no names sorted LeRobot's features, so there that is the log's order.
+        # A checkpoint with no schema has LeRobot's features in sorted order.
         if len(given) > 1 and (self.has_schema or not all(name.startswith("observation.") for name in given)):
             raise UserError(
                 f"This policy's log did not name its entries, so the order of {abridged(list(given), _MOST_LISTED)} "

@@ -14,7 +14,7 @@ from reform_pl.utils.errors import UserError
 _BEYOND_RESIDUALS, _OTHER_LIGHT = 0.5, 0.3
 _BLACK = 0.05  # Of the darkest picture in the log.
 _FEWEST_STILLS = 15
-# The width of an entry that the log holds still, as a share of its scale, or of its size.
+# The width of an entry that the log holds still, as a fraction of its scale, or of its size.
 _OF_A_SCALE, _OF_A_SIZE = 0.2, 0.01
 
 

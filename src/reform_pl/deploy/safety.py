@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.data.transitions import Transitions
-from reform_pl.deploy.limiting import limits_of
 from reform_pl.deploy.out_of_distribution import OutOfDistributionCheck
-from reform_pl.deploy.policy import Policy
+from reform_pl.deploy.policy import Policy, limits_of
 from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)

@@ -6,9 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from reform_pl.data.cameras import channels_last
+from reform_pl.data.cameras import Parts, channels_last
 from reform_pl.data.formats.fields import simplified
-from reform_pl.data.parts import Parts
 from reform_pl.data.schema import Schema
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.utils.errors import UserError, abridged, setting

@@ -3,10 +3,11 @@
 import json
 import os
 from pathlib import Path
+from unittest import mock
 
 from reform_pl.data.formats.minari_folder import data_folder, read_metadata
 from reform_pl.data.formats.opening import existing_path
-from reform_pl.data.logs.options import READING_VERSION
+from reform_pl.data.log_options import READING_VERSION
 from reform_pl.envs.custom import CustomSuite, log_options
 from reform_pl.envs.loading import read_log
 from reform_pl.envs.settings import DataSettings
@@ -15,7 +16,6 @@ from reform_pl.envs.suite import Dataset, Origin, Record, Suite
 from reform_pl.storage.download import is_offline
 from reform_pl.storage.files import lock_beside, locked
 from reform_pl.utils.errors import UserError, import_extra
-from reform_pl.utils.processes import environment
 
 
 class MinariSuite(Suite):
@@ -75,7 +75,7 @@ def _download(dataset_id: str, root: Path) -> None:
     # Into a scratch folder first, so that an interrupted download is never taken for the dataset.
     scratch = root / ".downloading"
     try:
-        with environment({"MINARI_DATASETS_PATH": str(scratch)}):
+        with mock.patch.dict(os.environ, {"MINARI_DATASETS_PATH": str(scratch)}):
             minari.download_dataset(dataset_id, force_download=True)
         (scratch / dataset_id).replace(root / dataset_id)
     except Exception as error:  # Minari passes on whatever its storage back end raises.

@@ -15,9 +15,8 @@ from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
-from reform_pl.evaluation.audit_figure import audit_figure
+from reform_pl.evaluation.figures import audit_figure, plan_picture
 from reform_pl.evaluation.metrics import describe_scores, intervals
-from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Episode, Rollouts
 from reform_pl.evaluation.video import film
 from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED

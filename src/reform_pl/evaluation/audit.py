@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from reform_pl.agents import Agent, Batch
 from reform_pl.data.angles import unwrapped
-from reform_pl.data.parts import unpack
+from reform_pl.data.cameras import unpack
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.suspects import find_spikes
@@ -19,7 +19,7 @@ from reform_pl.data.transitions import Transitions
 
 STATES = 2000
 NEIGHBOURS = 100
-# An action is "far" beyond this quantile of the held-out actions' own distances; more than this share far is flagged.
+# An action is "far" beyond this quantile of the held-out actions' own distances; more than this fraction far is flagged.
 FAR_QUANTILE = 0.99
 FLAGGED_FRACTION = 0.10
 _MOST_REFERENCES = 200_000
@@ -79,7 +79,7 @@ class Audit:
         if self.noise_radius is not None:
             lines.append(
                 f"The steered noise has a mean length of {found['noise_radius']:.3g}; "
-                f"the cloned flow was trained on lengths up to {self.noise_limit:.3g}."
+                f"the BC flow was trained on lengths up to {self.noise_limit:.3g}."
             )
         if self.distillation_error is not None:
             lines.append(

@@ -10,9 +10,7 @@ from reform_pl.agents.optimizer import EMA, FlatAdam, Group
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.critic import Critic
-from reform_pl.models.kernels.ops import on_kernel
-from reform_pl.models.preprocessor import Preprocessor
+from reform_pl.models import Critic, Preprocessor, on_kernel
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.seeding import derive_seed

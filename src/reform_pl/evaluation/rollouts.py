@@ -1,6 +1,6 @@
 """Seeded episodes in parallel environments, with one policy call for all of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,6 @@ from gymnasium.vector import VectorEnv
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
-from reform_pl.evaluation.chunks import Chunks
 from reform_pl.evaluation.metrics import EpisodeScores
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.processes import available_cores
@@ -21,6 +20,26 @@ from reform_pl.utils.threads import torch_threads
 _MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4
 Watch = Callable[[VectorEnv, np.ndarray], None]
+
+
+class Chunks:
+    """What is left of the last chunk in each of several slots, where each slot plays an episode."""
+
+    def __init__(self, slots: int, played: int, action_dim: int) -> None:
+        self._actions = np.zeros((slots, played, action_dim), np.float32)
+        self._used = np.full(slots, played)
+
+    def next_actions(self, slots: Sequence[int] | np.ndarray, ask: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """[slots, action_dim]. `ask` is called at most once, for a new chunk in each slot that has run out."""
+        slots = np.asarray(slots)
+        if len(due := slots[self._used[slots] == self._actions.shape[1]]):
+            self._actions[due], self._used[due] = ask(due).reshape(-1, *self._actions.shape[1:]), 0
+        self._used[slots] += 1
+        return self._actions[slots, self._used[slots] - 1]
+
+    def drop(self, slots: np.ndarray) -> None:
+        """Their episodes have ended."""
+        self._used[slots] = self._actions.shape[1]
 
 
 @dataclass

@@ -13,7 +13,7 @@ from PIL import Image
 
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
-from reform_pl.evaluation.keypoint_figure import marked
+from reform_pl.evaluation.figures import marked
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.utils.errors import UserError, import_extra
 

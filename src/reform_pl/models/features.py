@@ -11,7 +11,7 @@ from reform_pl.utils.errors import UserError
 
 @dataclass(frozen=True)
 class Features:
-    angles: tuple[int, ...] = ()  # Entries in radians. Their cosine and sine replace them, and have no seam.
+    angles: tuple[int, ...] = ()  # Entries in radians. Their cosine and sine replace them, and never wrap.
     differences: tuple[tuple[int, int], ...] = ()  # The first entry of each pair less the second is added.
     frame: tuple[int, ...] = ()  # An object's x, y and angle, or nothing.
     points: tuple[tuple[int, int], ...] = ()  # The x and y of each, which are added as that object sees them.

@@ -1,9 +1,9 @@
-"""The one network that every part of an agent is built from."""
+"""The one network that every part of an agent is built from, and ensembles of it as critics."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
-from typing import cast
+from typing import Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from reform_pl.models.kernels.ops import ONE_PASS, Euler, Pull, can_fuse, fused_network, fused_pullback
 from reform_pl.models.layers import Dense, Layer, LayerNorm, gelu
 from reform_pl.models.vision.impala import ImpalaEncoder
+
+Aggregate = Literal["mean", "min"]
 
 
 class MLP(nn.Module):
@@ -83,7 +85,7 @@ class MLP(nn.Module):
     def fused_flow(
         self, observations: Tensor, start: Tensor, euler: Euler, *, frozen: bool, repeats: int = 1
     ) -> tuple[Tensor, Tensor]:
-        """`flows.euler.integrate` of this field in one kernel."""
+        """`flows.flow.integrate` of this field in one kernel."""
         end, reflections = self._fused(_repeated(self._features(observations, frozen), repeats), start, frozen, euler)
         return end, reflections.mean() / euler.steps
 
@@ -110,3 +112,23 @@ def _float32_if(last_layer: bool, x: Tensor) -> AbstractContextManager:
     if last_layer and device != "meta" and torch.is_autocast_enabled(device):
         return torch.autocast(device, enabled=False)
     return nullcontext()
+
+
+class Critic(nn.Module):
+    """Q networks, stacked so that each layer of all is one matrix product."""
+
+    def __init__(
+        self, observation_shape: tuple[int, ...], action_dim: int, hidden_dims: tuple[int, ...], members: int = 2
+    ) -> None:
+        super().__init__()
+        self.twins = MLP(observation_shape, action_dim, hidden_dims, 1, layer_norm=True, ensemble=(members,))
+
+    def forward(self, observations: Tensor, actions: Tensor, *, frozen: bool = False, repeats: int = 1) -> Tensor:
+        """observations [batch, ...] and actions [batch * repeats, action_dim] -> values [members, batch * repeats]"""
+        return self.twins.given(observations, frozen=frozen, repeats=repeats)(actions).squeeze(-1)
+
+
+def aggregate(values: Tensor, how: Aggregate, pessimism: float = 0.0) -> Tensor:
+    """[members, batch] -> [batch], less `pessimism` times the members' deviation."""
+    value = values.amin(0) if how == "min" else values.mean(0)
+    return value - pessimism * values.std(0, correction=0) if pessimism else value

@@ -9,14 +9,13 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.data.angles import AngleWrap, unwrapped
 from reform_pl.data.batch import Batch
-from reform_pl.data.cameras import image_scale
-from reform_pl.data.parts import Parts, pack, unpack
+from reform_pl.data.cameras import Parts, image_scale, pack, unpack
 from reform_pl.data.returns import logged_returns
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.statistics import DatasetStatistics, parked_scale
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.features import Features
-from reform_pl.models.vision.options import IMPALA, make_encoder
+from reform_pl.models.vision.encoder import IMPALA, make_encoder
 from reform_pl.models.vision.pretrained import Description
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Repeats, Size

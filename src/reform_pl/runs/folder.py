@@ -7,15 +7,18 @@ from typing import Any, Self
 
 import yaml
 
+from reform_pl.agents import Agent
+from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.runs import results
-from reform_pl.runs.checkpoints import LAST_CHECKPOINT
 from reform_pl.runs.identity import conflicts
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage import migrations
 from reform_pl.storage.files import locked, write_json, write_text
 from reform_pl.utils.errors import UserError, check_format_version
+from reform_pl.utils.validation import Checked, Repeats
 
 CONFIG_VERSION = 1
+LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 
 
 class RunFolder:
@@ -87,3 +90,38 @@ class RunFolder:
 
     def write_evaluations(self, evaluations: dict[int, dict[str, Any]]) -> None:
         write_json(self.evaluations, {"format_version": results.FORMAT_VERSION, "steps": evaluations})
+
+
+def find_checkpoint(run: Path) -> Path:
+    """`run` is a run folder or a checkpoint file."""
+    run = run.expanduser()
+    path = run / LAST_CHECKPOINT if run.is_dir() else run
+    if not path.is_file():
+        raise UserError(f"There is no checkpoint at {path}. Name the folder of a run that has saved one, or the file.")
+    return path
+
+
+def kept_checkpoint(run: Path, step: int) -> Path:
+    return (run / LAST_CHECKPOINT).with_name(f"step-{step:08}.ckpt")
+
+
+def checkpoints_of(run: Path) -> list[Path]:
+    """Those that a run folder has kept, oldest first, and then its last."""
+    return [*sorted((run / LAST_CHECKPOINT.parent).glob("step-*.ckpt")), find_checkpoint(run)]
+
+
+def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None, **unstored: Any) -> Agent:
+    """The agent, frozen for acting."""
+    try:
+        agent = Agent.from_checkpoint(checkpoint, **unstored).eval().requires_grad_(False)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
+    if candidates is not None and isinstance(agent, ActorCritic):
+        agent.choose_among(_Acting.parse({"candidates": candidates}).candidates)
+    elif candidates not in (None, 1):
+        raise UserError(f"candidates={candidates} needs a critic to choose with, and {agent.kind()} has none.")
+    return agent
+
+
+class _Acting(Checked):
+    candidates: Repeats

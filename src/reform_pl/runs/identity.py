@@ -1,10 +1,13 @@
-"""Which settings make a run the run that it is."""
+"""The agent's options under a run's settings, and which settings make a run the run that it is."""
 
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from reform_pl.runs.build import agent_options
-from reform_pl.runs.settings import TrainSettings
+from hydra.utils import get_class
+
+from reform_pl.agents import Agent
+from reform_pl.runs.settings import AgentSettings, TrainSettings
+from reform_pl.utils.errors import UserError
 
 # The source and path of the data are free, because its checksum is compared.
 FREE_DATA_KEYS = {"source", "path", "dir", "workers", "url", "timeout", "retries", "fallback_episodes"}
@@ -13,6 +16,27 @@ FREE_DATA_KEYS |= {"message_types", "skip_checks", "repair_spikes", "unwrap_angl
 # But these checks change no value in the data. They are part of the agent.
 _AGENTS_CHECKS = {"angles", "quaternions", "parked_entries", "limits"}
 _GROUPS = ("env", "algo", "model")
+
+
+def agent_class(settings: AgentSettings) -> type[Agent]:
+    try:
+        found = get_class(settings.algo.target)
+    except (ImportError, ValueError) as error:
+        raise UserError(f"algo._target_={settings.algo.target} cannot be imported. Is it on PYTHONPATH?") from error
+    if not issubclass(found, Agent):
+        raise UserError(f"algo._target_={settings.algo.target} is not a subclass of reform_pl.agents.Agent.")
+    return found
+
+
+def agent_options(settings: AgentSettings) -> dict[str, Any]:
+    """Every option of the agent, checked, with defaults filled in. Where both have a key, `algo` wins over `model`.
+
+    One that is "auto" stays so, for `Agent.from_data` to settle.
+    """
+    shared = Agent.Options.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
+    given = shared.model_dump() | settings.algo.options | settings.automatic
+    own = agent_class(settings).Options.parse(given, prefix="algo.").model_dump(mode="json")
+    return own | dict.fromkeys(settings.automatic, "auto")
 
 
 def learning_settings(settings: TrainSettings) -> dict[str, Any]:

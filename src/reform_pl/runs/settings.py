@@ -136,10 +136,13 @@ class MovedData(Checked):
     path: UserPaths | None
 
 
-class EvaluateSettings(Checked):
+class OfStoredRun(Checked):
     run: UserPath
     plugin: str | None
     candidates: Size | None
+
+
+class EvaluateSettings(OfStoredRun):
     episodes: Annotated[Count, Field(le=ceilings.EPISODES)]
     seed: Count
     envs: Processes | None
@@ -174,10 +177,7 @@ class BenchSettings(AgentSettings):
     out: UserPath
 
 
-class ServeSettings(Checked):
-    run: UserPath
-    plugin: str | None
-    candidates: Size | None
+class ServeSettings(OfStoredRun):
     play: Size | None
     seed: Count | None
     max_step: Any
@@ -190,10 +190,7 @@ class ServeSettings(Checked):
     record: UserPath | None
 
 
-class ExportSettings(Checked):
-    run: UserPath
-    plugin: str | None
-    candidates: Size | None
+class ExportSettings(OfStoredRun):
     format: Literal["onnx", "pt2", "lerobot"] | None
     limits: bool
     out: UserPath | None

@@ -10,8 +10,7 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator
-from reform_pl.runs.checkpoints import agent_from, find_checkpoint
-from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.folder import RunFolder, agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.storage.files import require_replaceable
 from reform_pl.utils.errors import UserError

@@ -9,7 +9,8 @@ from typing import Any, cast
 import torch
 from lightning import Callback, Trainer
 
-from reform_pl.models.stage import Stage, StageCheckpoint
+from reform_pl.models import Stage
+from reform_pl.models.stage import StageCheckpoint
 from reform_pl.runs.folder import RunFolder
 from reform_pl.storage import migrations
 from reform_pl.storage.checkpoints import read_tensors, write_tensors

@@ -10,14 +10,13 @@ from lightning import Callback, Trainer
 from reform_pl.agents import Agent, Plan
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.deploy.policy import Policy
-from reform_pl.evaluation.keypoint_figure import keypoint_picture
+from reform_pl.evaluation.figures import keypoint_picture, plan_picture
 from reform_pl.evaluation.metrics import describe_scores
-from reform_pl.evaluation.plan_figure import plan_picture
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.evaluation.video import film
 from reform_pl.runs.folder import RunFolder
+from reform_pl.training.fine_tuning import FineTuningData
 from reform_pl.training.monitoring import EventsLogger
-from reform_pl.training.online.fine_tuning import FineTuningData
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.signals import StopSignals
 

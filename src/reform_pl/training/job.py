@@ -13,19 +13,19 @@ from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
-from reform_pl.models.vision.options import IMAGE_SIZE, IMPALA
-from reform_pl.runs.build import agent_class, agent_options
-from reform_pl.runs.checkpoints import find_checkpoint
-from reform_pl.runs.folder import RunFolder
+from reform_pl.models.vision.encoder import IMAGE_SIZE, IMPALA
+from reform_pl.runs.folder import RunFolder, find_checkpoint
+from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.forecast import forecast_cpu_time
+from reform_pl.training.fine_tuning import steps_played
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.online.fine_tuning import steps_played
 from reform_pl.training.warm_start import start_from
 from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)
+
+_PAPER_WIDTH, _FEW_UPDATES = 512, 1000
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,13 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
     if settings.online.steps:
         _check_can_fine_tune(settings, hardware, simulator)
     spaces = _spaces(settings, simulator)
-    if spaces and spaces.observation_shape and not checkpoint:  # Before any data is fetched.
-        forecast_cpu_time(with_steps(settings, None), hardware, spaces.observation_shape, len(spaces.action_low))
+    is_long = settings.steps == "auto" or cast(int, settings.steps) - first_step > _FEW_UPDATES
+    if is_long and hardware.accelerator == "cpu" and max(agent_options(settings)["hidden_dims"]) >= _PAPER_WIDTH:
+        log.warning(
+            "On a CPU the paper's networks make only a few updates a second, and this run has %s. experiment=cpu is the "
+            "recipe for a CPU, and model=small has small networks for the paper's method.",
+            f"{with_steps(settings, None).steps:,}",
+        )
 
     dataset, record = load_data(settings, suite, spaces, earlier.get("data", began_on or {}))
     training, validation = suite.split(dataset, settings.data)

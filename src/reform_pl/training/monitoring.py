@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, cast
 
-from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from PIL import Image
@@ -40,7 +39,15 @@ class EventsLogger(TensorBoardLogger):
 
 
 class ProgressBar(TQDMProgressBar):
-    """Over all of a run's updates, not an epoch's, and quiet enough for a cluster's log file."""
+    """Over all of a run's updates, not an epoch's, and quiet enough for a cluster's log file.
+
+    It also logs updates per second, without the pauses for compiling, saving and evaluating.
+    """
+
+    def __init__(self, pauses_after: Callable[[int], Any]) -> None:
+        super().__init__()
+        self.pauses_after = pauses_after
+        self._since: tuple[float, int] | None = None
 
     def on_train_start(self, *_: Any) -> None:
         done, total = self.trainer.global_step, self.trainer.max_steps
@@ -50,25 +57,12 @@ class ProgressBar(TQDMProgressBar):
         """The base class would start the bar again."""
 
     def on_train_batch_end(self, trainer: Any, agent: Any, outputs: Any, *_: Any) -> None:
-        if trainer.global_step % trainer.log_every_n_steps == 0:
-            self.train_progress_bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
-        self.train_progress_bar.update()
-        if trainer.global_step == trainer.max_steps:  # Before the last evaluation prints.
-            self.train_progress_bar.close()
-
-
-class Speed(Callback):
-    """Logs updates per second, without the pauses for compiling, saving and evaluating."""
-
-    def __init__(self, log_every: int, pauses_after: Callable[[int], Any]) -> None:
-        self.log_every, self.pauses_after = log_every, pauses_after
-        self._since: tuple[float, int] | None = None
-
-    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
-        now, step = time.perf_counter(), trainer.global_step
-        if self._since and step % self.log_every == 0:
+        now, step, bar = time.perf_counter(), trainer.global_step, self.train_progress_bar
+        if self._since and step % trainer.log_every_n_steps == 0:
+            bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
             agent.log_scalars({"speed/updates_per_second": (step - self._since[1]) / (now - self._since[0])})
-        if not self._since or step % self.log_every == 0:
-            self._since = now, step
-        if self.pauses_after(step):
             self._since = None
+        self._since = None if self.pauses_after(step) else self._since or (now, step)
+        bar.update()
+        if step == trainer.max_steps:  # Before the last evaluation prints.
+            bar.close()

@@ -15,11 +15,12 @@ from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any
+from unittest import mock
 
 import torch
 
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.processes import environment, prepare_worker, starting_workers
+from reform_pl.utils.processes import prepare_worker, starting_workers
 from reform_pl.utils.signals import Interrupted
 
 PARTING_SECONDS = 10.0
@@ -40,7 +41,7 @@ def other_ranks(count: int, prepare: Callable[..., Callable[[], Any]], *argument
         meeting["GLOO_SOCKET_IFNAME"] = "lo"
     context, workers, pipes = multiprocessing.get_context("spawn"), [], []
     try:
-        with environment(meeting):
+        with mock.patch.dict(os.environ, meeting):
             with starting_workers():
                 for rank in range(1, count):
                     ours, theirs = context.Pipe()

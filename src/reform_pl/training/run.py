@@ -2,27 +2,38 @@
 
 import logging
 import shlex
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
+from lightning import Callback
 from omegaconf import DictConfig
 
 from reform_pl.data.formats.opening import matching_paths
+from reform_pl.data.module import TransitionsDataModule
+from reform_pl.envs.pool import Pool
 from reform_pl.envs.registry import suite_for
+from reform_pl.envs.suite import Record
 from reform_pl.evaluation.metrics import describe_scores
-from reform_pl.runs.build import agent_options
+from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.runs.continuing import as_begun
 from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.identity import learning_settings
+from reform_pl.runs.identity import agent_options, identity, learning_settings
 from reform_pl.runs.resolve import Command, resolve_settings, with_its_source
 from reform_pl.runs.results import NOT_EVALUATED, provenance
 from reform_pl.runs.settings import TrainSettings
-from reform_pl.training.fitting import fit, prepare_rank
+from reform_pl.training.checkpointing import Checkpointer, StageProgress
+from reform_pl.training.evaluator import Evaluator
+from reform_pl.training.fine_tuning import FineTuningData
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.job import load_data, prepare, with_steps
+from reform_pl.training.job import Job, load_data, prepare, with_steps
+from reform_pl.training.monitoring import EventsLogger, ProgressBar
 from reform_pl.training.ranks import other_ranks
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.console import duration, silence_third_parties
 from reform_pl.utils.errors import UserError, printable
+from reform_pl.utils.signals import StopSignals
 
 log = logging.getLogger(__name__)
 
@@ -119,3 +130,48 @@ def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
         *(f"{result['steps']:,}", result["data"]["source"], online, duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),
     )
+
+
+def fit(job: Job, record: dict[str, Any] | None) -> tuple[dict[int, dict[str, Any]], float]:
+    """Train to the last update. Returns the scores by update, and the run's wall time in seconds.
+
+    Each checkpoint carries the `record`. A further rank has none, and neither reports nor evaluates.
+    """
+    settings, simulator, online = job.settings, job.simulator, job.settings.online
+    folder, schedule, cores = RunFolder.of(settings), Schedule(settings), job.hardware.cores()
+    logger, timeout = EventsLogger(folder.path, job.first_step), online.timeout if online.steps else None
+    data = TransitionsDataModule(job.training, job.validation, batch_size=job.hardware.batch_size, seed=settings.seed)
+    with ExitStack() as stack:
+        signals, rollouts = stack.enter_context(StopSignals()), None
+        stack.callback(logger.finalize, "stopped")
+        if simulator and settings.eval.episodes:
+            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs, cores, timeout)
+            stack.enter_context(closing(rollouts))
+        if simulator and online.steps:
+            pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
+            labelled = partial(job.suite.labelled, like=job.training, data=settings.data)
+            data = FineTuningData(data, schedule, stack.enter_context(closing(pool)), labelled, signals)
+        checkpointer = Checkpointer(schedule, signals, record or {}, job.earlier_seconds)
+        evaluator = Evaluator(schedule, data, rollouts, signals, job.first_step)
+        callbacks: list[Callback] = [checkpointer]
+        if record:
+            callbacks = [ProgressBar(schedule.files_at), checkpointer, evaluator]
+            for stage in job.agent.stages():
+                stage.checkpoint = StageProgress(stage, folder.stages, identity(settings), job.record["sha256"])
+        if record and not job.first_step:
+            logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
+        trainer = job.hardware.trainer(schedule.last, callbacks, logger, settings.log.every)
+        trainer.fit(job.agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
+    return evaluator.scores, checkpointer.seconds
+
+
+def prepare_rank(rank: int, settings: TrainSettings, began_on: Record) -> Callable[[], None]:
+    """A further rank of a run whose folder and data rank 0 has already checked."""
+    logging.getLogger("reform_pl").setLevel(logging.ERROR)
+    job = prepare(settings, Hardware(settings.device, settings.model.batch_size), began_on)
+
+    def follow() -> None:
+        with job.hardware.configured(rank):
+            fit(job, None)
+
+    return follow

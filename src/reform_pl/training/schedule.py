@@ -4,8 +4,7 @@ import math
 from pathlib import Path
 from typing import cast
 
-from reform_pl.runs.checkpoints import kept_checkpoint
-from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.folder import RunFolder, kept_checkpoint
 from reform_pl.runs.settings import TrainSettings
 
 

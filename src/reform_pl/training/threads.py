@@ -11,8 +11,8 @@ import psutil
 import torch
 from lightning import Callback, Trainer
 
+from reform_pl.models import MLP
 from reform_pl.models.kernels.ops import kernel_takes
-from reform_pl.models.mlp import MLP
 from reform_pl.utils.processes import our_cores
 from reform_pl.utils.threads import kernel_threads
 

@@ -8,8 +8,8 @@ import torch
 from reform_pl.agents import Agent
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.aligning import order_like
-from reform_pl.models.stage import Stage
-from reform_pl.runs.checkpoints import agent_from, find_checkpoint
+from reform_pl.models import Stage
+from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError, setting
 
@@ -56,7 +56,7 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
 
 
 def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
-    """But for the seams, which lie where today's log leaves room, and for what would cut or magnify that log."""
+    """But for where angles wrap, which lie where today's log leaves room, and for what would cut or magnify that log."""
     preprocessor, own = (
         agent.preprocessor,
         {name: buffer.clone() for name, buffer in agent.preprocessor.named_buffers()},

@@ -40,19 +40,6 @@ def peak_memory() -> int:
 
 
 @contextmanager
-def environment(variables: dict[str, str]) -> Iterator[None]:
-    """Set environment variables for the block."""
-    outer = {name: os.environ[name] for name in variables if name in os.environ}
-    os.environ.update(variables)
-    try:
-        yield
-    finally:
-        for name in variables:
-            os.environ.pop(name, None)
-        os.environ.update(outer)
-
-
-@contextmanager
 def starting_workers() -> Iterator[None]:
     """Workers started in this block inherit a blocked SIGINT, so that the parent alone answers Ctrl-C."""
     # A worker of joblib's would hand down a start method that its children do not know.

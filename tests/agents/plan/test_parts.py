@@ -8,7 +8,7 @@ import shelf
 import torch
 
 from reform_pl import UserError, load_transitions
-from reform_pl.agents.plan.events import SPAN, find_events
+from reform_pl.agents.plan.parts import SPAN, find_events
 from reform_pl.agents.plan.planner import Planner, iterate_values
 from reform_pl.agents.plan.survey import advice, survey
 from reform_pl.agents.plan.world import Outcome, World

@@ -12,7 +12,7 @@ from support import QUICK, succeeds
 
 from reform_pl import Policy, load_policy, load_transitions
 from reform_pl.agents import BC
-from reform_pl.data.rotations import find_wraps
+from reform_pl.data.logs.rotating import find_wraps
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.data.suspects import find_spikes
 
@@ -218,7 +218,7 @@ def test_an_action_that_goes_all_the_way_round_is_refused():
 
 
 def test_inspect_marks_them(tmp_path):
-    from reform_pl.data.logs.overview_figure import _entries
+    from reform_pl.evaluation.inspection import _entries
 
     found = _entries(load_transitions(spoiled(tmp_path, "observation.state", 32767), repair_spikes=False))
     assert [(name, {kind: steps.tolist() for kind, steps in marks.items()}) for name, _, marks in found] == [

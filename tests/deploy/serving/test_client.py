@@ -7,9 +7,9 @@ import pytest
 from arm import pose
 
 from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.deploy.serving.describing import description, recorded_layout
 from reform_pl.deploy.serving.recorder import Recorder
 from reform_pl.deploy.serving.session import Session
+from reform_pl.deploy.serving.starting import description, recorded_layout
 from reform_pl.deploy.serving.wire import packed, unpacked
 
 

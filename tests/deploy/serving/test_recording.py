@@ -8,9 +8,9 @@ from arm import arm_log, pose, serving
 from support import QUICK, ROOT, agent_for, flat_log, result_of, succeeds
 
 from reform_pl import Client, Policy, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.deploy.serving.describing import blank_observation, description, recorded_layout
 from reform_pl.deploy.serving.recorder import Recorder, recording
 from reform_pl.deploy.serving.session import Session
+from reform_pl.deploy.serving.starting import blank_observation, description, recorded_layout
 from reform_pl.deploy.serving.wire import packed, unpacked
 
 STORED = ROOT / "tests" / "stored"

@@ -22,8 +22,8 @@ from websockets import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
-from reform_pl.deploy.serving.access import key_for
-from reform_pl.deploy.serving.access import refusal as refused
+from reform_pl.deploy.serving.server import key_for
+from reform_pl.deploy.serving.server import refusal as refused
 
 KEY = "open sesame"
 

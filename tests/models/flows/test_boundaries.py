@@ -1,10 +1,11 @@
 import pytest
 import torch
 
+from reform_pl.models import Ball
 from reform_pl.models.flows.boundaries import Bounce, Fold, Reflect, Squash
 from reform_pl.models.flows.flow import integrate
 from reform_pl.models.flows.generators import make_generator
-from reform_pl.models.flows.sources import Ball, Cube
+from reform_pl.models.flows.sources import Cube
 
 IN_BALL = [Reflect, Bounce, Squash]
 

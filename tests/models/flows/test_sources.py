@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
-from reform_pl.models.flows.sources import Ball
+from reform_pl.models import Ball
 
 
 @pytest.mark.parametrize("dim", [1, 2, 5, 28])

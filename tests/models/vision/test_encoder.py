@@ -23,7 +23,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import Steer
-from reform_pl.models.vision.coverage import peers
+from reform_pl.models.vision.auxiliary import peers
 from reform_pl.models.vision.encoder import Encoder
 from reform_pl.models.vision.keypoints import Keypoints, exposed
 

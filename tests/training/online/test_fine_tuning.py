@@ -15,9 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from reform_pl import Policy, UserError, load_policy, load_transitions
 from reform_pl.agents import IFQL, Batch
 from reform_pl.agents.baselines import guide
-from reform_pl.data.buffer import Buffer
 from reform_pl.data.formats.experience import Played
-from reform_pl.data.sampling import Sampler
+from reform_pl.data.sampling import Buffer, Sampler
 from reform_pl.data.transitions import joined
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.registry import suite_for
@@ -25,9 +24,9 @@ from reform_pl.envs.settings import DataSettings, EnvSettings
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.reporting.gather import gather
 from reform_pl.evaluation.reporting.grouping import arrange
-from reform_pl.models.flows.sources import Ball
+from reform_pl.models import Ball
 from reform_pl.runs import cli
-from reform_pl.training.online.playing import play_round
+from reform_pl.training.fine_tuning import play_round
 
 HERE = Path(__file__).parent
 DRIFT = Simulator("gymnasium", "drift:Drift-v0")

@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, draw_for_bc
 from reform_pl.data.batch import Batch
-from reform_pl.models.flows.sources import SourceName, make_source
+from reform_pl.models import SourceName, make_source
 
 
 class BC(Agent):

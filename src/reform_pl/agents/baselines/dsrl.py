@@ -9,8 +9,8 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models.flows.sources import Gaussian
-from reform_pl.models.gaussian import GaussianHead, tanh_squash
+from reform_pl.models import Gaussian
+from reform_pl.models.flows.generators import GaussianHead, tanh_squash
 from reform_pl.utils.validation import Positive
 
 

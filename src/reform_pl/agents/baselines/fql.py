@@ -1,12 +1,11 @@
-"""Flow Q-learning (Park et al., 2025): a one-step policy that seeks value while tied to a cloning flow."""
+"""Flow Q-learning (Park et al., 2025): a one-step policy that seeks value while tied to a BC flow."""
 
 from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models.flows.sources import Gaussian
-from reform_pl.models.mlp import MLP
+from reform_pl.models import MLP, Gaussian
 from reform_pl.utils.validation import NonNegative
 
 

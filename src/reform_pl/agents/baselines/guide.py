@@ -17,8 +17,7 @@ import torch
 
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.mlp import MLP
-from reform_pl.models.stage import Objective, Stage
+from reform_pl.models import MLP, Objective, Stage
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.streams import StepStream, seeded_weights
 from reform_pl.utils.threads import torch_threads

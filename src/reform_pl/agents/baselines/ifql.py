@@ -1,4 +1,4 @@
-"""Implicit flow Q-learning (Park et al., 2025): IQL's values, and the best of several cloned actions."""
+"""Implicit flow Q-learning (Park et al., 2025): IQL's values, and the best of several BC actions."""
 
 from typing import Any, Self
 
@@ -7,12 +7,10 @@ from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.baselines.guide import Guide, choose_guide, require_guidable
-from reform_pl.agents.losses import Draws, Losses, Scalars, td_loss, weighted_sum
+from reform_pl.agents.losses import Draws, Scalars, td_loss
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.critic import Aggregate, aggregate
-from reform_pl.models.flows.sources import SourceName, make_source
-from reform_pl.models.stage import Stage
+from reform_pl.models import Aggregate, SourceName, Stage, aggregate, make_source
 from reform_pl.utils.validation import InnerFraction, Repeats
 
 
@@ -58,11 +56,7 @@ class IFQL(ActorCritic):
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         if not self.options.guide:
             return super().critic_terms(batch, draws)
-        # The guide's rewards are a step's whole worth, and smooth: there is nothing to back up or to blur.
+        # The guide's rewards are a step's whole worth, and smooth: there is nothing to back up, and no noise to add.
         q = self.critic(batch.observations, batch.actions)
         critic, statistics = td_loss(q, batch, torch.zeros_like(batch.rewards), discount=0)
         return {"critic": len(q) * critic}, statistics
-
-    def losses(self, batch: Batch, draws: Draws) -> Losses:
-        terms, statistics = self.shared_terms(batch, draws)
-        return Losses(weighted_sum(terms), terms, statistics)

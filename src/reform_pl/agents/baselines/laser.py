@@ -1,4 +1,4 @@
-"""LASER (by ReFORM's authors, NeurIPS 2026): draw the cloning flow's noise in proportion to exp(Q), within the ball.
+"""LASER (by ReFORM's authors, NeurIPS 2026): draw the BC flow's noise in proportion to exp(Q), within the ball.
 
 A plain maximiser exploits the critic. Here adjoint matching tilts a flow that would otherwise fill the ball evenly.
 """
@@ -12,8 +12,7 @@ from torch import Generator, Tensor
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, quantile, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models.flows.flow import Flow
-from reform_pl.models.flows.sources import Ball
+from reform_pl.models import Ball, Flow
 from reform_pl.utils.validation import NonNegative, Repeats, Sizes
 
 _FRACTION_INSIDE = 0.999
@@ -46,7 +45,7 @@ class LASER(ActorCritic):
         return noise * (self.ball.radius / noise.norm(dim=-1, keepdim=True).clamp_min(self.ball.radius))
 
     def steer(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
-        """Standard normal `noise` [batch * repeats, action_dim] -> the cloning flow's start, and that unprojected."""
+        """Standard normal `noise` [batch * repeats, action_dim] -> the BC flow's start, and that unprojected."""
         end, _ = self.noise_generator(observations, self.start_scale * noise, repeats)
         return self.project(end), end
 

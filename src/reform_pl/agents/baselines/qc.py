@@ -1,11 +1,10 @@
-"""Q-chunking (Li et al., 2025): the best of several cloned chunks, both to act with and in the TD target."""
+"""Q-chunking (Li et al., 2025): the best of several BC chunks, both to act with and in the TD target."""
 
 from torch import Generator
 
 from reform_pl.agents.actor_critic import ActorCritic
-from reform_pl.agents.losses import Draws, Losses, weighted_sum
-from reform_pl.data.batch import Batch
-from reform_pl.models.flows.sources import SourceName, make_source
+from reform_pl.agents.losses import Draws
+from reform_pl.models import SourceName, make_source
 from reform_pl.utils.validation import Fraction, Repeats
 
 
@@ -26,7 +25,3 @@ class QC(ActorCritic):
     def draw(self, size: int, rng: Generator) -> Draws:
         shape = (size, self.options.target_candidates or self.options.candidates, self.action_dim)
         return {"next_noise": self.noise_source.sample(shape, rng), **self.draw_shared(self.noise_source, size, rng)}
-
-    def losses(self, batch: Batch, draws: Draws) -> Losses:
-        terms, statistics = self.shared_terms(batch, draws)
-        return Losses(weighted_sum(terms), terms, statistics)

@@ -13,13 +13,12 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.data.parts import named_parts
+from reform_pl.data.cameras import named_parts
 from reform_pl.data.transitions import Transitions
+from reform_pl.models import Critic, Gaussian, SourceName, make_source
 from reform_pl.models.base_policy import BasePolicy, open_base, read_base
-from reform_pl.models.critic import Critic
-from reform_pl.models.flows.sources import Gaussian, SourceName, make_source
-from reform_pl.models.gaussian import GaussianHead, tanh_squash
-from reform_pl.models.vision.options import IMPALA
+from reform_pl.models.flows.generators import GaussianHead, tanh_squash
+from reform_pl.models.vision.encoder import IMPALA
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.validation import InnerFraction, Positive, Repeats, Sizes
 

@@ -13,8 +13,7 @@ from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses
 from reform_pl.agents.plan.examples import Examples
 from reform_pl.agents.plan.model import Model
-from reform_pl.agents.plan.planner import Planner
-from reform_pl.agents.plan.reward import telling_steps
+from reform_pl.agents.plan.planner import Planner, telling_steps
 from reform_pl.agents.plan.skill import Skill
 from reform_pl.agents.plan.survey import survey
 from reform_pl.agents.plan.world import Outcome, World
@@ -23,8 +22,7 @@ from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.kernels.ops import on_kernel
-from reform_pl.models.stage import Stage
+from reform_pl.models import Stage, on_kernel
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.validation import Count, Size
 
@@ -33,7 +31,7 @@ log = logging.getLogger(__name__)
 _RATE_HALVES_AT = 500
 # Asked at every step, a regressed skill stalls where it should begin to grasp or to let go.
 _LEAST_CHUNK = 3
-# The reward is fitted at blurred worlds, so that it peaks in the middle of a goal's region and leaves room for error.
+# The reward is fitted at noisy worlds, so that it peaks in the middle of a goal's region and leaves room for error.
 _NOISE_SCALE = 0.15
 _LEAST_EXPLAINED, _STEPS_CHECKED = 0.25, 4096
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from reform_pl.agents.plan.events import CHANGE, SPAN, find_events
+from reform_pl.agents.plan.parts import CHANGE, SPAN, find_events
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.preprocessor import Preprocessor
+from reform_pl.models import Preprocessor
 
 # A part that roams has no events. Its outcome is where it is from one to this many steps later.
 ROAMING_STEPS = 20

@@ -9,9 +9,7 @@ from torch.nn import functional
 from reform_pl.agents.plan.examples import Drawn, Examples
 from reform_pl.agents.plan.world import Outcome, Waves, World, bounded
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.kernels.ops import on_kernel
-from reform_pl.models.mlp import MLP
-from reform_pl.models.stage import Objective, Stage
+from reform_pl.models import MLP, Objective, Stage, on_kernel
 from reform_pl.utils.streams import StepStream
 
 _WIDTHS, _BATCH, _LR, _HELD_OUT = (96, 96), 256, 5e-3, 4096

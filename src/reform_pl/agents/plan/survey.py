@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from reform_pl.agents.plan.events import find_events
-from reform_pl.agents.plan.parts import Grouping, find_parts, roams
+from reform_pl.agents.plan.parts import Grouping, find_events, find_parts, roams
 from reform_pl.agents.plan.planner import MOST_PARTS
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.schema import labels, places

@@ -51,7 +51,9 @@ class Notes:
     lines: np.ndarray | None = None  # Of each row, in a text file that has a bad value,
     empty: dict[str, np.ndarray] = field(default_factory=dict)  # and those in which a column is empty.
     unusable: dict[str, str] = field(default_factory=dict)  # Cameras that cannot be decoded, and why.
-    rows: dict[str, np.ndarray] = field(default_factory=dict)  # Fields of `logs.steps.Steps` that it has worked out.
+    rows: dict[str, np.ndarray] = field(
+        default_factory=dict
+    )  # Fields of `data.logs.steps.Steps` that it has worked out.
 
 
 @dataclass

@@ -9,15 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS, InMemory, Log, Notes
-from reform_pl.data.formats.csv_sample import below_units, holds_numbers, sample_cells
-from reform_pl.data.formats.csv_text import Layout, find_layout, open_text
+from reform_pl.data.formats.csv_text import Layout, below_units, find_layout, holds_numbers, open_text, sample_cells
 from reform_pl.data.formats.fields import (
     FLAG_WORDS,
     FLAGS,
@@ -30,9 +29,9 @@ from reform_pl.data.formats.fields import (
     suffix,
 )
 from reform_pl.data.formats.images import IMAGE_FILE
+from reform_pl.data.log_options import Decimal
 from reform_pl.utils.errors import UserError
 
-Decimal = Literal["point", "comma"]
 Table = dict[str, np.ndarray]
 
 _CHUNK_CELLS, _BLOCK_ROWS = 50_000, 200  # Each chunk or block has a cost for each column, so none is very short.

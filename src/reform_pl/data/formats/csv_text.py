@@ -1,10 +1,11 @@
-"""Finding the table in a text file, however it was saved."""
+"""Finding the table in a text file, however it was saved: its header, and what its first rows show."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -13,13 +14,21 @@ from typing import BinaryIO, TextIO
 import charset_normalizer
 
 from reform_pl.data.formats.fields import Columns, match_fields, named_by_user
+from reform_pl.data.log_checks import Check, Checks
 from reform_pl.utils import ceilings
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError, abridged
 
 _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _LETTER = re.compile(r"[^\W\d_eE]")  # Other than an exponent's.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+_ROWS = 200
+_DECIMAL = re.compile(r"\d[.,]\d")
+_VALUE = re.compile(
+    r"[-+\N{MINUS SIGN}]?([\d.,]*\d[\d.,]*(e[-+]?\d+)?|nan|inf)|true|false|n/?a|null|none"
+    r"|(array|tensor)?[\[(]+\s*(np\.|[-+\d.e]+[\s,\]]).*",
+    re.IGNORECASE | re.DOTALL,
+)
 
 
 @dataclass(frozen=True)
@@ -72,3 +81,31 @@ def _split(line: str, delimiter: str) -> list[str]:
         return next(csv.reader([line.removeprefix("#")], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return []
+
+
+def sample_cells(file: TextIO, layout: Layout) -> dict[str, list[str]]:
+    """The first cells of each column."""
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        rows += islice(
+            csv.reader(islice(file, layout.header_line, None), delimiter=layout.delimiter, skipinitialspace=True), _ROWS
+        )
+    file.seek(0)
+    return {
+        name: [row[place].strip() if place < len(row) else "" for row in rows]
+        for place, name in enumerate(layout.header)
+    }
+
+
+def holds_numbers(cells: list[str]) -> bool:
+    return any(map(_VALUE.fullmatch, cells))
+
+
+def below_units(path: Path, layout: Layout, sample: dict[str, list[str]], vectors: list[str]) -> Layout:
+    """If most columns of numbers have a word in their first row, that row counts as part of the header."""
+    first = [sample[name][0] for name in vectors if holds_numbers(sample[name][1:]) and sample[name][0]]
+    if 2 * sum(not (holds_numbers([cell]) or _DECIMAL.search(cell)) for cell in first) <= len(first):
+        return layout
+    units = abridged(list(dict.fromkeys(first)))
+    Checks().repaired(Check.UNIT_ROWS, f"{path}: line {layout.header_line + 1} is skipped as a row of units ({units}).")
+    return replace(layout, header_line=layout.header_line + 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from reform_pl.data.cameras import Cameras, changed_fraction
 from reform_pl.data.log_checks import Check, Checks
-from reform_pl.data.logs.options import LogOptions
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.schema import labels
 from reform_pl.data.statistics import find_targets, mean_square_differences
@@ -14,9 +14,9 @@ from reform_pl.data.suspects import FEWEST_ROWS, find_parked, sampled
 from reform_pl.utils.errors import UserError, abridged, setting
 
 _SHIFTABLE = ("actions", "rewards")
-_SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this share of the entry's step.
+_SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this fraction of the entry's step.
 _IDLE_ROWS = 10
-# An entry is at rest within this share of its range, or within its noise, up to the second share.
+# An entry is at rest within this fraction of its range, or within its noise, up to the second fraction.
 _AT_REST, _MOST_NOISE = 0.002, 0.02
 _STILL_PIXELS = 0.001
 

@@ -7,19 +7,18 @@ from itertools import compress
 
 import numpy as np
 
-from reform_pl.data.cameras import DEPTH_TYPE, Cameras, channels_last, resized
+from reform_pl.data.cameras import DEPTH_TYPE, Cameras, Parts, channels_last, resized
 from reform_pl.data.formats.arrays import Arrays, Fault, Frames, InMemory, blocks
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.steps import Source, Steps
-from reform_pl.data.parts import Parts
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError, abridged, setting
 from reform_pl.utils.memory import require_bytes
 
 DEFAULT_SIZE = (64, 64)
 # A picture is frozen if it stays within a codec's rounding for this many rows, and ten times as long as is usual,
-# while some entry of the state crosses this share of its range.
+# while some entry of the state crosses this fraction of its range.
 _FROZEN_ROWS, _ROUNDING, _TRAVEL = 15, 2, 0.2
 
 

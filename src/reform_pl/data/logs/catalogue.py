@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reform_pl.data.formats.arrays import Fault, Notes
-from reform_pl.data.logs.options import LogOptions
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.utils.errors import UserError, abridged, did_you_mean, setting
 

@@ -1,7 +1,8 @@
-"""Refusing a choice of columns that may not be what the log's owner meant."""
+"""Refusing a choice of columns, or of their time axis, that may not be what the log's owner meant."""
 
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from reform_pl.data.formats.arrays import UNREAD_NUMBERS, Log
 from reform_pl.data.formats.fields import named_by_user, resembles, simplified, suffix
 from reform_pl.data.formats.lerobot_videos import NO_VIDEOS
 from reform_pl.data.log_checks import Check, Checks
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.locating import Located, is_camera
-from reform_pl.data.logs.options import LogOptions
-from reform_pl.utils.errors import abridged, setting
+from reform_pl.utils.errors import UserError, abridged, setting
 
 _QUANTITIES = {"pos": "position", "positions": "position", "pose": "position", "vel": "velocity"}
 _QUANTITIES |= {"velocities": "velocity"} | {word: word for word in ("position", "velocity")}
 _SPACES = {"joint": re.compile(r"joints?|qpos|qvel"), "cartesian": re.compile(r"cartesian|eef?|tcp|effector")}
+_SAMPLE = 64
+_CLEARLY = 1.5
 
 
 def require_clear_columns(log: Log, leader: str, located: Located, options: LogOptions) -> None:
@@ -102,3 +105,37 @@ def refuse_if_flattened(key: str, values: np.ndarray, checks: Checks) -> None:
             f"{name} is near {sample[0, column]:.10g}, where float32 loses most of its changes. Subtract its first "
             "value, or leave it out of data.columns.",
         )
+
+
+def find_time_axis(fields: Mapping[str, np.ndarray]) -> int:
+    """By the first evidence that tells the two axes apart."""
+    shape, observations = fields["actions"].shape[:2], fields["observations"]
+    for axis in (0, 1):
+        if observations.shape[axis] == shape[axis] + 1 or (shape[1 - axis] == 1 and observations.shape[:2] == shape):
+            return axis
+
+    corner = observations[:_SAMPLE, :_SAMPLE]
+    corner = corner.reshape(*corner.shape[:2], -1).astype(np.float32)
+    if fields.get("next_observations", np.empty(0)).shape == observations.shape:
+        following = fields["next_observations"][:_SAMPLE, :_SAMPLE].reshape(corner.shape)
+        continues = [np.isclose(following[:-1], corner[1:]).mean(), np.isclose(following[:, :-1], corner[:, 1:]).mean()]
+        if continues[0] != continues[1]:
+            return int(np.argmax(continues))
+    if "steps" in fields or "episodes" in fields or "envs" in fields:
+        name = next(name for name in ("steps", "episodes", "envs") if name in fields)
+        changes = [(fields[name][1:] != fields[name][:-1]).mean(), (fields[name][:, 1:] != fields[name][:, :-1]).mean()]
+        return int(np.argmax(changes) if name == "steps" else np.argmin(changes))
+
+    # A state is more like the next one than like another episode's.
+    moves = [np.abs(np.diff(corner, axis=axis)).mean() for axis in (0, 1)]
+    if max(moves) > _CLEARLY * min(moves):
+        return int(np.argmin(moves))
+    ends = sum(fields[name].astype(bool) for name in ("terminals", "dones", "timeouts") if name in fields)
+    if isinstance(ends, np.ndarray) and ends.shape == shape and ends[:, :-1].any() != ends[:-1].any():
+        return 0 if ends[:, :-1].any() else 1  # Ends at only the last place of one axis.
+    if shape[0] <= shape[1]:
+        return 1
+    raise UserError(
+        f"The arrays start with {list(shape)}, and nothing shows which axis is time. Give data.time_axis=1 for "
+        "[episodes, steps, ...], or data.time_axis=0 for [steps, environments, ...]."
+    )

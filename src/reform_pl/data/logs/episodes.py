@@ -7,8 +7,8 @@ import numpy as np
 from reform_pl.data.array_checks import row_blocks
 from reform_pl.data.cameras import Cameras
 from reform_pl.data.log_checks import Check, Checks
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.actions import Bounds, action_bounds, require_continuous
-from reform_pl.data.logs.options import LogOptions
 from reform_pl.data.logs.order import END_FLAGS, clock_breaks, counter_breaks, in_order, strand_ends, without_padding
 from reform_pl.data.logs.resets import without_autoresets
 from reform_pl.data.logs.steps import Source, Steps

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from reform_pl.data.cameras import channels_last
 from reform_pl.data.formats.arrays import Frames, Log, Notes
 from reform_pl.data.formats.fields import LABELS, VECTORS, VERDICTS, match_fields, named_by_user, simplified, suffix
-from reform_pl.data.logs.options import LogOptions
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.verdicts import is_verdict
 from reform_pl.data.schema import Naming
 from reform_pl.utils.errors import UserError, printable

@@ -7,7 +7,7 @@ import numpy as np
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS
 from reform_pl.data.formats.fields import verdict_field
 from reform_pl.data.log_checks import Check, Checks
-from reform_pl.data.logs.options import LogOptions
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.logs.verdicts import as_verdicts, is_verdict
 from reform_pl.utils.errors import UserError

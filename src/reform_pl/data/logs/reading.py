@@ -11,12 +11,12 @@ from reform_pl.data.cameras import Cameras, channels_last, resized
 from reform_pl.data.formats.fields import Columns
 from reform_pl.data.formats.opening import open_log
 from reform_pl.data.log_checks import Check, Checks
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs import acting, outcomes, repairs, rotating
 from reform_pl.data.logs.cameras import read_cameras, refuse_frozen
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.episodes import in_episodes, to_transitions
 from reform_pl.data.logs.mixing import rate_in, refuse_mixed
-from reform_pl.data.logs.options import LogOptions
 from reform_pl.data.logs.resets import with_unmarked_resets
 from reform_pl.data.logs.rewards import relabelled, reward_function
 from reform_pl.data.logs.steps import Source, Steps, gather_steps
@@ -78,7 +78,7 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
 def rows_as_they_come(source: Any, columns: Columns | None) -> Steps:
     """Checked, for a benchmark that has rules of its own."""
     options = LogOptions(columns=columns, cameras=[], is_benchmark=True)
-    gathered = gather_steps(open_log(source, options.asked), options)
+    gathered = gather_steps(open_log(source, options), options)
     steps = replace(gathered.steps, fields=gathered.steps.fields | {"episode": np.zeros(len(gathered.steps), np.int32)})
     return _chosen([replace(gathered, steps=steps)], options)[0][0].steps
 
@@ -86,7 +86,7 @@ def rows_as_they_come(source: Any, columns: Columns | None) -> Steps:
 def _gathered(given: list[Any], options: LogOptions) -> list[Source]:
     sources: list[Source] = []
     for one in given:
-        source = gather_steps(open_log(one, options.asked), options, like=sources[0] if sources else None)
+        source = gather_steps(open_log(one, options), options, like=sources[0] if sources else None)
         first = sources[-1].steps["episode"][-1] + 1 if sources else 0
         source = replace(source, steps=in_episodes(source, options.checks, first))
         sources.append(replace(source, steps=outcomes.with_episode_verdicts(source, options)))

@@ -15,7 +15,7 @@ from reform_pl.data.suspects import BRIEF, Runs, find_dropouts, find_spikes, sam
 from reform_pl.utils.errors import UserError, abridged
 
 Bad = dict[int, np.ndarray]  # For each entry, its bad places in a `Series`.
-# An entry is smooth if its usual step is under this share of its spread. Noise has twice that.
+# An entry is smooth if its usual step is under this fraction of its spread. Noise has twice that.
 _SMOOTH = 0.2
 _SAMPLE_ROWS = 20_000
 

@@ -1,20 +1,14 @@
 """Rewards from the user's own function."""
 
 import importlib
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from reform_pl.data.array_checks import as_finite_floats, as_flags
+from reform_pl.data.log_options import RULES, RewardFunction
 from reform_pl.data.transitions import Transitions
 from reform_pl.utils.errors import UserError
-
-# These give -1 for each step until success, where the reward is 0 and value ends.
-RULES = ("end", "success")
-# (observations, actions, next observations), each [N, ...] -> rewards [N], or rewards and terminals.
-RewardFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 
 def reward_function(name: str) -> RewardFunction:

@@ -14,12 +14,11 @@ from reform_pl.data.formats.arrays import Arrays, Fault, InMemory, Log, several
 from reform_pl.data.formats.clocks import as_seconds
 from reform_pl.data.formats.fields import FLAGS, LABELS, VECTORS, VERDICTS, named_by_user, simplified
 from reform_pl.data.log_checks import Checks
+from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.aligning import order_like
-from reform_pl.data.logs.columns import refuse_if_flattened, require_clear_columns
+from reform_pl.data.logs.columns import find_time_axis, refuse_if_flattened, require_clear_columns
 from reform_pl.data.logs.flaws import Flaws
 from reform_pl.data.logs.locating import Located, is_camera, locate_fields, require_same_fields
-from reform_pl.data.logs.options import LogOptions
-from reform_pl.data.logs.time_axis import find_time_axis
 from reform_pl.data.logs.verdicts import as_verdicts
 from reform_pl.data.transitions import row_numbers
 from reform_pl.utils import ceilings

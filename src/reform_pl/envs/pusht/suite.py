@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from reform_pl.data.cameras import Cameras
+from reform_pl.data.cameras import Cameras, Parts
 from reform_pl.data.logs.rewards import relabelled
-from reform_pl.data.parts import Parts
 from reform_pl.data.schema import Schema
 from reform_pl.data.transitions import Transitions, joined
 from reform_pl.envs.custom import CustomSuite

@@ -4,7 +4,7 @@ import logging
 import os
 from pathlib import Path
 
-from reform_pl.runs.checkpoints import LAST_CHECKPOINT, checkpoints_of
+from reform_pl.runs.folder import LAST_CHECKPOINT, checkpoints_of
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import walk_folders
 from reform_pl.utils.errors import UserError

@@ -6,22 +6,21 @@ from typing import Any, NoReturn
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from scipy import stats
 
 from reform_pl.data.transitions import Transitions
 from reform_pl.evaluation.audit import audit
 from reform_pl.evaluation.ranking.candidates import find_candidates
 from reform_pl.evaluation.ranking.checks import check, unfit_log
-from reform_pl.evaluation.ranking.figure import ranking_figure
-from reform_pl.evaluation.ranking.fitting import default_steps, fitted_models
-from reform_pl.evaluation.ranking.model_rollouts import ModelRollouts, Outcomes
-from reform_pl.models.kernels.ops import on_kernel
+from reform_pl.evaluation.ranking.models import ModelRollouts, Outcomes, default_steps, fitted_models
+from reform_pl.models import on_kernel
 from reform_pl.runs.settings import CompareSettings
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import make_folder, require_outputs_replaceable, write_bytes, write_json
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.plotting import house_style, png
+from reform_pl.utils.plotting import COLOURS, house_style, panels, png
 from reform_pl.utils.seeding import derive_seed
 
 log = logging.getLogger(__name__)
@@ -29,6 +28,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _LONGEST_HORIZON = 200  # The models' errors add up.
 _HELD_OUT_FRACTION = 0.1
+_LONGEST_NAME = 60
 
 
 def compare(settings: CompareSettings) -> None:
@@ -128,3 +128,27 @@ def _describe(ranking: list[dict[str, Any]]) -> str:
             notes.append(f"cannot be separated from {', '.join(str(places[rival]) for rival in rivals)}")
         lines.append(f"{places[name]:>3}. {name}: {'; '.join(notes)}")
     return "\n".join(lines)
+
+
+def ranking_figure(ranking: list[dict[str, Any]], horizon: int) -> Figure:
+    figure, (panel,) = panels(1, 1, 8, 1.2 + 0.25 * len(ranking))
+    labelled = set()
+    for row, entry in enumerate(ranking):
+        label, colour = _verdict(entry, ranking[0])
+        style: dict[str, Any] = {"color": colour, "fmt": "o", "label": None if label in labelled else label}
+        panel.errorbar(entry["estimate"], row, xerr=abs(entry["interval"][1] - entry["estimate"]), **style)
+        labelled.add(label)
+    names = [name if len(name := entry["name"]) <= _LONGEST_NAME else f"…{name[-_LONGEST_NAME:]}" for entry in ranking]
+    panel.set_yticks(range(len(ranking)), names)
+    panel.set(ylim=(len(ranking) - 0.5, -0.5), xlabel=f"Return of {horizon} steps in the models, with its 95% interval")
+    panel.grid(axis="y", color="0.92")
+    figure.legend(loc="outside upper center", ncols=3)
+    return figure
+
+
+def _verdict(entry: dict[str, Any], best: dict[str, Any]) -> tuple[str, str]:
+    if entry["left_support"] > 0.5:
+        return "leaves the data's support", COLOURS[1]
+    if entry is best or entry["name"] in best["inseparable_from"]:
+        return "first, or inseparable from it", COLOURS[0]
+    return "behind the first", "0.5"

@@ -1,18 +1,32 @@
-"""An ensemble that predicts what a step does: the next observation, the reward, and whether the episode ends."""
+"""An ensemble of dynamics models, fitted to a log, and the episodes that policies play in it."""
 
-from dataclasses import asdict
+import hashlib
+import logging
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from reform_pl.agents import Agent
+from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
+from reform_pl.evaluation.rollouts import Chunks
+from reform_pl.models import MLP, Preprocessor, on_kernel
 from reform_pl.models.features import Features
-from reform_pl.models.mlp import MLP
-from reform_pl.models.preprocessor import Preprocessor
+from reform_pl.storage.checkpoints import read_tensors, write_tensors
+from reform_pl.storage.files import cache_dir
+from reform_pl.utils.console import progress_bar
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.seeding import derive_seed
+from reform_pl.utils.streams import StepStream, seeded_weights
+
+log = logging.getLogger(__name__)
 
 MEMBERS = 3
 _DYNAMICS_DIMS = (192, 192, 192)
@@ -20,6 +34,12 @@ _OUTCOME_DIMS = (96, 96)
 _MOST_ROWS = 200_000
 # In deviations. Beyond it an error counts in proportion, so that a rare bump does not drown the usual motion.
 _QUADRATIC_UP_TO = 0.1
+# Part of the file's name. Raise it whenever the models or their training change, and they are fitted again.
+_RECIPE = 2
+_BATCH_SIZE = 256
+_LR = 3e-3
+_MOST_STEPS = 15_000
+_MOST_PASSES = 100
 
 
 class Prediction(NamedTuple):
@@ -88,3 +108,83 @@ class Models(nn.Module):
             self.preprocessor.encode_actions(actions, observations),
         )
         return self.dynamics(*inputs), *self.outcome(*inputs).unbind(-1)
+
+
+def default_steps(data: Transitions) -> int:
+    return min(_MOST_STEPS, _MOST_PASSES * len(data) // _BATCH_SIZE)
+
+
+def fitted_models(data: Transitions, features: Features, steps: int, seed: int) -> Models:
+    with seeded_weights(seed, "model weights"):
+        models = Models.for_data(data, features)
+    described = repr((_RECIPE, data.checksum(), data.frame_stack, features, steps, seed))
+    path = cache_dir() / "models" / f"{hashlib.sha256(described.encode()).hexdigest()[:32]}.pt"
+    with suppress(UserError):  # Missing or damaged.
+        models.load_state_dict(read_tensors(path, "")["state_dict"])
+        log.info("Using the models in %s.", path)
+        return models.requires_grad_(False)
+    _fit(models, data, steps, torch.Generator().manual_seed(derive_seed(seed, "model batches")))
+    write_tensors(path, {"state_dict": models.state_dict()})
+    log.info("The models are kept in %s.", path)
+    return models.requires_grad_(False)
+
+
+def _fit(models: Models, data: Transitions, steps: int, rng: torch.Generator) -> None:
+    sampler = Sampler(data, torch.device("cpu"))
+    optimizer = FlatAdam([Group(list(models.parameters()), _LR)], max_grad_norm=1.0)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    with on_kernel(), progress_bar("Fitting the models", steps, "update") as bar:
+        for _ in range(steps):
+            optimizer.zero_grad()
+            models.loss(sampler.sample(_BATCH_SIZE, rng)).backward()
+            optimizer.step()
+            schedule.step()
+            bar.update()
+
+
+class Outcomes(NamedTuple):
+    returns: np.ndarray  # [episodes]
+    left_support: np.ndarray  # [episodes], bool
+
+
+@dataclass(frozen=True)
+class ModelRollouts:
+    """The same trial for every policy: the same starts, the same member for each start, and the same noise."""
+
+    models: Models
+    starts: Tensor  # [episodes, n]
+    horizon: int
+    most_disagreement: float
+    seed: int
+
+    def worst_return(self, steps: int) -> float:
+        """With this many steps to go. Where all rewards are gains, the worst is an end at once."""
+        worst = float(self.models.reward_range[0])
+        return worst if worst > 0 and self.models.can_end else worst * steps
+
+    def forfeit(self) -> Outcomes:
+        return Outcomes(np.full(len(self.starts), self.worst_return(self.horizon)), np.ones(len(self.starts), bool))
+
+    @torch.no_grad()
+    def play(self, agent: Agent) -> Outcomes:
+        episodes, noise = len(self.starts), StepStream(self.seed, "imagined noise", torch.device("cpu"))
+        returns, left_support = torch.zeros(episodes, dtype=torch.float64), torch.zeros(episodes, dtype=torch.bool)
+        playing, observations = torch.arange(episodes), self.starts
+        chunks = Chunks(episodes, agent.options.played, agent.action_dim // agent.options.chunk)
+
+        def ask(_: np.ndarray) -> np.ndarray:
+            return agent(observations, agent.draw_noise(episodes, noise.at(step))[playing]).numpy()
+
+        for step in range(self.horizon):
+            predicted = self.models(observations, torch.as_tensor(chunks.next_actions(playing.numpy(), ask)))
+            observations, rewards, masks = (
+                part[playing % MEMBERS, torch.arange(len(playing))] for part in predicted[:3]
+            )
+            known = predicted.disagreement <= self.most_disagreement  # Not so for NaN.
+            returns[playing] += torch.where(known, rewards, self.worst_return(self.horizon - step))
+            left_support[playing] = ~known
+            going_on = known & (masks > 0.5)
+            playing, observations = playing[going_on], observations[going_on]
+            if not len(playing):
+                break
+        return Outcomes(returns.numpy(), left_support.numpy())

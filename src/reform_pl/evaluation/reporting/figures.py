@@ -14,7 +14,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 from reform_pl.evaluation.reporting import statistics
 from reform_pl.evaluation.reporting.gather import Run
 from reform_pl.evaluation.reporting.grouping import Grid, group_by
-from reform_pl.evaluation.reporting.summary import tasks_by_quality
+from reform_pl.evaluation.reporting.statistics import tasks_by_quality
 from reform_pl.utils.plotting import COLOURS, panels
 
 _THRESHOLDS = np.linspace(0, 1, 101)
@@ -77,7 +77,7 @@ class Figures:
                 curve = statistics.estimate(partial(statistics.profile, thresholds=_THRESHOLDS), list(scores.values()))
                 self._band(panel, method, _THRESHOLDS, *curve)
             panel.set(title=f"{quality.capitalize()} data", xlim=(0, 1), ylim=(-0.02, 1.02))
-            panel.set(xlabel="Normalised score", ylabel="Share of runs above it")
+            panel.set(xlabel="Normalised score", ylabel="Fraction of runs above it")
         return self._with_schema(figure)
 
     def curves(self, measure: str, label: str) -> Figure | None:

@@ -22,7 +22,7 @@ TIED_SCORE = 0.5
 class Task(NamedTuple):
     env: str
     number: int
-    source: str  # Of the data; with the physics, where a report has several, and with any practice.
+    source: str  # Of the data; with the physics, where a report has several, and with any fine-tuning.
     dataset: str  # Empty unless one environment appears with several datasets from the same source.
 
     @property

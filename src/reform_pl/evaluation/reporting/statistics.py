@@ -1,16 +1,18 @@
-"""Aggregate statistics for few runs on many tasks (Agarwal et al., 2021).
-
-Scores come as one array for each task, with one entry for each run; tasks may have different numbers of runs.
-"""
+"""The report's numbers: aggregate statistics for few runs on many tasks (Agarwal et al., 2021)."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from itertools import permutations
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import trim_mean
 
+from reform_pl.evaluation.reporting.gather import Gathered
+from reform_pl.evaluation.reporting.grouping import Grid, Task, group_by
+
 RESAMPLES = 2000
 Scores = Sequence[np.ndarray]
+FORMAT_VERSION = 1
 
 
 class Estimate(NamedTuple):
@@ -34,8 +36,11 @@ def optimality_gap(pooled: np.ndarray) -> np.ndarray:
     return 1 - np.minimum(pooled, 1).mean(-1)
 
 
+AGGREGATES = {"iqm": iqm, "mean": mean, "optimality_gap": optimality_gap}
+
+
 def profile(pooled: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """The share of scores strictly above each threshold: [..., scores] -> [..., thresholds]."""
+    """The fraction of scores strictly above each threshold: [..., scores] -> [..., thresholds]."""
     return np.stack([(pooled > threshold).mean(-1) for threshold in thresholds], axis=-1)
 
 
@@ -65,3 +70,54 @@ def _resample(runs: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _with_interval(value: np.ndarray, resampled: np.ndarray) -> Estimate:
     return Estimate(value, *np.percentile(resampled, [2.5, 97.5], axis=0))
+
+
+def tasks_by_quality(grid: Grid) -> dict[str, list[Task]]:
+    def quality(task: Task) -> str:
+        ending = task.env.rpartition("-")[2]
+        return ending if ending in ("clean", "noisy") else "other"
+
+    return dict(sorted(group_by(grid.cells, quality).items()))
+
+
+def summarize(grid: Grid, found: Gathered) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "runs": len(found.runs) - len(grid.duplicates),
+        "overall": _aggregates(grid, list(grid.cells)),
+        "by_quality": {name: _aggregates(grid, tasks) for name, tasks in tasks_by_quality(grid).items()},
+        "by_env": {env: _aggregates(grid, tasks) for env, tasks in group_by(grid.cells, lambda t: t.env).items()},
+        "probability_of_improvement": _improvements(grid),
+        "problems": {
+            "missing": grid.missing(),
+            "unfinished": found.unfinished,
+            "unreadable": found.unreadable,
+            "unevaluated": found.unevaluated,
+            "duplicate": grid.duplicates,
+            "tied": [str(task) for task in grid.cells if grid.is_tied(task)],
+        },
+    }
+
+
+def _entry(name: str, estimate: Estimate) -> dict[str, Any]:
+    return {name: float(estimate.value), f"{name}_interval": [float(estimate.low), float(estimate.high)]}
+
+
+def _aggregates(grid: Grid, tasks: list[Task]) -> dict[str, dict[str, Any]]:
+    aggregates = {}
+    for method, by_task in grid.scores(tasks).items():
+        scores = list(by_task.values())
+        aggregates[method] = {"tasks": len(scores), "runs": sum(map(len, scores))}
+        for name, statistic in AGGREGATES.items():
+            aggregates[method] |= _entry(name, estimate(statistic, scores))
+    return aggregates
+
+
+def _improvements(grid: Grid) -> dict[str, dict[str, Any]]:
+    scores = grid.scores(grid.cells)
+    improvements: dict[str, dict[str, Any]] = {method: {} for method in scores}
+    for ours, theirs in permutations(scores, 2):
+        if shared := [task for task in scores[ours] if task in scores[theirs]]:
+            estimate = probability_of_improvement(*([scores[m][t] for t in shared] for m in (ours, theirs)))
+            improvements[ours][theirs] = {"tasks": len(shared), **_entry("probability", estimate)}
+    return improvements

@@ -14,7 +14,7 @@ Field = Callable[[Tensor, Tensor], Tensor]
 
 
 def integrate(field: Field, start: Tensor, steps: int, boundary: Boundary) -> tuple[Tensor, Tensor]:
-    """Euler's method from `start` [batch, dim]: the end points, and the share of steps that met the boundary."""
+    """Euler's method from `start` [batch, dim]: the end points, and the fraction of steps that met the boundary."""
     point, hits = start, []
     for index in range(steps):
         time = torch.full_like(start[..., :1], index / steps)
@@ -50,7 +50,7 @@ class Flow(nn.Module):
         self.predicts_end = predicts_end
 
     def forward(self, observations: Tensor, start: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
-        """Carry `start` [batch * repeats, dim] to time 1: the end points, and the share of steps at the boundary."""
+        """Carry `start` [batch * repeats, dim] to time 1: the end points, and the fraction of steps at the boundary."""
         return self._integrate(observations, start, False, repeats)
 
     def actions(self, observations: Tensor, noise: Tensor, *, repeats: int = 1) -> Tensor:

@@ -7,7 +7,7 @@
 
 #include "lanes.h"
 
-// Mirrored in adam.py. Sums are taken block by block, so that they do not depend on the number of threads.
+// Mirrored in ops.py. Sums are taken block by block, so that they do not depend on the number of threads.
 struct Block {
   Index group, place;      // In the group's vectors.
   Index gradient, offset;  // In that weight's gradient, which may be null.

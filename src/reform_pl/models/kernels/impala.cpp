@@ -1,7 +1,7 @@
 // The convolutional stages of the image encoder, forward and backward.
 //
 // Each lane is another image, so a convolution is product.h's product with a row of pixels for its panels, and pooling
-// is written as for one image. networks/encoder.py defines the arithmetic.
+// is written as for one image. models/vision/impala.py defines the arithmetic.
 
 #include "product.h"
 

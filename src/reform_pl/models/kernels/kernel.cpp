@@ -2,7 +2,7 @@
 //
 // A thread carries a group of the batch's rows through every layer, so the threads meet once per call, not
 // once per operation, and activations stay in one core's cache. No result depends on the number of threads.
-// networks/mlp.py and flows/euler.py define the arithmetic; tests/networks/test_fused.py holds this file to them.
+// models/mlp.py and flows/flow.py define the arithmetic; tests/models/test_kernels.py holds this file to them.
 
 #include <omp.h>
 

@@ -1,5 +1,5 @@
 // What lies between the products, for one panel of `n` units.
-// networks/layers.py and flows/euler.py define the arithmetic.
+// models/layers.py and flows/flow.py define the arithmetic.
 
 #pragma once
 

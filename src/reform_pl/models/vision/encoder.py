@@ -1,7 +1,9 @@
-"""The stage that turns each camera's frames into keypoints."""
+"""The stage that turns each camera's frames into keypoints, and the choice of it by `model.vision`."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,18 +12,19 @@ from torch.nn import functional
 
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.batch import Batch
-from reform_pl.data.cameras import image_scale
-from reform_pl.data.parts import unpack
+from reform_pl.data.cameras import Parts, image_scale, unpack
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.stage import Objective, Stage
-from reform_pl.models.vision.auxiliary import AuxiliaryLosses
+from reform_pl.models.vision.auxiliary import AuxiliaryLosses, Futures
 from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed
-from reform_pl.models.vision.prediction import Futures
-from reform_pl.models.vision.pretrained import Backbone, Description
+from reform_pl.models.vision.pretrained import Backbone, Description, describe
 from reform_pl.storage.files import array_anywhere
 from reform_pl.utils.console import progress_bar
+from reform_pl.utils.errors import UserError
 from reform_pl.utils.streams import StepStream, seeded_weights
 from reform_pl.utils.threads import torch_threads
+
+log = logging.getLogger(__name__)
 
 _BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 3e-3, 256, 64
 _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
@@ -29,6 +32,8 @@ _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
 _LEAST_DEVIATION, _JITTER = 0.05, 0.004
 # For some rows of a log's states, each camera's input to its keypoints.
 Maps = Callable[[Tensor], Sequence[Tensor]]
+IMPALA, KEYPOINTS = "impala", "keypoints"
+IMAGE_SIZE = 96  # Where a stage sees the frames. Each IMPALA network sees them at every update, and gets fewer pixels.
 
 
 class Encoder(Stage):
@@ -45,7 +50,7 @@ class Encoder(Stage):
         nudge: float,
         pretrained: tuple[str, Description] | None,
     ) -> None:
-        """`channels` are by camera, a lone image has no `vector_dim`, and `nudge` is a share of the picture's side."""
+        """`channels` are by camera, a lone image has no `vector_dim`, and `nudge` is a fraction of the picture's side."""
         super().__init__()
         self.channels, self.vector_dim, self.rounds = channels, vector_dim, -(-updates // self.updates_a_round)
         self.width, self._source = len(channels) * POINTS * 2, pretrained[0] if pretrained else ""
@@ -188,3 +193,32 @@ def _frames(data: Transitions, rows: Tensor) -> Tensor:
 
 def _sampled_steps(data: Transitions) -> Tensor:
     return torch.arange(0, len(data), 1 + len(data) // _SAMPLED)
+
+
+def choose_vision(data: Transitions) -> str:
+    if not data.has_images or data.frame_stack > 1:
+        return IMPALA
+    log.info("The cameras are seen through keypoints that are learned from this log: model.vision=keypoints.")
+    return KEYPOINTS
+
+
+def backbone_for(data: Transitions, options: dict[str, Any]) -> dict[str, Any]:
+    """The option that describes a pretrained model, if `options` name one and lack it."""
+    if (vision := options.get("vision", IMPALA)) == IMPALA or not data.has_images:
+        return {}
+    if data.frame_stack > 1:
+        raise UserError(f"model.vision={vision} sees single frames. Give env.frame_stack=1, or model.vision=impala.")
+    return {} if vision == KEYPOINTS or options.get("backbone") else {"backbone": describe(vision).model_dump()}
+
+
+def make_encoder(options: Any, shape: tuple[int, ...], parts: Parts | None) -> Encoder | None:
+    """With `impala` there is none, since each network has its own. `options` are a preprocessor's."""
+    if options.vision == IMPALA or len(shape) == 1:
+        return None
+    channels = list(parts.cameras.values()) if parts else [shape[2]]
+    if options.backbone and not set(channels) <= {1, 3}:
+        raise UserError(f"model.vision={options.vision} takes grey or RGB images, not {max(channels)} channels.")
+    vector_dim = parts.vector_dim if parts else None
+    pretrained = (options.vision, options.backbone) if options.backbone else None
+    with seeded_weights(options.seed, "encoder"):
+        return Encoder(channels, vector_dim, options.vision_steps, options.camera_nudge, pretrained)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from reform_pl.data.parts import unpack
+from reform_pl.data.cameras import unpack
 from reform_pl.models.kernels.impala import can_fuse_stages, fused_stages
 from reform_pl.models.layers import Dense, gelu
 

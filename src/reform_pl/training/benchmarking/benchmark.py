@@ -1,25 +1,40 @@
 """One algorithm at one size: each mode in a fresh process, so that memory and compile caches start clean."""
 
+import importlib.util
 import logging
+import os
 import tempfile
+import time
+import timeit
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from statistics import median
 from typing import Any
+from unittest import mock
 
-from reform_pl.agents import Plan
+import numpy as np
+
+from reform_pl.agents import Agent, Plan
+from reform_pl.deploy.exporting import export
+from reform_pl.deploy.policy import Policy
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.settings import DataSettings
-from reform_pl.runs.build import agent_class, agent_options
+from reform_pl.envs.simulator import Simulator
+from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.results import provenance
 from reform_pl.runs.settings import BenchSettings
 from reform_pl.storage.files import is_json_with, require_replaceable, write_json
-from reform_pl.training.benchmarking.acting import time_acting
 from reform_pl.training.benchmarking.updates import time_updates
 from reform_pl.training.hardware import Hardware
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.processes import available_cores, environment, run_apart
+from reform_pl.utils.processes import available_cores, run_apart
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+_EPISODES, _HORIZON = 16, 50
 
 
 def benchmark(settings: BenchSettings) -> None:
@@ -56,7 +71,7 @@ def benchmark(settings: BenchSettings) -> None:
         log.info("%s, tuned: %s", name, _describe(report["tuned"]))
     if "compile" in settings.parts:
         caches = ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "REFORM_PL_CACHE", "TMPDIR")
-        with tempfile.TemporaryDirectory() as folder, environment(dict.fromkeys(caches, folder)):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, dict.fromkeys(caches, folder)):
             cold, warm = (run_apart(time_updates, settings, shapes, True, 0) for _ in range(2))
         seconds = cold["first_update_seconds"], warm["start_to_first_update_seconds"]
         report["compile"] = {"cold_seconds": seconds[0], "repeat_start_to_first_update_seconds": seconds[1]}
@@ -73,3 +88,27 @@ def _describe(found: dict[str, Any]) -> str:
         f"{found['update_ms']:.1f} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
         f"{found['limit_ms']:.1f} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
     )
+
+
+def time_acting(agent: Agent, simulator: Simulator) -> dict[str, Any]:
+    policy = Policy(agent.requires_grad_(False))
+    observation = np.zeros((1, *agent.preprocessor.observation_shape), np.float32)
+    found = {"latency_ms": _latency_ms(lambda: policy.act(observation[0]))}
+
+    with closing(Rollouts(replace(simulator, horizon=_HORIZON), _EPISODES)) as rollouts:
+        rollouts.play(policy, seed=0)  # Starts the workers.
+        started = time.perf_counter()
+        steps = sum(len(episode.rewards) for episode in rollouts.play(policy, seed=1))
+        found["evaluation_steps_per_second"] = steps / (time.perf_counter() - started)
+
+    if all(map(importlib.util.find_spec, ("onnxruntime", "onnxscript"))):
+        import onnxruntime
+
+        session = onnxruntime.InferenceSession(export(agent, "onnx", {})[0], providers=["CPUExecutionProvider"])
+        inputs = {"observation": observation, "noise": policy.draw_noise(1)}
+        found["onnx_latency_ms"] = _latency_ms(lambda: session.run(None, inputs))
+    return found
+
+
+def _latency_ms(call: Callable[[], Any]) -> float:
+    return 1000 * median(timeit.repeat(call, number=1, repeat=200))

@@ -1,6 +1,6 @@
 // Nothing but multiply-adds, in enough independent chains to fill every unit of every core.
 
-#include "../networks/fused/lanes.h"
+#include "../../models/kernels/lanes.h"
 
 // Returns the number of operations. `factor` comes from outside, and `sink` goes there, so that none is left out.
 extern "C" double multiply_add(Index threads, Index rounds, float factor, float* sink) {

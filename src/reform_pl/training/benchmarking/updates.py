@@ -1,10 +1,12 @@
 """Timing updates through the real Trainer, beside the time that their matrix products alone would take."""
 
 import contextlib
+import ctypes
 import io
 import tempfile
 import time
 from collections import defaultdict
+from functools import cache
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -19,18 +21,60 @@ from reform_pl.agents import Agent
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
-from reform_pl.runs.build import agent_class, agent_options
+from reform_pl.models.kernels.library import load_native
+from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import BenchSettings
-from reform_pl.training.benchmarking.limit import limit_rate, matrix_rate, now
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.monitoring import EventsLogger, ProgressBar, Speed
+from reform_pl.training.monitoring import EventsLogger, ProgressBar
 from reform_pl.utils.console import silence_third_parties
 from reform_pl.utils.processes import peak_memory
 from reform_pl.utils.threads import torch_threads
 
+_SOURCE = Path(__file__).with_name("limit.cpp")
+_ROUNDS = 5_000_000
+_REPEATS = 7
 _WARM_UP = 5
 _LOG_EVERY = 200
 _SAMPLES = ("update", "rate", "limit", "bare", "memory")
+
+
+def now(device: torch.device) -> float:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
+    return time.perf_counter()
+
+
+def matrix_rate(device: torch.device, rows: int = 256, width: int = 512) -> float:
+    """FLOP/s of torch's product of [rows, width] and [width, width]."""
+    left, right, out = (torch.randn(count, width, device=device) for count in (rows, width, rows))
+    seconds = []
+    for _ in range(_REPEATS):
+        started = now(device)
+        for _ in range(8):
+            torch.mm(left, right, out=out)
+        seconds.append((now(device) - started) / 8)
+    return 2 * rows * width * width / median(seconds)
+
+
+def limit_rate(device: torch.device) -> float:
+    """FLOP/s of a loop of multiply-adds on torch's threads. A GPU, or a CPU with no compiler, has its best product."""
+    library = _library() if device.type == "cpu" else None
+    if library is None:
+        return max(matrix_rate(device, size, size) for size in ((1024,) if device.type == "cpu" else (2048, 4096)))
+    rates = []
+    for _ in range(_REPEATS):
+        started = time.perf_counter()
+        operations = library.multiply_add(torch.get_num_threads(), _ROUNDS, 0.5, ctypes.byref(ctypes.c_float()))
+        rates.append(operations / (time.perf_counter() - started))
+    return max(rates)
+
+
+@cache
+def _library() -> ctypes.CDLL | None:
+    if library := load_native(_SOURCE):
+        library.multiply_add.restype = ctypes.c_double
+        library.multiply_add.argtypes = [ctypes.c_int64, ctypes.c_int64, ctypes.c_float, ctypes.c_void_p]
+    return library
 
 
 def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) -> Transitions:
@@ -110,7 +154,7 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
     with hardware.configured(), tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         threads = torch.get_num_threads()
         watch = _Stopwatch(rounds, settings.seconds, settings.updates, threads)
-        callbacks = [ProgressBar(), Speed(_LOG_EVERY, lambda _: False), watch]
+        callbacks = [ProgressBar(lambda _: False), watch]
         trainer = hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY)
         trainer.fit(agent, datamodule=data)
     if not rounds:

@@ -1,12 +1,18 @@
 """One state, one step. The data's actions fill a diagonal cross, and reward grows towards two of its tips."""
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Polygon, Rectangle
+
+from reform_pl.utils.plotting import COLOURS, panels
 
 ARM_LENGTH = 1.0
 ARM_HALF_WIDTH = 0.2
 NEAR = 0.05
 # Between actions and the cross's own axes; the matrix is its own inverse.
 _TURN = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
+_SHOWN = 1500
+_EDGE = {"fill": False, "edgecolor": COLOURS[1], "linewidth": 1.2}
 
 
 def reward(actions: np.ndarray) -> np.ndarray:
@@ -43,3 +49,29 @@ def measure(actions: np.ndarray) -> dict[str, float]:
         "on_support": float((distance_to_support(actions) <= NEAR).mean()),
         "upper_mode": float((actions.sum(-1) > 0).mean()),
     }
+
+
+def actions_figure(actions: dict[str, np.ndarray]) -> Figure:
+    figure, axes = panels(len(actions), 4, 2.6, 3.0)
+    grid = np.stack(np.meshgrid(*[np.linspace(-1.08, 1.08, 100)] * 2), axis=-1)
+    for panel, (name, points) in zip(axes, actions.items(), strict=True):
+        panel.contourf(grid[..., 0], grid[..., 1], reward(grid), levels=12, cmap="Greys", vmax=24)
+        panel.add_patch(Polygon(outline(), **_EDGE))  # type: ignore[arg-type]
+        panel.scatter(points[:_SHOWN, 0], points[:_SHOWN, 1], s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
+        if np.ptp(points, axis=0).max() < 0.1:  # Too tight a cluster to see.
+            panel.scatter(points[:, 0].mean(), points[:, 1].mean(), s=120, facecolors="none", edgecolors=COLOURS[0])
+        measured = measure(points)
+        title = f"{name}\nreward {measured['mean_reward']:.2f}, {measured['on_support']:.0%} on support"
+        panel.set(title=title, aspect="equal", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+    return figure
+
+
+def noise_figure(reform: np.ndarray, radius: float, dsrl: np.ndarray, bound: float) -> Figure:
+    figure, axes = panels(2, 2, 3, 3.1)
+    domains = (Circle((0, 0), radius, **_EDGE), Rectangle((-bound, -bound), 2 * bound, 2 * bound, **_EDGE))  # type: ignore[arg-type]
+    reach = 1.08 * max(radius, bound)
+    for panel, name, points, domain in zip(axes, ("ReFORM", "DSRL"), (reform, dsrl), domains, strict=True):
+        panel.add_patch(domain)
+        panel.scatter(points[:_SHOWN, 0], points[:_SHOWN, 1], s=5, alpha=0.35, color=COLOURS[0], linewidths=0)
+        panel.set(title=f"{name}'s noise", aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    return figure

@@ -22,7 +22,7 @@ from reform_pl.storage.files import (
     write_text,
 )
 from reform_pl.training.run import train
-from reform_pl.training.toy import figures, problem
+from reform_pl.training.toy import problem
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.plotting import house_style, png
 from reform_pl.utils.processes import available_cores, run_in_workers
@@ -69,8 +69,8 @@ def run_toy(settings: ToySettings) -> None:
     measured = {name: problem.measure(points) for name, points in actions.items()}
     write_json(out / "toy.json", {"format_version": FORMAT_VERSION, "steps": steps, "seed": seed, "methods": measured})
     with house_style():
-        write_bytes(out / "actions.png", png(figures.actions_figure(actions)))
-        write_bytes(out / "noise.png", png(figures.noise_figure(*_steered_noise(policies, seed))))
+        write_bytes(out / "actions.png", png(problem.actions_figure(actions)))
+        write_bytes(out / "noise.png", png(problem.noise_figure(*_steered_noise(policies, seed))))
 
     lines = [["", "Mean reward", f"Within {problem.NEAR} of the support", "In the upper mode"]]
     for name, row in measured.items():

@@ -1,22 +1,26 @@
 """How a log is to be read: the `data.*` keys of docs/own-data.md."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from reform_pl.data.formats.asked import Asked
-from reform_pl.data.formats.csv_file import Decimal
 from reform_pl.data.formats.fields import Columns
-from reform_pl.data.formats.pairing import FirstValues
 from reform_pl.data.log_checks import Check, Checks
-from reform_pl.data.logs.rewards import RULES, RewardFunction
 
 # Raised whenever some log comes to be read differently. Runs record it, to say why they cannot be continued.
 READING_VERSION = 4
 Id = int | str
+Decimal = Literal["point", "comma"]
+FirstValues = Mapping[str, float | Sequence[float]]
+# These give -1 for each step until success, where the reward is 0 and value ends.
+RULES = ("end", "success")
+# (observations, actions, next observations), each [N, ...] -> rewards [N], or rewards and terminals.
+RewardFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], Any]
 
 
 @dataclass(frozen=True)
@@ -48,10 +52,6 @@ class LogOptions:
         switches = {Check.SPIKES: self.repair_spikes, Check.ANGLES: self.unwrap_angles}
         skipped = [*Checks(self.skip_checks or ()).skipped, *(one.key for one, is_on in switches.items() if not is_on)]
         return Checks([*skipped, *(Checks.of_a_benchmark().skipped if self.is_benchmark else ())])
-
-    @property
-    def asked(self) -> Asked:
-        return Asked(self.checks, self.columns, self.decimal, self.cameras, self.first_values, self.message_types)
 
     @property
     def reward_rule(self) -> str | None:

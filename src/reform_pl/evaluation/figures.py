@@ -1,0 +1,103 @@
+"""Pictures of a policy: its support audit, the keypoints that it looks at, and the outcomes that a plan chose."""
+
+import io
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
+
+from reform_pl.agents import Plan
+from reform_pl.data.transitions import Transitions
+from reform_pl.evaluation.audit import FAR_QUANTILE, Audit
+from reform_pl.models.vision.encoder import Encoder
+from reform_pl.utils.plotting import COLOURS, house_style, panels, png
+
+_LINE: dict = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
+_HEIGHT, _MOMENTS = 192, 6
+
+
+def audit_figure(audit: Audit) -> Figure:
+    figure, axes = panels(1 + (audit.q is not None) + (audit.noise_radius is not None), 3, 3.7, 2.9)
+    remaining = iter(axes)
+
+    panel = next(remaining)
+    bins = np.histogram_bin_edges(np.append(audit.data_distance, audit.policy_distance), 40).tolist()
+    panel.hist(audit.data_distance, bins, color="0.7", label="held-out data")
+    panel.hist(audit.policy_distance, bins, color=COLOURS[0], alpha=0.65, label="policy")
+    panel.axvline(audit.far, label=f"{FAR_QUANTILE:.0%} of the data", **_LINE)
+    panel.set(title="Distance to the data's actions nearby", ylabel="States")
+
+    if audit.q is not None:
+        panel, finite = next(remaining), [bound for bound in audit.possible if np.isfinite(bound)]
+        panel.hist(
+            audit.q, np.histogram_bin_edges(np.append(audit.q, finite), 40).tolist(), color=COLOURS[0], alpha=0.65
+        )
+        panel.vlines(finite, 0, 1, transform=panel.get_xaxis_transform(), label="possible returns", **_LINE)
+        panel.set(title="Q of the policy's actions")
+
+    if audit.noise_radius is not None and audit.noise_limit is not None:
+        panel = next(remaining)
+        panel.hist(
+            audit.noise_radius,
+            40,
+            range=(0, max(audit.noise_limit, audit.noise_radius.max())),
+            color=COLOURS[0],
+            alpha=0.65,
+        )
+        panel.axvline(audit.noise_limit, label="longest in BC training", **_LINE)
+        panel.set(title="Length of the steered noise")
+
+    for panel in axes:
+        panel.margins(y=0.35)
+        panel.legend(frameon=True, edgecolor="none", framealpha=0.9)
+    return figure
+
+
+@torch.no_grad()
+def marked(encoder: Encoder, observation: np.ndarray, height: int) -> list[np.ndarray]:
+    """One observation -> each camera's picture [height, width, 3], uint8. A keypoint keeps its colour."""
+    images = encoder.split(torch.as_tensor(observation[None]).to(encoder.mean))[1]
+    pictures = []
+    for frames, points in zip(encoder.views(images), encoder.keypoints(images)[0].numpy(force=True), strict=True):
+        frame = frames[0, ..., np.arange(3) % frames.shape[-1]].numpy(force=True).astype(np.uint8)
+        size = np.array([2 * round(height * frame.shape[1] / frame.shape[0] / 2), height])  # Even, for codecs.
+        pen = ImageDraw.Draw(picture := Image.fromarray(frame).resize(size.tolist()))
+        for number, centre in enumerate(size * (points + 1) / 2):
+            colour = tuple(map(int, colormaps["tab20"](number, bytes=True)))
+            pen.ellipse([*(centre - height / 60), *(centre + height / 60)], colour, "white")
+        pictures.append(np.asarray(picture))
+    return pictures
+
+
+def keypoint_picture(encoder: Encoder, data: Transitions) -> bytes:
+    """A PNG with a row for each camera, through the first episode."""
+    moments = data.select(np.linspace(0, data.steps_left()[0] - 1, _MOMENTS).astype(int)).observations
+    content = io.BytesIO()
+    Image.fromarray(np.hstack([np.vstack(marked(encoder, one, _HEIGHT)) for one in moments])).save(content, "PNG")
+    return content.getvalue()
+
+
+@torch.no_grad()
+def plan_picture(agent: Plan, observations: np.ndarray) -> bytes:
+    """A PNG, from an episode's observations [steps, n] in the data's own units."""
+    world, preprocessor = agent.world, agent.preprocessor
+    encoded = preprocessor.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
+    part, goal = (torch.cat(column) for column in zip(*map(agent.choose, encoded.split(64)), strict=True))
+    goals = world(preprocessor.observation_mean) + world(preprocessor.observation_scale) * goal
+    with house_style():
+        figure, axes = panels(len(world.parts), 1, 8, 3 if len(world.parts) == 1 else 1.5)
+        for panel, entries, chosen, aims in zip(
+            axes, world.parts, part.T > 0, goals.split(world.sizes, 1), strict=True
+        ):
+            steps, shown = np.arange(len(observations)), chosen.numpy(force=True)
+            panel.fill_between(steps, 0, 1, shown, transform=panel.get_xaxis_transform(), color="0.92", linewidth=0)
+            for number, (entry, aim) in enumerate(zip(entries, aims.T.numpy(force=True), strict=True)):
+                colour = COLOURS[number % len(COLOURS)]
+                panel.plot(observations[:, entry], color=colour, linewidth=1.2, label=f"entry {entry}")
+                panel.plot(np.where(shown, aim, np.nan), color=colour, linewidth=1.2, linestyle=":")
+            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        axes[0].set_title("Each part's values. While it is the chosen one it is shaded, and its outcome is dotted.")
+        axes[-1].set_xlabel("Step")
+        return png(figure)

@@ -1,1 +1,0 @@
-"""Going on learning in the environment, after the offline updates."""
