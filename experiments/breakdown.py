@@ -18,7 +18,7 @@ import hydra
 from speed import CASES
 
 from reform_pl.runs.cli import CONF_DIR, plain
-from reform_pl.runs.results import provenance
+from reform_pl.runs.folder import provenance
 from reform_pl.runs.settings import BenchSettings
 from reform_pl.storage.files import write_json
 from reform_pl.training.benchmarking import updates

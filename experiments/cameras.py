@@ -23,7 +23,7 @@ from reform_pl import Policy
 from reform_pl.envs.metaworld.env import CAMERAS
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.results import FORMAT_VERSION, provenance
+from reform_pl.runs.folder import FORMAT_VERSION, provenance
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import write_json
 

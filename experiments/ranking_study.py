@@ -18,7 +18,7 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.fqe import FittedQ
 from reform_pl.evaluation.reporting.tables import markdown_table
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.results import read_versioned_json
+from reform_pl.runs.folder import read_versioned_json
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import write_bytes, write_json
 from reform_pl.utils.plotting import COLOURS, house_style, panels, png

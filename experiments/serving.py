@@ -24,7 +24,7 @@ from reform_pl import Client, Policy
 from reform_pl.deploy.serving.wire import packed, unpacked
 from reform_pl.envs.simulator import SeededEpisodes
 from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.results import provenance
+from reform_pl.runs.folder import provenance
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import write_json
 from reform_pl.utils.seeding import derive_seed

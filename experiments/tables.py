@@ -16,7 +16,7 @@ import speed
 
 from reform_pl.data.log_checks import Check
 from reform_pl.evaluation.reporting.tables import markdown_table
-from reform_pl.runs.results import read_versioned_json
+from reform_pl.runs.folder import read_versioned_json
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"

@@ -9,8 +9,7 @@ import tables
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
 
-from reform_pl.evaluation.reporting.gather import gather
-from reform_pl.evaluation.reporting.grouping import arrange
+from reform_pl.evaluation.reporting.grouping import arrange, gather
 from reform_pl.evaluation.reporting.statistics import summarize
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}

@@ -10,7 +10,7 @@ from minari.data_collector import EpisodeBuffer
 from support import QUICK, checkpoint_of, refusal, result_of, succeeds
 
 from reform_pl import UserError, load_policy, load_transitions
-from reform_pl.data.spaces import make_by_id
+from reform_pl.data.env_specs import make_by_id
 from reform_pl.envs.simulator import Simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is set to None")

@@ -9,8 +9,8 @@ from PIL import Image
 from support import QUICK, flat_log, refusal, result_of, succeeds
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from reform_pl.evaluation.metrics import intervals
-from reform_pl.evaluation.video import Film
+from reform_pl.evaluation.figures import Film
+from reform_pl.evaluation.rollouts import intervals
 
 
 def train(folder, *more):

@@ -9,8 +9,7 @@ import torch
 from reform_pl import Policy
 from reform_pl.agents import ReFORM
 from reform_pl.envs.simulator import SeededEpisodes, Simulator
-from reform_pl.evaluation.metrics import EpisodeScores
-from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.evaluation.rollouts import EpisodeScores, Rollouts
 
 
 @pytest.fixture

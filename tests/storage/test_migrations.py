@@ -11,7 +11,7 @@ from support import ROOT, assert_identical, checkpoint_of, plain_trainer, refusa
 from reform_pl import SafePolicy, TransitionsDataModule, load_policy, load_transitions
 from reform_pl.agents import BC
 from reform_pl.models.vision.encoder import Encoder
-from reform_pl.runs.results import read_result
+from reform_pl.runs.folder import read_result
 from reform_pl.storage.checkpoints import read_checkpoint
 
 STORED = ROOT / "tests" / "stored"

@@ -61,14 +61,9 @@ class ReFORM(ActorCritic):
         self.source = make_source(options.source, self.radius, dim)
         self.noise_source = make_source(options.generator_source, self.radius, dim)
         self.one_step = MLP(shape, dim, options.hidden_dims, dim) if options.distill else None
-        self.noise_generator = make_generator(
-            options.generator,
-            shape,
-            dim,
-            options.generator_dims or options.hidden_dims,
-            options.generator_steps or options.flow_steps,
-            make_boundary(options.boundary, self.radius, dim),
-        )
+        size = options.generator_dims or options.hidden_dims, options.generator_steps or options.flow_steps
+        boundary = make_boundary(options.boundary, self.radius, dim)
+        self.noise_generator = make_generator(options.generator, shape, dim, *size, boundary)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:

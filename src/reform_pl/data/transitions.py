@@ -156,7 +156,7 @@ class Transitions:
     def require_rewards(self, user: str) -> None:
         if not self.has_rewards:
             raise UserError(
-                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc (behaviour cloning) needs none. "
+                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc needs none. "
                 "Or give one of:\n"
                 "  data.reward=end               every episode ends in success\n"
                 "  data.reward=success           a column marks success (data.columns.success=NAME)\n"

@@ -18,6 +18,7 @@ from reform_pl.data.cameras import pack, unpack
 from reform_pl.data.schema import labels
 from reform_pl.deploy.limits import logged_range
 from reform_pl.deploy.policy import Policy, limited
+from reform_pl.models import Preprocessor
 from reform_pl.models.base_policy import METADATA_KEY
 from reform_pl.utils.console import without_warnings
 from reform_pl.utils.errors import UserError, import_extra
@@ -41,26 +42,17 @@ class _Graph(nn.Module):
 
         def act(observation: Tensor, noise: Tensor) -> Tensor:
             actions = agent.forward(observation, noise)
-            return limited(agent, limits, observation, actions) if limits else actions
+            return limited(agent.preprocessor, limits, observation, actions) if limits else actions
 
-        self._act, self._size, self._order = act, agent.preprocessor.observation_shape[:2], order
+        self._act, self._order = act, order
+        self._size = agent.preprocessor.observation_shape[:2] if _takes_raw_frames(agent.preprocessor) else None
 
-    def _as_logged(self, state: Tensor) -> Tensor:
-        return state[:, self._order] if self._order else state
-
-    def forward(self, observation: Tensor, noise: Tensor) -> Tensor:
-        return self._act(self._as_logged(observation), noise)
-
-
-class _GraphWithCameras(_Graph):
-    def forward(self, observation: Tensor, noise: Tensor, images: Tensor) -> Tensor:  # type: ignore[override]
-        return self._act(pack(self._as_logged(observation), images), noise)
-
-
-class _GraphForRawFrames(_GraphWithCameras):
-    def forward(self, observation: Tensor, noise: Tensor, images: Tensor) -> Tensor:  # type: ignore[override]
-        resized = nn.functional.interpolate(images.permute(0, 3, 1, 2), self._size, mode="bilinear", antialias=True)
-        return super().forward(observation, noise, resized.permute(0, 2, 3, 1))
+    def forward(self, observation: Tensor, noise: Tensor, images: Tensor | None = None) -> Tensor:
+        state = observation[:, self._order] if self._order else observation
+        if images is not None and self._size:
+            images = nn.functional.interpolate(images.permute(0, 3, 1, 2), self._size, mode="bilinear", antialias=True)
+            images = images.permute(0, 2, 3, 1)
+        return self._act(state if images is None else pack(state, images), noise)
 
 
 def is_an_export(path: Path) -> bool:
@@ -82,10 +74,9 @@ def export(
     if not agent.exports:
         raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
     policy = Policy(agent, limits=limits)
-    observations, noise = _probe_observations(agent), policy.draw_noise(_PROBES, seed=0)
+    observations, noise = _probe_observations(agent.preprocessor), policy.draw_noise(_PROBES, seed=0)
     graph, inputs = _Graph(policy, order), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
     if agent.preprocessor.parts:
-        graph = (_GraphForRawFrames if _takes_raw_frames(agent) else _GraphWithCameras)(policy, order)
         inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.preprocessor.parts.vector_dim)
     about = _metadata(agent) | description
     if order:
@@ -97,7 +88,7 @@ def export(
 
     batch = torch.export.Dim("batch")
     shapes, metadata = {name: {0: batch} for name in inputs}, json.dumps(about)
-    if _takes_raw_frames(agent):
+    if _takes_raw_frames(agent.preprocessor):
         shapes["images"] |= {1: torch.export.Dim("height"), 2: torch.export.Dim("width")}
     with without_warnings():  # Few of the exporters' apply here. The comparison afterwards is the real check.
         convert = {"onnx": _to_onnx, "pt2": _to_pt2}[form]
@@ -115,29 +106,24 @@ def export(
     return content, error
 
 
-def _takes_raw_frames(agent: Agent) -> bool:
+def _takes_raw_frames(preprocessor: Preprocessor) -> bool:
     """Depth is not resized by averaging."""
-    return bool(agent.preprocessor.encoder and agent.preprocessor.parts and not agent.preprocessor.parts.depths)
+    return bool(preprocessor.encoder and preprocessor.parts and not preprocessor.parts.depths)
 
 
-def _probe_observations(agent: Agent) -> np.ndarray:
-    rng, shape = np.random.default_rng(0), (_PROBES, *agent.preprocessor.observation_shape)
-    mean, scale = (
-        moment[: shape[-1]] for moment in (agent.preprocessor.observation_mean, agent.preprocessor.observation_scale)
-    )
-    if agent.preprocessor.parts:
-        vectors = rng.normal(
-            agent.preprocessor.observation_mean,
-            agent.preprocessor.observation_scale,
-            (_PROBES, agent.preprocessor.parts.vector_dim),
-        )
+def _probe_observations(preprocessor: Preprocessor) -> np.ndarray:
+    rng, shape = np.random.default_rng(0), (_PROBES, *preprocessor.observation_shape)
+    mean, scale = preprocessor.observation_mean, preprocessor.observation_scale
+    if preprocessor.parts:
+        vectors = rng.normal(mean, scale, (_PROBES, preprocessor.parts.vector_dim))
         return pack(torch.tensor(vectors).float(), torch.tensor(rng.integers(0, 256, shape)[..., 1:])).numpy()
+    mean, scale = mean[: shape[-1]], scale[: shape[-1]]
     return (rng.integers(0, 256, shape) if len(shape) == 4 else rng.normal(mean, scale, shape)).astype(np.float32)
 
 
 def _metadata(agent: Agent) -> dict[str, Any]:
     source: Any = agent.noise_source
-    parts, schema, size = agent.preprocessor.parts, agent.preprocessor.schema, agent.action_dim // agent.options.chunk
+    parts, schema, size = agent.preprocessor.parts, agent.preprocessor.schema, agent.preprocessor.action_dim
     low, high = agent.preprocessor.action_low[:size].tolist(), agent.preprocessor.action_high[:size].tolist()
     low, high = logged_range(low, high, schema.angles.get("actions", ()) if schema else ())
     return {

@@ -11,6 +11,7 @@ import numpy as np
 
 from reform_pl.agents import Agent
 from reform_pl.deploy.exporting import export
+from reform_pl.models import Preprocessor
 from reform_pl.storage.files import write_bytes, write_json
 from reform_pl.utils.errors import UserError, import_extra
 
@@ -34,18 +35,14 @@ def export_for_lerobot(agent: Agent, description: dict[str, Any], folder: Path, 
     """Returns the largest difference from `Policy.act`."""
     save = import_extra("safetensors.numpy", "lerobot").save
     _require_free(folder)
-    inputs, size = _input_features(agent), agent.action_dim // agent.options.chunk
-    names = (
-        [name for one in agent.preprocessor.schema.actions.values() for name in one]
-        if agent.preprocessor.schema
-        else [""]
-    )
-    graph, error = export(agent, "onnx", description, limits, _state_order(agent, inputs, names))
+    inputs, schema = _input_features(agent.preprocessor), agent.preprocessor.schema
+    names = [name for one in schema.actions.values() for name in one] if schema else [""]
+    graph, error = export(agent, "onnx", description, limits, _state_order(agent.preprocessor, inputs, names))
     config = {
         "type": _TYPE,
         "format_version": FORMAT_VERSION,
         "input_features": inputs,
-        "output_features": {"action": {"type": "ACTION", "shape": [size]}},
+        "output_features": {"action": {"type": "ACTION", "shape": [agent.preprocessor.action_dim]}},
         "action_feature_names": names if all(names) else None,
         "chunk_size": agent.options.played,
         "n_action_steps": agent.options.played,
@@ -58,14 +55,16 @@ def export_for_lerobot(agent: Agent, description: dict[str, Any], folder: Path, 
         write_json(folder / f"{name}.json", {"name": name, "steps": steps})
     write_bytes(folder / "model.safetensors", save({"graph": np.frombuffer(graph, np.uint8)}))
     log.info("It takes %s.", ", ".join(inputs))
-    if agent.preprocessor.stats and (leads := [lead for *_, lead in agent.preprocessor.stats.targets]):
+    if leads := [lead for *_, lead in agent.preprocessor.stats.targets]:
         log.info("In the log no target leads its joint by over %.3g: --robot.max_relative_target.", max(leads))
     return error
 
 
-def _state_order(agent: Agent, inputs: dict[str, dict[str, Any]], action_names: list[str]) -> list[int] | None:
+def _state_order(
+    preprocessor: Preprocessor, inputs: dict[str, dict[str, Any]], action_names: list[str]
+) -> list[int] | None:
     """LeRobot gives `observation.state` in the order of the actions' names, if it has the same ones."""
-    columns = agent.preprocessor.schema.observations if agent.preprocessor.schema else {}
+    columns = preprocessor.schema.observations if preprocessor.schema else {}
     if _STATE not in columns:  # It is then all of them.
         columns = {_STATE: [name for names in columns.values() for name in names]} if _STATE in inputs else {}
     order: list[int] = []
@@ -83,20 +82,16 @@ def _require_free(folder: Path) -> None:
         raise UserError(f"out={folder} holds something other than an earlier export. Name a new folder.")
 
 
-def _input_features(agent: Agent) -> dict[str, dict[str, Any]]:
+def _input_features(preprocessor: Preprocessor) -> dict[str, dict[str, Any]]:
     """In the graph's order. A LeRobot log's names are kept, and others become LeRobot's."""
-    shape, parts = agent.preprocessor.observation_shape, agent.preprocessor.parts
-    if (parts and parts.depths) or (agent.preprocessor.stats and agent.preprocessor.stats.frame_stack > 1):
+    shape, parts = preprocessor.observation_shape, preprocessor.parts
+    if (parts and parts.depths) or preprocessor.stats.frame_stack > 1:
         raise UserError("format=lerobot has neither depth cameras nor stacked frames. Use reform_pl.serve.")
     if len(shape) == 3 and not parts:
         return {"observation.image": {"type": "VISUAL", "shape": [shape[2], *shape[:2]]}}
     size = parts.vector_dim if parts else shape[0]
-    vectors = (
-        {name: len(names) for name, names in agent.preprocessor.schema.observations.items()}
-        if agent.preprocessor.schema
-        else {}
-    )
-    vectors = parts.vectors if parts else vectors
+    columns = preprocessor.schema.observations if preprocessor.schema else {}
+    vectors = parts.vectors if parts else {name: len(names) for name, names in columns.items()}
     if sum(vectors.values()) != size or not all(name.startswith("observation.") for name in vectors):
         vectors = {_STATE: size}
     features: dict[str, dict[str, Any]] = {

@@ -15,8 +15,8 @@ class Limits:
     """`low`, `high` and `max_step` are [action_dim]. An angle (see `data.angles`) has its unwrapped range.
 
     Each of `targets` is an entry that is a target position; its joint's entry in the state; how far from that joint it
-    may be, in motion and from rest; and a whole turn, or 0. `switches` are as in `DatasetStatistics`, and `quaternions` are
-    their first entries.
+    may be, in motion and from rest; and a whole turn, or 0. `switches` are as in `DatasetStatistics`, and
+    `quaternions` are their first entries.
     """
 
     def __init__(

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from reform_pl.agents import Agent
 from reform_pl.data.cameras import channels_last, pack, resized, without_bars
 from reform_pl.data.formats.fields import simplified, suffix
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.spaces import join_entries
 from reform_pl.deploy.names import leaves, meanings_of, with_short_names
+from reform_pl.models import Preprocessor
 from reform_pl.utils.errors import UserError, abridged, did_you_mean
 
 _MOST_LISTED = 16
@@ -23,13 +23,13 @@ class Observer:
     With stacked frames, each value is [stack, width], oldest first.
     """
 
-    def __init__(self, agent: Agent) -> None:
-        self.parts, self.shape = agent.preprocessor.parts, agent.preprocessor.observation_shape
+    def __init__(self, preprocessor: Preprocessor) -> None:
+        self.parts, self.shape = preprocessor.parts, preprocessor.observation_shape
         self.cameras = self.parts.cameras if self.parts else {}
         vectors = {name: [""] * width for name, width in self.parts.vectors.items()} if self.parts else {}
         schema, self.has_schema = (
-            agent.preprocessor.schema or Schema(vectors, {}),
-            agent.preprocessor.schema is not None,
+            preprocessor.schema or Schema(vectors, {}),
+            preprocessor.schema is not None,
         )
         size = self.parts.vector_dim if self.parts else self.shape[0] * (len(self.shape) == 1)
         named = len(labels(schema.observations))

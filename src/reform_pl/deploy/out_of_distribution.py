@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from reform_pl.agents import Agent
 from reform_pl.data.schema import labels
 from reform_pl.data.statistics import DatasetStatistics, parked_scale
+from reform_pl.models import Preprocessor
 from reform_pl.utils.errors import UserError
 
 # How far beyond the log's span is odd, in its widths. Light changes more from day to day than within a log.
@@ -21,23 +21,21 @@ _OF_A_SCALE, _OF_A_SIZE = 0.2, 0.01
 class OutOfDistributionCheck:
     """For one robot: it remembers the last pictures."""
 
-    def __init__(self, agent: Agent, stats: DatasetStatistics) -> None:
+    def __init__(self, preprocessor: Preprocessor, stats: DatasetStatistics) -> None:
         self.states, self.residuals, self.colours = (
             np.reshape(span, (2, -1)) for span in (stats.states, stats.residuals, stats.colours)
         )
         self.relations, size = np.array(stats.relations), self.states.shape[1]
-        self.entries = labels(agent.preprocessor.schema.observations) if agent.preprocessor.schema else []
+        self.entries = labels(preprocessor.schema.observations) if preprocessor.schema else []
         if len(self.entries) != size:
             self.entries = [f"observation[{index}]" for index in range(size)]
-        self.cameras = (
-            agent.preprocessor.parts.cameras if agent.preprocessor.parts else {"The image": self.colours.shape[1]}
-        )
+        self.cameras = preprocessor.parts.cameras if preprocessor.parts else {"The image": self.colours.shape[1]}
         self.channels = [name for name, count in self.cameras.items() for _ in range(count)]
         # A run that has not noted how long its log's pictures stand still is not judged by it.
         self.stills = [max(_FEWEST_STILLS, 2 * steps) for steps in stats.stills]
 
         widths, sizes = np.ptp(self.states, axis=0), abs(self.states).max(0)
-        is_still = np.isin(np.arange(size), agent.preprocessor.schema.parked if agent.preprocessor.schema else []) | (
+        is_still = np.isin(np.arange(size), preprocessor.schema.parked if preprocessor.schema else []) | (
             widths <= 1e-5 * (1 + sizes)
         )
         self.widths = np.where(is_still, np.maximum(_OF_A_SCALE * parked_scale(widths), _OF_A_SIZE * sizes), widths)
@@ -48,9 +46,8 @@ class OutOfDistributionCheck:
         self.reset()
 
     def reset(self) -> None:
-        self._repeats: dict[
-            str, tuple[np.ndarray, np.ndarray, int]
-        ] = {}  # A picture, the first state with it, a count.
+        # For each camera: a picture, the first state with it, and a count.
+        self._repeats: dict[str, tuple[np.ndarray, np.ndarray, int]] = {}
 
     def refuse_far(self, state: np.ndarray, images: np.ndarray | None, tolerance: float) -> None:
         if self.states.size and (excess := _excess(state, self.states, self.widths)).max() > tolerance:

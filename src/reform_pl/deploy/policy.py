@@ -16,7 +16,7 @@ from reform_pl.data.schema import Schema
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.deploy.limits import Array, Limits
 from reform_pl.deploy.observations import Observer
-from reform_pl.models import on_kernel
+from reform_pl.models import Preprocessor, on_kernel
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError
@@ -28,7 +28,8 @@ class Policy:
     def __init__(self, agent: Agent, *, limits: bool = True) -> None:
         """An agent that learned from a user's log keeps to those of its `limits` that need no memory."""
         self.agent = agent
-        self.limits = own_limits(agent) if limits else None
+        is_limited = limits and agent.preprocessor.schema and agent.preprocessor.schema.limited  # Not on a benchmark.
+        self.limits = limits_of(agent.preprocessor, agent.preprocessor.stats) if is_limited else None
         self._rng = torch.Generator()
         self._rng.seed()
 
@@ -52,7 +53,7 @@ class Policy:
         with torch.inference_mode(), on_kernel():
             actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
         if self.limits:
-            actions = limited(self.agent, self.limits, observations.numpy(), actions)
+            actions = limited(self.agent.preprocessor, self.limits, observations.numpy(), actions)
         return actions[0] if single else actions
 
     def prepared(self, observation: ArrayLike | Mapping[str, Any]) -> torch.Tensor:
@@ -63,7 +64,7 @@ class Policy:
 
     @cached_property
     def observer(self) -> Observer:
-        return Observer(self.agent)
+        return Observer(self.agent.preprocessor)
 
     def draw_noise(self, size: int, seed: int | None = None) -> np.ndarray:
         """The noise that `act` would draw for a batch of `size`: [size, ...]."""
@@ -122,20 +123,11 @@ def load_policy(
     )
 
 
-def own_limits(agent: Agent) -> Limits | None:
-    """Those that it always acts within. A benchmark's policy has none, and is the paper's as it is."""
-    return (
-        limits_of(agent, agent.preprocessor.stats)
-        if agent.preprocessor.stats and agent.preprocessor.schema and agent.preprocessor.schema.limited
-        else None
-    )
-
-
-def limits_of(agent: Agent, stats: DatasetStatistics, max_step: list[float] | None = None) -> Limits:
+def limits_of(preprocessor: Preprocessor, stats: DatasetStatistics, max_step: list[float] | None = None) -> Limits:
     """A `max_step` takes the place of the log's own."""
-    schema, size = agent.preprocessor.schema or Schema({}, {}), agent.action_dim // agent.options.chunk
+    schema, size = preprocessor.schema or Schema({}, {}), preprocessor.action_dim
     # A log may go beyond the bounds that its user has given.
-    least, most = (bound[:size].tolist() for bound in (agent.preprocessor.action_low, agent.preprocessor.action_high))
+    least, most = (bound[:size].tolist() for bound in (preprocessor.action_low, preprocessor.action_high))
     low, high = np.clip(stats.actions, least, most)
     angles, steps = schema.angles.get("actions", []), max_step or stats.max_step
     quaternions = [int(first) for first, *_ in schema.quaternions.get("actions", [])]
@@ -157,15 +149,11 @@ def limits_of(agent: Agent, stats: DatasetStatistics, max_step: list[float] | No
     return Limits(low, high, steps, angles, targets, stats.switches, quaternions)
 
 
-def newest_states(agent: Agent, stats: DatasetStatistics, observations: Array) -> Array | None:
-    """[batch, *observation_shape] -> [batch, n], unless they are images alone."""
-    if parts := agent.preprocessor.parts:
-        return observations[..., -1].reshape(-1, parts.size[0] * parts.size[1])[:, : parts.vector_dim]
-    return observations[:, -observations.shape[-1] // stats.frame_stack :] if observations.ndim == 2 else None
-
-
-def limited(agent: Agent, limits: Limits, observations: Array, actions: Array) -> Array:
+def limited(preprocessor: Preprocessor, limits: Limits, observations: Array, actions: Array) -> Array:
     """A batch of `Agent.forward`'s actions, within the limits that need no memory."""
-    assert agent.preprocessor.stats
-    states = newest_states(agent, agent.preprocessor.stats, observations)
+    states = None  # The newest, unless there are only images.
+    if parts := preprocessor.parts:
+        states = observations[..., -1].reshape(-1, parts.size[0] * parts.size[1])[:, : parts.vector_dim]
+    elif observations.ndim == 2:
+        states = observations[:, -observations.shape[-1] // preprocessor.stats.frame_stack :]
     return limits.applied(actions, states) if actions.ndim == 3 else limits.applied(actions[:, None], states)[:, 0]

@@ -34,7 +34,7 @@ class SafePolicy:
         An observation is refused if it lies outside the log's range by more than `tolerance` widths of that range.
         """
         self.policy, agent = policy, policy.agent
-        size = agent.action_dim // agent.options.chunk
+        size = agent.preprocessor.action_dim
         if data and (data.action_dim, len(data.observation_shape)) != (size, len(agent.preprocessor.observation_shape)):
             raise UserError(f"This is not a log for this policy, which has {size} actions: {data.describe()}.")
         if tolerance is not None and not tolerance > 0:
@@ -45,10 +45,10 @@ class SafePolicy:
                 "This run has not stored how fast its log's actions change, so no step could be limited. Give "
                 "max_step, or in Python its log as data=."
             )
-        self.limits = limits_of(agent, self.stats, None if max_step is None else _max_step(max_step, size))
+        self.limits = limits_of(agent.preprocessor, self.stats, None if max_step is None else _max_step(max_step, size))
         self.tolerance = tolerance
         self.warnings: dict[str, str] = {}  # So far, by entry.
-        self._unlimited, self._check = copy.copy(policy), OutOfDistributionCheck(agent, self.stats)
+        self._unlimited, self._check = copy.copy(policy), OutOfDistributionCheck(agent.preprocessor, self.stats)
         self._unlimited.limits = None
         self.reset()
 

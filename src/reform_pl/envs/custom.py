@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from reform_pl.data.log_options import READING_VERSION, LogOptions
-from reform_pl.data.logs.actions import action_bounds
+from reform_pl.data.logs.acting import action_bounds
 from reform_pl.data.logs.reading import Reading
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.loading import read_log

@@ -3,24 +3,24 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from reform_pl.utils import ceilings
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.validation import (
-    Checked,
-    Count,
-    Episodes,
-    Ids,
-    Names,
-    PathList,
-    Positive,
-    Processes,
-    Repeats,
-    Side,
-    Size,
-    UserPath,
-    UserPaths,
-)
+from reform_pl.utils.validation import Checked, Count, Positive, Repeats, Size
+
+# The command line reads out=2026 as a number.
+UserPath = Annotated[
+    Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
+]
+UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
+_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+PathList = Annotated[list[UserPath], _ONE_OR_MORE, Field(min_length=1)]
+Ids = Annotated[list[int | str], _ONE_OR_MORE]
+Names = Annotated[list[str], _ONE_OR_MORE]
+Side = Annotated[Size, Field(le=ceilings.IMAGE_SIDE)]
+Episodes = Annotated[Size, Field(le=ceilings.EPISODES)]
+Processes = Annotated[Size, Field(le=ceilings.PROCESSES)]
 
 
 class EnvSettings(Checked):

@@ -11,15 +11,8 @@ from gymnasium import spaces
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-from reform_pl.data.spaces import (
-    check_recorded_spec,
-    entries,
-    flatten_observation,
-    flattened_space,
-    is_image,
-    join_entries,
-    make_by_id,
-)
+from reform_pl.data.env_specs import check_recorded_spec, make_by_id
+from reform_pl.data.spaces import entries, flatten_observation, flattened_space, is_image, join_entries
 from reform_pl.envs.d4rl.env import d4rl_task, make_d4rl
 from reform_pl.envs.metaworld.env import make_metaworld
 from reform_pl.envs.ogbench.env import make_ogbench

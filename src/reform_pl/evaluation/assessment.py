@@ -15,11 +15,9 @@ from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
-from reform_pl.evaluation.figures import audit_figure, plan_picture
-from reform_pl.evaluation.metrics import describe_scores, intervals
-from reform_pl.evaluation.rollouts import Episode, Rollouts
-from reform_pl.evaluation.video import film
-from reform_pl.runs.results import FORMAT_VERSION, NOT_EVALUATED
+from reform_pl.evaluation.figures import audit_figure, film, plan_picture
+from reform_pl.evaluation.rollouts import Episode, Rollouts, describe_scores, intervals
+from reform_pl.runs.folder import FORMAT_VERSION, NOT_EVALUATED
 from reform_pl.runs.settings import EvaluateSettings
 from reform_pl.runs.stored import StoredRun
 from reform_pl.storage.files import is_json_with, require_outputs_replaceable, write_bytes, write_json

@@ -16,10 +16,11 @@ from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.suspects import find_spikes
 from reform_pl.data.transitions import Transitions
+from reform_pl.models import Preprocessor
 
 STATES = 2000
 NEIGHBOURS = 100
-# An action is "far" beyond this quantile of the held-out actions' own distances; more than this fraction far is flagged.
+# An action is "far" beyond this quantile of the held-out actions' own distances. Over this fraction far is flagged.
 FAR_QUANTILE = 0.99
 FLAGGED_FRACTION = 0.10
 _MOST_REFERENCES = 200_000
@@ -95,7 +96,10 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     """Compare the policy's action at each state of `probes` with the actions of `training` at the nearest states."""
     rng = torch.Generator().manual_seed(seed)
     references = [
-        (_features(agent, batch.observations), agent.preprocessor.encode_actions(batch.actions, batch.observations))
+        (
+            _features(agent.preprocessor, batch.observations),
+            agent.preprocessor.encode_actions(batch.actions, batch.observations),
+        )
         for batch in _batches(agent, training, _MOST_REFERENCES, rng)
     ]
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
@@ -106,7 +110,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 
     columns: dict[str, list[Tensor]] = {}
     for batch in _batches(agent, probes, STATES, rng):
-        distances = torch.cdist((_features(agent, batch.observations) - centre) / scale, features)
+        distances = torch.cdist((_features(agent.preprocessor, batch.observations) - centre) / scale, features)
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
@@ -164,13 +168,13 @@ def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -
     return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
 
 
-def _features(agent: Agent, observations: Tensor) -> Tensor:
+def _features(preprocessor: Preprocessor, observations: Tensor) -> Tensor:
     """What "nearby" is measured in: the state and its keypoints, or else an 8 x 8 thumbnail of the newest frame."""
-    if agent.preprocessor.encoder:
-        return agent.preprocessor.encode_observations(observations)
-    if parts := agent.preprocessor.parts:
+    if preprocessor.encoder:
+        return preprocessor.encode_observations(observations)
+    if parts := preprocessor.parts:
         vectors, images = unpack(observations, parts.vector_dim)
         observations = vectors if parts.vector_dim else images
     if observations.ndim == 2:
-        return agent.preprocessor.observation_angles.moved(observations)
+        return preprocessor.observation_angles.moved(observations)
     return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -1,7 +1,11 @@
-"""The files of one run, and the rules for coming back to them."""
+"""The files of one run (its config, checkpoints and result), and the rules for coming back to them."""
 
+import json
+import platform
+import subprocess
 from collections.abc import Collection
 from contextlib import AbstractContextManager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,16 +13,19 @@ import yaml
 
 from reform_pl.agents import Agent
 from reform_pl.agents.actor_critic import ActorCritic
-from reform_pl.runs import results
 from reform_pl.runs.identity import conflicts
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage import migrations
 from reform_pl.storage.files import locked, write_json, write_text
+from reform_pl.utils.ceilings import parsed_json
 from reform_pl.utils.errors import UserError, check_format_version
 from reform_pl.utils.validation import Checked, Repeats
 
 CONFIG_VERSION = 1
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+FORMAT_VERSION = 1
+NOT_EVALUATED: dict[str, Any] = {"episodes": 0, "success": None, "return_mean": None, "returns": []}
+_PACKAGES = ("reform-pl", "torch", "lightning", "numpy", "gymnasium", "ogbench", "mujoco")
 
 
 class RunFolder:
@@ -77,19 +84,19 @@ class RunFolder:
         write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **settings.dump()}, sort_keys=False))
 
     def read_result(self) -> dict[str, Any] | None:
-        return results.read_result(self.result) if self.result.exists() else None
+        return read_result(self.result) if self.result.exists() else None
 
     def write_result(self, result: dict[str, Any]) -> None:
-        write_json(self.result, {"format_version": results.FORMAT_VERSION, **result})
+        write_json(self.result, {"format_version": FORMAT_VERSION, **result})
 
     def read_evaluations(self) -> dict[int, dict[str, Any]]:
         """The scores so far, by step."""
         if not self.evaluations.exists():
             return {}
-        return {int(step): scores for step, scores in results.read_versioned_json(self.evaluations)["steps"].items()}
+        return {int(step): scores for step, scores in read_versioned_json(self.evaluations)["steps"].items()}
 
     def write_evaluations(self, evaluations: dict[int, dict[str, Any]]) -> None:
-        write_json(self.evaluations, {"format_version": results.FORMAT_VERSION, "steps": evaluations})
+        write_json(self.evaluations, {"format_version": FORMAT_VERSION, "steps": evaluations})
 
 
 def find_checkpoint(run: Path) -> Path:
@@ -125,3 +132,35 @@ def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = 
 
 class _Acting(Checked):
     candidates: Repeats
+
+
+def read_versioned_json(path: Path) -> dict[str, Any]:
+    try:
+        content = parsed_json(path.read_bytes(), path)
+    except (OSError, ValueError) as error:
+        raise UserError(f"{path} cannot be read as JSON: {error}") from error
+    check_format_version(content, FORMAT_VERSION, path)
+    return content
+
+
+def read_result(path: Path) -> dict[str, Any]:
+    return migrations.result(read_versioned_json(path))
+
+
+def provenance() -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return {"versions": versions, "commit": _commit()}
+
+
+def _commit() -> str | None:
+    checkout = Path(__file__).parents[3]
+    with suppress(OSError, subprocess.CalledProcessError, metadata.PackageNotFoundError):
+        if (checkout / ".git").exists() and (checkout / "src" / "reform_pl").is_dir():
+            command = ["git", "describe", "--always", "--dirty", "--abbrev=12", "--exclude=*"]
+            return subprocess.run(command, cwd=checkout, capture_output=True, text=True, check=True).stdout.strip()
+        installed_from = json.loads(metadata.distribution("reform-pl").read_text("direct_url.json") or "{}")
+        return installed_from.get("vcs_info", {}).get("commit_id")
+    return None

@@ -4,23 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field
 
-from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.settings import DataSettings, EnvSettings, Episodes, PathList, Processes, UserPath, UserPaths
 from reform_pl.utils import ceilings
-from reform_pl.utils.validation import (
-    Checked,
-    Count,
-    Episodes,
-    Fraction,
-    NonNegative,
-    PathList,
-    Positive,
-    Processes,
-    Repeats,
-    Size,
-    Sizes,
-    UserPath,
-    UserPaths,
-)
+from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Positive, Repeats, Size, Sizes
 
 
 class NamedOptions(Checked):

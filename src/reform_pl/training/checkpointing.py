@@ -11,7 +11,6 @@ from lightning import Callback, Trainer
 
 from reform_pl.models import Stage
 from reform_pl.models.stage import StageCheckpoint
-from reform_pl.runs.folder import RunFolder
 from reform_pl.storage import migrations
 from reform_pl.storage.checkpoints import read_tensors, write_tensors
 from reform_pl.training.monitoring import EventsLogger
@@ -33,7 +32,7 @@ class Checkpointer(Callback):
         self, schedule: Schedule, signals: StopSignals, record: dict[str, Any], earlier_seconds: float
     ) -> None:
         """`record` is plain data that each checkpoint carries under "run"."""
-        self.path, self.files_at = RunFolder.of(schedule.settings).checkpoint, schedule.files_at
+        self.path, self.files_at = schedule.folder.checkpoint, schedule.files_at
         self.signals, self.record = signals, record
         self._started = time.monotonic() - earlier_seconds
 

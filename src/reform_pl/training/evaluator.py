@@ -10,12 +10,10 @@ from lightning import Callback, Trainer
 from reform_pl.agents import Agent, Plan
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.deploy.policy import Policy
-from reform_pl.evaluation.figures import keypoint_picture, plan_picture
-from reform_pl.evaluation.metrics import describe_scores
-from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.evaluation.video import film
-from reform_pl.runs.folder import RunFolder
+from reform_pl.evaluation.figures import film, keypoint_picture, plan_picture
+from reform_pl.evaluation.rollouts import Rollouts, describe_scores
 from reform_pl.training.fine_tuning import FineTuningData
+from reform_pl.training.job import Job
 from reform_pl.training.monitoring import EventsLogger
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.signals import StopSignals
@@ -26,17 +24,12 @@ log = logging.getLogger(__name__)
 class Evaluator(Callback):
     """Runs after the step's checkpoint, so an interrupted evaluation is simply done again at the next start."""
 
-    def __init__(
-        self,
-        schedule: Schedule,
-        data: TransitionsDataModule,
-        rollouts: Rollouts | None,
-        signals: StopSignals,
-        first_step: int,
-    ) -> None:
-        self.schedule, self.data, self.rollouts, self.signals = schedule, data, rollouts, signals
-        self.folder, self.due, self.first_step = RunFolder.of(schedule.settings), schedule.evaluates_at, first_step
-        self.scores = {step: scores for step, scores in self.folder.read_evaluations().items() if step <= first_step}
+    def __init__(self, job: Job, data: TransitionsDataModule, rollouts: Rollouts | None, signals: StopSignals) -> None:
+        self.schedule, self.data, self.rollouts, self.signals = Schedule(job.settings), data, rollouts, signals
+        self.folder, self.due, self.first_step = self.schedule.folder, self.schedule.evaluates_at, job.first_step
+        self.scores = {
+            step: scores for step, scores in self.folder.read_evaluations().items() if step <= job.first_step
+        }
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         done = self.scores.get(self.first_step, {}).get("episodes")

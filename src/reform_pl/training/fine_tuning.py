@@ -1,6 +1,6 @@
 """Online fine-tuning: rounds of episodes between the updates, and their part in each batch."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,21 +13,16 @@ from reform_pl.data.cameras import Parts, named_parts
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.sampling import Buffer
-from reform_pl.data.transitions import Transitions
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.pool import Pool
 from reform_pl.evaluation.rollouts import Chunks
-from reform_pl.runs.folder import RunFolder
+from reform_pl.training.job import Job
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.seeding import derive_seed
 from reform_pl.utils.signals import Interrupted, StopSignals
 from reform_pl.utils.streams import StepStream
 from reform_pl.utils.threads import torch_threads
-
-
-def steps_played(checkpoint: dict[str, Any]) -> int:
-    return checkpoint.get(FineTuningData.__qualname__, {}).get("env_steps", 0)
 
 
 class FineTuningData(TransitionsDataModule):
@@ -39,17 +34,10 @@ class FineTuningData(TransitionsDataModule):
 
     trainer: Any
 
-    def __init__(
-        self,
-        offline: TransitionsDataModule,
-        schedule: Schedule,
-        pool: Pool,
-        labelled: Callable[[Played], Transitions],
-        signals: StopSignals,
-    ) -> None:
-        super().__init__(offline.train, offline.validation, batch_size=offline.batch_size, seed=offline.seed)
-        self.schedule, self.pool, self.labelled, self.signals = schedule, pool, labelled, signals
-        self.folder, self.rounds, self.env_steps = RunFolder.of(schedule.settings), 0, 0
+    def __init__(self, job: Job, pool: Pool, signals: StopSignals) -> None:
+        super().__init__(job.training, job.validation, batch_size=job.hardware.batch_size, seed=job.settings.seed)
+        self.job, self.schedule, self.pool, self.signals = job, Schedule(job.settings), pool, signals
+        self.folder, self.rounds, self.env_steps = self.schedule.folder, 0, 0
 
     def state_dict(self) -> dict[str, int]:
         return {"rounds": self.rounds, "env_steps": self.env_steps}
@@ -120,7 +108,7 @@ class FineTuningData(TransitionsDataModule):
         agent.log_scalars({f"fine_tuning/{name}": value for name, value in scalars.items()})
 
     def _add(self, episode: Played) -> None:
-        steps = self.labelled(episode)
+        steps = self.job.suite.labelled(episode, self.train, self.job.settings.data)
         if episode.success is not None:
             bonus = np.float32(self.schedule.online.bonus) * episode.success[: len(steps)]
             steps = replace(steps, rewards=steps.rewards + bonus)

@@ -18,7 +18,6 @@ from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.fine_tuning import steps_played
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.warm_start import start_from
 from reform_pl.utils.errors import UserError
@@ -57,8 +56,8 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
     is_long = settings.steps == "auto" or cast(int, settings.steps) - first_step > _FEW_UPDATES
     if is_long and hardware.accelerator == "cpu" and max(agent_options(settings)["hidden_dims"]) >= _PAPER_WIDTH:
         log.warning(
-            "On a CPU the paper's networks make only a few updates a second, and this run has %s. experiment=cpu is the "
-            "recipe for a CPU, and model=small has small networks for the paper's method.",
+            "On a CPU the paper's networks make only a few updates a second, and this run has %s. experiment=cpu is "
+            "the recipe for a CPU, and model=small has small networks for the paper's method.",
             f"{with_steps(settings, None).steps:,}",
         )
 
@@ -129,8 +128,8 @@ def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]
 
 
 def _check_has_steps_left(settings: TrainSettings, checkpoint: dict[str, Any]) -> None:
-    played, made, run = steps_played(checkpoint), checkpoint["global_step"], settings.run_dir
-    remedy = "Raise it, or use another run_dir."
+    played, made = checkpoint.get("FineTuningData", {}).get("env_steps", 0), checkpoint["global_step"]
+    run, remedy = settings.run_dir, "Raise it, or use another run_dir."
     if played > settings.online.steps:
         raise UserError(
             f"online.steps={settings.online.steps} is less than the {played} that {run} has played. {remedy}"

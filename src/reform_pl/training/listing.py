@@ -17,8 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from reform_pl.runs.cli import has_own_configs, swept_keys
-from reform_pl.runs.continuing import as_begun
-from reform_pl.runs.resolve import Command, resolve_settings, with_its_source
+from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.training.run import describe_job
 from reform_pl.utils.errors import UserError

@@ -1,7 +1,7 @@
 """The processes of a data-parallel run on one machine.
 
-The command's own process is rank 0: it alone holds the run folder, writes and evaluates. Lightning's launcher would
-instead run the whole command again for each rank, sweep and all.
+The command's own process is rank 0: it alone holds the run folder, writes and evaluates. Lightning's launchers would
+run a whole sweep again in each rank, or pickle for each a copy of the data, memory-mapped frames and all.
 """
 
 import multiprocessing

@@ -4,7 +4,6 @@ import logging
 import shlex
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from functools import partial
 from typing import Any
 
 from lightning import Callback
@@ -15,13 +14,10 @@ from reform_pl.data.module import TransitionsDataModule
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.suite import Record
-from reform_pl.evaluation.metrics import describe_scores
-from reform_pl.evaluation.rollouts import Rollouts
-from reform_pl.runs.continuing import as_begun
-from reform_pl.runs.folder import RunFolder
+from reform_pl.evaluation.rollouts import Rollouts, describe_scores
+from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
 from reform_pl.runs.identity import agent_options, identity, learning_settings
-from reform_pl.runs.resolve import Command, resolve_settings, with_its_source
-from reform_pl.runs.results import NOT_EVALUATED, provenance
+from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.training.checkpointing import Checkpointer, StageProgress
 from reform_pl.training.evaluator import Evaluator
@@ -149,10 +145,9 @@ def fit(job: Job, record: dict[str, Any] | None) -> tuple[dict[int, dict[str, An
             stack.enter_context(closing(rollouts))
         if simulator and online.steps:
             pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
-            labelled = partial(job.suite.labelled, like=job.training, data=settings.data)
-            data = FineTuningData(data, schedule, stack.enter_context(closing(pool)), labelled, signals)
+            data = FineTuningData(job, stack.enter_context(closing(pool)), signals)
         checkpointer = Checkpointer(schedule, signals, record or {}, job.earlier_seconds)
-        evaluator = Evaluator(schedule, data, rollouts, signals, job.first_step)
+        evaluator = Evaluator(job, data, rollouts, signals)
         callbacks: list[Callback] = [checkpointer]
         if record:
             callbacks = [ProgressBar(schedule.files_at), checkpointer, evaluator]

@@ -12,7 +12,7 @@ class Schedule:
     def __init__(self, settings: TrainSettings) -> None:
         self.settings, self.online, self.offline = settings, settings.online, cast(int, settings.steps)
         self.last = self.offline + math.ceil(self.online.steps * self.online.updates_per_step)
-        self._folder = RunFolder.of(settings)
+        self.folder = RunFolder.of(settings)
 
     def allowed_by(self, env_steps: int) -> int:
         """How many updates are made before more steps than these are played."""
@@ -26,7 +26,7 @@ class Schedule:
 
     def files_at(self, step: int) -> list[Path]:
         """The checkpoints that are due. The last comes last, so that no run continues from beyond a missing copy."""
-        checkpoint, folder = self.settings.checkpoint, self._folder
+        checkpoint, folder = self.settings.checkpoint, self.folder
         if checkpoint.keep_every and step % checkpoint.keep_every == 0:
             return [kept_checkpoint(folder.path, step), folder.checkpoint]
         return [folder.checkpoint] if step % checkpoint.every == 0 or self.evaluates_at(step) else []

@@ -51,12 +51,12 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
     for name, stage in agent.named_children():
         if name in networks and isinstance(stage, Stage):  # With all that it has measured, and as already fitted.
             stage.load_state_dict(stored.get_submodule(name).state_dict())
-    log.info("Starting from %s: %s.", run, ", ".join(networks).replace("units", "the encoder"))
-    _take_units(agent, stored, with_values="critic" in networks)
+    log.info("Starting from %s: %s.", run, ", ".join(networks).replace("preprocessor", "the encoder"))
+    _take_scales(agent, stored, with_values="critic" in networks)
 
 
-def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
-    """But for where angles wrap, which lie where today's log leaves room, and for what would cut or magnify that log."""
+def _take_scales(agent: Agent, stored: Agent, with_values: bool) -> None:
+    """But for the angles' cuts, which lie where today's log leaves room, and what would clip or magnify that log."""
     preprocessor, own = (
         agent.preprocessor,
         {name: buffer.clone() for name, buffer in agent.preprocessor.named_buffers()},
@@ -65,7 +65,7 @@ def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
         if "_angles." not in name and (with_values or name not in _VALUE_UNITS):
             buffer.copy_(stored.preprocessor.get_buffer(name))
     preprocessor.frame_reach.clamp_(min=own["frame_reach"])
-    least, most = torch.tensor(agent.preprocessor.stats.actions).repeat(1, agent.options.chunk)
+    least, most = torch.tensor(preprocessor.stats.actions).repeat(1, agent.options.chunk)
     # Where the log goes beyond this run's own bounds, the user or the environment has set them.
     low = torch.where(least < own["action_low"], own["action_low"], preprocessor.action_low.minimum(least))
     high = torch.where(most > own["action_high"], own["action_high"], preprocessor.action_high.maximum(most))
@@ -73,10 +73,10 @@ def _take_units(agent: Agent, stored: Agent, with_values: bool) -> None:
         log.info("This log's actions go beyond the bounds of that run, which are widened to hold them.")
     preprocessor.action_low.copy_(low)
     preprocessor.action_high.copy_(high)
-    if agent.preprocessor.schema and agent.preprocessor.schema.parked and not preprocessor.features:
-        widths = torch.tensor(agent.preprocessor.stats.states).diff(dim=0)[0]
-        limit = torch.zeros_like(widths).index_fill(0, torch.tensor(agent.preprocessor.schema.parked), 10) * widths
-        is_magnified = preprocessor.observation_scale < limit.repeat(agent.preprocessor.stats.frame_stack)
+    if preprocessor.schema and preprocessor.schema.parked and not preprocessor.features:
+        widths = torch.tensor(preprocessor.stats.states).diff(dim=0)[0]
+        limit = torch.zeros_like(widths).index_fill(0, torch.tensor(preprocessor.schema.parked), 10) * widths
+        is_magnified = preprocessor.observation_scale < limit.repeat(preprocessor.stats.frame_stack)
         preprocessor.observation_scale.copy_(
             own["observation_scale"].where(is_magnified, preprocessor.observation_scale)
         )

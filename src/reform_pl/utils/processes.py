@@ -30,13 +30,9 @@ def available_cores() -> int:
 
 def peak_memory() -> int:
     """The most bytes that this process has held."""
-    if sys.platform == "win32":
-        return psutil.Process().memory_info().peak_wset
     if sys.platform == "linux":  # getrusage would count the parent's peak from before exec.
         return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return psutil.Process().memory_info().rss  # Elsewhere psutil knows only what it holds now.
 
 
 @contextmanager

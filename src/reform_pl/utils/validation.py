@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -32,18 +31,6 @@ Positive = Annotated[float, Field(gt=0), BeforeValidator(_not_a_flag)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_not_a_flag)]
 Fraction = Annotated[float, Field(ge=0, le=1), BeforeValidator(_not_a_flag)]
 InnerFraction = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_not_a_flag)]
-# The command line reads out=2026 as a number.
-UserPath = Annotated[
-    Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
-]
-UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
-_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-PathList = Annotated[list[UserPath], _ONE_OR_MORE, Field(min_length=1)]
-Ids = Annotated[list[int | str], _ONE_OR_MORE]
-Names = Annotated[list[str], _ONE_OR_MORE]
-Episodes = Annotated[Size, Field(le=ceilings.EPISODES)]
-Processes = Annotated[Size, Field(le=ceilings.PROCESSES)]
-Side = Annotated[Size, Field(le=ceilings.IMAGE_SIDE)]
 
 
 class Checked(BaseModel):

@@ -6,8 +6,7 @@ import pytest
 from support import refusal, succeeds
 
 from reform_pl.evaluation.reporting.figures import Figures
-from reform_pl.evaluation.reporting.gather import gather
-from reform_pl.evaluation.reporting.grouping import arrange
+from reform_pl.evaluation.reporting.grouping import arrange, gather
 
 
 @pytest.fixture

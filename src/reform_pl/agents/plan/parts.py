@@ -18,7 +18,7 @@ _LARGE = 1.5  # Among changes beyond this, the briefer event goes first, and the
 Grouping = tuple[tuple[int, ...], ...]
 
 _MOST_ROWS, _MOST_VALUES = 100_000, 5_000_000
-# An entry rests if its quietest fifth of spans of this many steps moves by under this fraction of its mean movement.
+# An entry rests if its quietest fifth of spans of this many steps moves by under this fraction of the mean.
 _REST_STEPS, _QUIET, _REST = 12, 0.2, 0.03
 # A gripper rests too. But it soon forgets its value, correlating by under _LASTS after _LAG steps, and the actions of
 # _AGO steps ago explain more than _COMMANDED of it. An object may do one or the other, but not both.

@@ -6,16 +6,10 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from reform_pl.data.env_specs import check_recorded_spec
 from reform_pl.data.formats.arrays import Arrays, InMemory, Log, Notes
 from reform_pl.data.formats.fields import verdict_field
-from reform_pl.data.spaces import (
-    check_recorded_spec,
-    entries,
-    entry_names,
-    flatten_observation,
-    flattened_space,
-    join_entries,
-)
+from reform_pl.data.spaces import entries, entry_names, flatten_observation, flattened_space, join_entries
 from reform_pl.utils.ceilings import parsed_json
 from reform_pl.utils.errors import UserError, import_extra
 from reform_pl.utils.memory import Header, require_memory

@@ -10,8 +10,7 @@ import numpy as np
 from reform_pl.data.formats.arrays import UNREAD, Frames, InMemory, Log, Notes
 from reform_pl.data.formats.fields import named_by_user
 from reform_pl.data.formats.pairing import check_late, check_silent, first_value, stale
-from reform_pl.data.formats.ros_bag import Bag
-from reform_pl.data.formats.ros_messages import IMAGE_TYPES, image_in, joint_field, numbers_in, seconds_ahead
+from reform_pl.data.formats.ros_bag import IMAGE_TYPES, Bag, image_in, joint_field, numbers_in, seconds_ahead
 from reform_pl.data.log_checks import MOST_LEFT_OUT, Check
 from reform_pl.data.log_options import LogOptions
 from reform_pl.utils.errors import UserError, abridged

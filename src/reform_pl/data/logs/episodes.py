@@ -8,9 +8,16 @@ from reform_pl.data.array_checks import row_blocks
 from reform_pl.data.cameras import Cameras
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
-from reform_pl.data.logs.actions import Bounds, action_bounds, require_continuous
-from reform_pl.data.logs.order import END_FLAGS, clock_breaks, counter_breaks, in_order, strand_ends, without_padding
-from reform_pl.data.logs.resets import without_autoresets
+from reform_pl.data.logs.acting import Bounds, action_bounds, require_continuous
+from reform_pl.data.logs.order import (
+    END_FLAGS,
+    clock_breaks,
+    counter_breaks,
+    in_order,
+    strand_ends,
+    without_autoresets,
+    without_padding,
+)
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.utils.errors import UserError

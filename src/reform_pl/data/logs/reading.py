@@ -17,7 +17,7 @@ from reform_pl.data.logs.cameras import read_cameras, refuse_frozen
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.episodes import in_episodes, to_transitions
 from reform_pl.data.logs.mixing import rate_in, refuse_mixed
-from reform_pl.data.logs.resets import with_unmarked_resets
+from reform_pl.data.logs.order import with_unmarked_resets
 from reform_pl.data.logs.rewards import relabelled, reward_function
 from reform_pl.data.logs.steps import Source, Steps, gather_steps
 from reform_pl.data.schema import Schema, labels

@@ -11,7 +11,7 @@ import numpy as np
 from gymnasium.wrappers import TimeLimit
 from ogbench.locomaze.ant import AntEnv
 
-from reform_pl.data.spaces import make_by_id, register_robotics
+from reform_pl.data.env_specs import make_by_id, register_robotics
 from reform_pl.utils.errors import UserError
 
 CELL = 4.0

@@ -5,13 +5,7 @@ from pathlib import Path
 
 from reform_pl.data.formats.opening import existing_path
 from reform_pl.envs.ogbench.ant import latest_revision
-from reform_pl.envs.ogbench.collecting import (
-    PUBLISHED_EPISODES,
-    cached_path,
-    can_collect,
-    collect,
-    validation_path,
-)
+from reform_pl.envs.ogbench.collecting import PUBLISHED_EPISODES, cached_path, can_collect, collect, validation_path
 from reform_pl.envs.ogbench.env import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.ogbench.files import read_ogbench, read_origin
 from reform_pl.envs.ogbench.oracles import EPISODE_ROWS

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from reform_pl.data.spaces import make_by_id
+from reform_pl.data.env_specs import make_by_id
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import import_extra
 

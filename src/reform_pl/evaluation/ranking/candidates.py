@@ -69,8 +69,8 @@ def _see_alike(run: StoredRun, other: StoredRun) -> bool:
 
 
 def _shapes(run: StoredRun) -> str:
-    agent = run.agent
-    return f"observations {list(agent.preprocessor.observation_shape)} and actions [{agent.action_dim // agent.options.chunk}]"
+    preprocessor = run.agent.preprocessor
+    return f"observations {list(preprocessor.observation_shape)} and actions [{preprocessor.action_dim}]"
 
 
 def _names(runs: list[StoredRun]) -> list[str]:

@@ -170,7 +170,7 @@ class ModelRollouts:
         episodes, noise = len(self.starts), StepStream(self.seed, "imagined noise", torch.device("cpu"))
         returns, left_support = torch.zeros(episodes, dtype=torch.float64), torch.zeros(episodes, dtype=torch.bool)
         playing, observations = torch.arange(episodes), self.starts
-        chunks = Chunks(episodes, agent.options.played, agent.action_dim // agent.options.chunk)
+        chunks = Chunks(episodes, agent.options.played, agent.preprocessor.action_dim)
 
         def ask(_: np.ndarray) -> np.ndarray:
             return agent(observations, agent.draw_noise(episodes, noise.at(step))[playing]).numpy()

@@ -12,8 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reform_pl.evaluation.reporting import statistics
-from reform_pl.evaluation.reporting.gather import Run
-from reform_pl.evaluation.reporting.grouping import Grid, group_by
+from reform_pl.evaluation.reporting.grouping import Grid, Run, group_by
 from reform_pl.evaluation.reporting.statistics import tasks_by_quality
 from reform_pl.utils.plotting import COLOURS, panels
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import trim_mean
 
-from reform_pl.evaluation.reporting.gather import Gathered
-from reform_pl.evaluation.reporting.grouping import Grid, Task, group_by
+from reform_pl.evaluation.reporting.grouping import Gathered, Grid, Task, group_by
 
 RESAMPLES = 2000
 Scores = Sequence[np.ndarray]

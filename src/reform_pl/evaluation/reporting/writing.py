@@ -8,8 +8,7 @@ from typing import Any
 import jinja2
 
 from reform_pl.evaluation.reporting.figures import Figures
-from reform_pl.evaluation.reporting.gather import gather
-from reform_pl.evaluation.reporting.grouping import TIED_SCORE, Grid, arrange
+from reform_pl.evaluation.reporting.grouping import TIED_SCORE, Grid, arrange, gather
 from reform_pl.evaluation.reporting.statistics import AGGREGATES, summarize
 from reform_pl.evaluation.reporting.tables import Table, build_tables, escape_markdown, markdown_table
 from reform_pl.runs.settings import ReportSettings

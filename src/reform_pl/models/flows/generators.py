@@ -63,14 +63,8 @@ GeneratorName = Literal["flow", "mlp", "gaussian"]
 
 
 def make_generator(
-    name: GeneratorName,
-    observation_shape: tuple[int, ...],
-    dim: int,
-    hidden_dims: tuple[int, ...],
-    steps: int,
-    boundary: Boundary,
+    name: GeneratorName, shape: tuple[int, ...], dim: int, hidden_dims: tuple[int, ...], steps: int, boundary: Boundary
 ) -> nn.Module:
     if name == "flow":
-        return Flow(observation_shape, dim, hidden_dims, steps, boundary)
-    one_pass = {"mlp": PointGenerator, "gaussian": GaussianGenerator}
-    return one_pass[name](observation_shape, dim, hidden_dims, boundary)
+        return Flow(shape, dim, hidden_dims, steps, boundary)
+    return {"mlp": PointGenerator, "gaussian": GaussianGenerator}[name](shape, dim, hidden_dims, boundary)

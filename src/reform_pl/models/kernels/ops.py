@@ -52,21 +52,12 @@ class _Call:
     """What the kernel needs to know of one network on one batch size."""
 
     def __init__(
-        self,
-        members: int,
-        shape: tuple[int, ...],
-        count: int,
-        widths: tuple[int, ...],
-        steps: int,
-        radius: float,
-        to_end: bool,
-        bf16: bool,
-        keep: bool,
+        self, members: int, shape: tuple[int, ...], count: int, widths: tuple[int, ...], *options: Any
     ) -> None:
-        self.library = cast(ctypes.CDLL, load_library())
+        self.library, (steps, radius, *flags) = cast(ctypes.CDLL, load_library()), options
         layers, width = len(widths) - 1, (ctypes.c_int64 * len(widths))(*widths)
         self.problem = ctypes.pointer(
-            _Problem(members, *shape, layers, count > 2 * layers, steps, to_end, bf16, keep, width, radius)
+            _Problem(members, *shape, layers, count > 2 * layers, steps, *flags, width, radius)
         )
         self.tape_size, self.scratch_size = (self.library.buffer_size(self.problem, flag) for flag in (False, True))
         self.leading, self.outputs = (members, shape[0]), widths[-1]

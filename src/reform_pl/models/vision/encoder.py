@@ -50,7 +50,7 @@ class Encoder(Stage):
         nudge: float,
         pretrained: tuple[str, Description] | None,
     ) -> None:
-        """`channels` are by camera, a lone image has no `vector_dim`, and `nudge` is a fraction of the picture's side."""
+        """`channels` are by camera, a lone image has no `vector_dim`, and `nudge` is in sides of the picture."""
         super().__init__()
         self.channels, self.vector_dim, self.rounds = channels, vector_dim, -(-updates // self.updates_a_round)
         self.width, self._source = len(channels) * POINTS * 2, pretrained[0] if pretrained else ""

@@ -22,8 +22,8 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.envs.settings import DataSettings
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.rollouts import Rollouts
+from reform_pl.runs.folder import provenance
 from reform_pl.runs.identity import agent_class, agent_options
-from reform_pl.runs.results import provenance
 from reform_pl.runs.settings import BenchSettings
 from reform_pl.storage.files import is_json_with, require_replaceable, write_json
 from reform_pl.training.benchmarking.updates import time_updates

@@ -14,13 +14,7 @@ from reform_pl.deploy.policy import Policy, load_policy
 from reform_pl.evaluation.reporting.tables import markdown_table
 from reform_pl.runs.resolve import resolve_settings
 from reform_pl.runs.settings import ToySettings, TrainSettings
-from reform_pl.storage.files import (
-    require_outputs_replaceable,
-    require_replaceable,
-    write_bytes,
-    write_json,
-    write_text,
-)
+from reform_pl.storage.files import require_outputs_replaceable, require_replaceable, write_bytes, write_json
 from reform_pl.training.run import train
 from reform_pl.training.toy import problem
 from reform_pl.utils.console import progress_bar
@@ -75,7 +69,7 @@ def run_toy(settings: ToySettings) -> None:
     lines = [["", "Mean reward", f"Within {problem.NEAR} of the support", "In the upper mode"]]
     for name, row in measured.items():
         lines.append([name, f"{row['mean_reward']:.2f}", f"{row['on_support']:.1%}", f"{row['upper_mode']:.1%}"])
-    write_text(out / "table.md", table := markdown_table(lines, labels=1))
+    write_bytes(out / "table.md", (table := markdown_table(lines, labels=1)).encode())
     log.info("%s\nFigures: %s and %s", table, out / "actions.png", out / "noise.png")
 
 

@@ -13,7 +13,7 @@ from support import QUICK, agent_for, assert_identical, checkpoint_of, random_tr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
-from reform_pl.agents import IFQL, Batch
+from reform_pl.agents import IFQL
 from reform_pl.agents.baselines import guide
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.sampling import Buffer, Sampler
@@ -22,8 +22,7 @@ from reform_pl.envs.pool import Pool
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.settings import DataSettings, EnvSettings
 from reform_pl.envs.simulator import Simulator
-from reform_pl.evaluation.reporting.gather import gather
-from reform_pl.evaluation.reporting.grouping import arrange
+from reform_pl.evaluation.reporting.grouping import arrange, gather
 from reform_pl.models import Ball
 from reform_pl.runs import cli
 from reform_pl.training.fine_tuning import play_round
@@ -206,15 +205,9 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
 @pytest.mark.parametrize("algo", ["ifql", "reform", "laser", "qc", "fql", "dsrl"])
 def test_the_flow_learns_from_the_batch_and_the_critics_from_their_own(algo):
     agent, rng = agent_for(algo, data := random_transitions()), torch.Generator().manual_seed(0)
-    both = Sampler(data, CPU).sample(16, rng)
-    draws = agent.draws_for(both, rng)
-    halves = [
-        (Batch(*(column[rows] for column in both)), {name: drawn[rows] for name, drawn in draws.items()})
-        for rows in (slice(8), slice(8, 16))
-    ]
-    first, second = (agent.shared_terms(*half)[0] for half in halves)
-    agent.critic_batch = halves[1][0]
-    terms = agent.losses(both, draws).terms
+    own, other = (Sampler(data, CPU).sample(8, rng) for _ in range(2))
+    draws = agent.draws_for(own, rng)
+    first, second, terms = (agent.losses(one, draws).terms for one in (own, other, own._replace(critic_batch=other)))
     assert terms["bc_flow"] == first["bc_flow"] != second["bc_flow"]
     assert terms["critic"] == second["critic"] != first["critic"]
 
