@@ -172,6 +172,7 @@ def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
     folder.check_continues(given, typed)
 
     said = {key for key in FREE_DATA_KEYS if f"data.{key}" in typed}
+    said |= {"skip_checks"} if set(given.data.skip_checks or ()) > set(stored.data.skip_checks or ()) else set()
     said |= {"source", "path"} if said & {"source", "path"} else set()
     kept = {key: getattr(stored, key) for key in ("env", "task", "algo", "model", "seed", "init", "command")}
     kept["from_data"] = given.from_data if stored.from_data is None else stored.from_data
@@ -182,8 +183,8 @@ def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
         free = {key for key in ("steps", "eval_every", "timeout") if f"online.{key}" in typed}
         kept["online"] = stored.online.model_copy(update=given.online.model_dump(include=free))
     if differences := conflicts(stored, given, fine_tuned, [*identity(stored), "model", *stored.online.method]):
-        log.warning("This run keeps the settings that it began with. Another run_dir gets the command's.")
-        log.warning("%s", "\n".join(differences[:5]), extra={"label": "Kept"})
+        message = "This run keeps the settings that it began with. Another run_dir gets the command's."
+        log.warning("%s", "\n  ".join([message, *differences[:5]]))
     if (differences or fine_tuned) and "steps" not in typed:
         kept["steps"] = stored.steps
     return given.model_copy(update=kept)

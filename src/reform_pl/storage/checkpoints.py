@@ -67,7 +67,7 @@ class Checkpointed(LightningModule):
     @classmethod
     def from_checkpoint(cls, checkpoint: dict[str, Any], **unstored: Any) -> Self:
         """As the subclass that wrote it."""
-        if not (found := {one.kind(): one for one in _subclasses(cls)}.get(kind := checkpoint["agent"])):
+        if not (found := {one.kind(): one for one in (*_subclasses(cls), cls)}.get(kind := checkpoint["agent"])):
             raise UserError(f"The checkpoint holds a {kind}. Import the module that defines it first (plugin=MODULE).")
         module = found(**checkpoint["hyper_parameters"] | checkpoint.get("kept", {}) | unstored)
         module.load_state_dict(checkpoint["state_dict"])

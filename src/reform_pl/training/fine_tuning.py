@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -81,7 +81,8 @@ class FineTuningData(TransitionsDataModule):
         rows = max(1, round(fraction * len(batch.actions)))
 
         def mixed(new: Batch) -> Batch:
-            return Batch(*(torch.cat([one, old[rows:]]) for one, old in zip(new.tensors, batch.tensors, strict=True)))
+            pairs = zip(new.tensors, batch.tensors, strict=True)
+            return Batch(*cast(Any, [torch.cat([one, old[rows:]]) for one, old in pairs]))
 
         batch = mixed(self.buffer.sample_focused(rows, online.focus, rng))
         return (

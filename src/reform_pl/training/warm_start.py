@@ -8,7 +8,7 @@ import torch
 from reform_pl.agents import Agent
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.aligning import order_like
-from reform_pl.models import Stage
+from reform_pl.models import Preprocessor, Stage
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError, setting
@@ -42,7 +42,7 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
         raise UserError(
             f"init={run} takes observations {list(shape)}, not {list(agent.preprocessor.observation_shape)}.{remedy}"
         )
-    _require_same_entries(run, agent, stored, checks)
+    _require_same_entries(run, agent.preprocessor, stored.preprocessor, checks)
 
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
         if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
@@ -57,10 +57,8 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
 
 def _take_scales(agent: Agent, stored: Agent, with_values: bool) -> None:
     """But for the angles' cuts, which lie where today's log leaves room, and what would clip or magnify that log."""
-    preprocessor, own = (
-        agent.preprocessor,
-        {name: buffer.clone() for name, buffer in agent.preprocessor.named_buffers()},
-    )
+    preprocessor = agent.preprocessor
+    own = {name: buffer.clone() for name, buffer in preprocessor.named_buffers()}
     for name, buffer in preprocessor.named_buffers():
         if "_angles." not in name and (with_values or name not in _VALUE_UNITS):
             buffer.copy_(stored.preprocessor.get_buffer(name))
@@ -82,25 +80,22 @@ def _take_scales(agent: Agent, stored: Agent, with_values: bool) -> None:
         )
 
 
-def _require_same_entries(run: Path, agent: Agent, stored: Agent, checks: Checks) -> None:
-    preprocessor = (agent.preprocessor, stored.preprocessor)
-    if len({(repr(one.observation_angles.entries), repr(one.action_angles.entries)) for one in preprocessor}) > 1:
+def _require_same_entries(run: Path, own: Preprocessor, stored: Preprocessor, checks: Checks) -> None:
+    if len({(repr(one.observation_angles.entries), repr(one.action_angles.entries)) for one in (own, stored)}) > 1:
         raise UserError(f"init={run} and this run unwrap different angles. Give both the same data.unwrap_angles.")
-    if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in preprocessor}) > 1:
-        cameras = list(stored.preprocessor.parts.cameras) if stored.preprocessor.parts else []
+    if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in (own, stored)}) > 1:
+        cameras = list(stored.parts.cameras) if stored.parts else []
         raise UserError(f"init={run} has other cameras, or another order. Match it: {setting('data.cameras', cameras)}")
-    for field in ("observations", "actions") if agent.preprocessor.schema else ():
-        ours = getattr(agent.preprocessor.schema, field)
+    for field in ("observations", "actions") if own.schema else ():
+        ours = getattr(own.schema, field)
         where = ("This run", f"init={run}")
-        if stored.preprocessor.schema and order_like(
-            ours, getattr(stored.preprocessor.schema, field), field, where, checks
-        ):
+        if stored.schema and order_like(ours, getattr(stored.schema, field), field, where, checks):
             raise UserError(
                 f"init={run} has the {field} in another order. Name the log that it trained on first in data.path, "
                 "and the others are aligned with it."
             )
         is_unsorted = list(ours) != sorted(ours) and all("." in column for column in ours)
-        if not stored.preprocessor.schema and is_unsorted and Check.MIXED_NAMES in checks:
+        if not stored.schema and is_unsorted and Check.MIXED_NAMES in checks:
             raise checks.refusal(
                 Check.MIXED_NAMES,
                 f"init={run} has no names for its {field}, and may have LeRobot's features in sorted order.",

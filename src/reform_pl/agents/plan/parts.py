@@ -27,7 +27,7 @@ _LAG, _LASTS, _LASTS_WHILE_ROAMING = 25, 0.5, 0.8
 # How far apart its resting values must lie. A velocity or a sprung button has only one.
 _SPREAD = 0.5
 _TOGETHER = 0.4
-# A companion makes this fraction of its movement with its part, and spends this one of its rest away from its usual value.
+# The fractions of its movement that a companion makes with its part, and of its rest spent away from its usual value.
 _ONLY_WITH, _ELSEWHERE = 0.9, 0.01
 # A place gets this much further in the longest span than in the shortest, where a height only trembles.
 _DRIFTS = 2.0
