@@ -16,7 +16,7 @@ import speed
 
 from reform_pl.data.log_checks import Check
 from reform_pl.evaluation.reporting.tables import markdown_table
-from reform_pl.runs.folder import read_versioned_json
+from reform_pl.runs.folder import read_result, read_versioned_json
 
 HERE = Path(__file__).parent
 RESULTS = HERE / "results"
@@ -40,7 +40,7 @@ Lines = list[list[str]]
 
 
 def runs(pattern: str) -> list[Run]:
-    return [read_versioned_json(path) for path in sorted(RESULTS.glob(f"{pattern}/result.json"))]
+    return [read_result(path) for path in sorted(RESULTS.glob(f"{pattern}/result.json"))]
 
 
 def percents(scores: Iterable[dict[str, Any]]) -> str:
@@ -169,16 +169,8 @@ def speeds() -> Lines:
     return lines
 
 
-def breakdown() -> Lines:
-    parts = {"products": "Products", "other_kernel_work": "Other kernel work", "optimiser": "Optimiser"}
-    parts["python_and_torch"] = "Python and torch"
-    found = {name: read_versioned_json(RESULTS / "breakdown" / f"{name}.json") for name in ("reform", "recipe")}
-    rows = [[speed.CASES[name][0], *(f"{fractions[part]:.0%}" for part in parts)] for name, fractions in found.items()]
-    return [["", *parts.values()], *rows]
-
-
-def quickstart_seconds(release: str) -> float:
-    return median(run["wall_seconds"] for run in runs(f"quickstart-race/{release}/*"))
+def quickstart_seconds(version: str) -> float:
+    return median(run["wall_seconds"] for run in runs(f"quickstart-race/{version}/*"))
 
 
 def serving() -> Lines:
@@ -226,7 +218,6 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "push-t-online": partial(curves, "pusht-online", "Thousand steps online", "env_steps"),
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
-    "breakdown": breakdown,
     "serving": serving,
 }
 

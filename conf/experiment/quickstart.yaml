@@ -5,13 +5,16 @@ defaults:
   - override /model: small
   - override /device: cpu
 
-steps: 18000
+steps: 10000
 model:
+  hidden_dims: [96, 96, 96]
+  batch_size: 256
+  lr: 2.0e-3
   generator_dims: [64, 64]
   generator_steps: 3
   flow_steps: 3
   flow_predicts: action
-  tau: 0.02
+  tau: 0.03
   critic_noise: 0.045
   standardize_values: true
   averaging: 0.1

@@ -85,7 +85,7 @@ def test_a_guided_run_continues_exactly_and_is_told_apart(arguments, tmp_path):
     succeeds(*arguments, "algo.guide=auto", f"run_dir={broken}")
     assert_identical(checkpoint_of(whole)["state_dict"], checkpoint_of(broken)["state_dict"])
     assert (result_of(broken)["settings"]["algo.guide"], result_of(broken)["automatic"]) == (True, ["algo.guide"])
-    assert "algo.guide: the run has True" in refusal(*arguments, f"run_dir={whole}")
+    assert "algo.guide: the run has True" in refusal(*arguments, f"run_dir={whole}", "algo.guide=false")
     audited = succeeds("evaluate", f"run={whole}", "audit=true")
     assert "the data's support" in audited.out + audited.err
     assert "Q averages" not in audited.out + audited.err
@@ -95,7 +95,7 @@ def test_a_run_that_began_without_a_guide_keeps_on_without_and_lends_only_its_fl
     plain = tmp_path / "plain"
     succeeds(*arguments, f"run_dir={plain}", "steps=2")
     succeeds(*arguments, f"run_dir={plain}", "algo.guide=auto")
-    assert "algo.guide" not in result_of(plain)["settings"]
+    assert result_of(plain)["settings"]["algo.guide"] is False
     started = succeeds(*arguments, f"run_dir={tmp_path}/guided", "algo.guide=true", f"init={plain}")
     assert f"{plain}: bc_flow." in started.out + started.err
 

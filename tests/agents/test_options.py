@@ -125,7 +125,7 @@ def test_standardised_values_have_the_same_targets_in_the_datas_units(chunk):
     ).preprocessor
     batch, value = Sampler(data, torch.device("cpu"), chunk, 0.9).gather(torch.arange(len(data))), torch.tensor(2.0)
     onward = 0.9 * batch.masks
-    target = preprocessor.decode_values(preprocessor.encode_rewards(batch.rewards, onward) + onward * value)
+    target = preprocessor.decode_values(preprocessor.encode_batch(batch).rewards + onward * value)
     torch.testing.assert_close(target, batch.rewards + onward * preprocessor.decode_values(value), rtol=1e-5, atol=0.1)
     assert np.ptp(logged_returns(data, 0.9)) / preprocessor.reward_scale.item() == pytest.approx(20)
 

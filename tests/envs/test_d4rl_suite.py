@@ -29,7 +29,7 @@ def test_the_file_is_downloaded_into_d4rls_own_cache(server, tmp_path, monkeypat
     server.files = {"door-cloned-v1.hdf5": content, "pen-human-v1.hdf5": content}
     arguments = ["train", *QUICK, f"data.url={server.url}", f"run_dir={tmp_path}/run", "data.retries=0"]
 
-    assert "checksum" in refusal(*arguments, "env=pen-human-v1")
+    assert "SHA256" in refusal(*arguments, "env=pen-human-v1")
     succeeds(*arguments, "env=door-cloned-v1")
 
     assert server.requests == ["/hand_dapg_v1/pen-human-v1.hdf5", "/hand_dapg_v1/door-cloned-v1.hdf5"]

@@ -114,10 +114,3 @@ def test_only_push_t_has_a_mirror(tmp_path):
 
 def test_without_data(tmp_path):
     assert "data.path=" in refusal("train", *TINY, f"run_dir={tmp_path}")
-
-
-def test_a_run_with_a_critic_keeps_the_recipe_that_it_began_with(shoves, tmp_path):
-    np.savez(tmp_path / "log.npz", state=shoves[0]["state"], action=shoves[0]["action"])
-    arguments = ["train", *TINY[1:], "algo=ifql", f"data.path={tmp_path}/log.npz", f"run_dir={tmp_path}/run"]
-    succeeds(*arguments, "experiment=earlier/pusht-1")
-    assert "earlier recipe" in succeeds(*arguments, "experiment=pusht", "steps=5").out

@@ -155,8 +155,8 @@ class Corridor:
 class Walker:
     """Steps of 1 and then 2, in a chunk."""
 
-    played = action_dim = 2
-    options = SimpleNamespace(chunk=2)
+    preprocessor = SimpleNamespace(action_dim=1)
+    options = SimpleNamespace(played=2)
 
     def draw_noise(self, size, rng):
         return torch.zeros(size)

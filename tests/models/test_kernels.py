@@ -171,8 +171,7 @@ def test_the_other_width_of_registers(rows, compare, monkeypatch):
     monkeypatch.setenv("REFORM_PL_KERNEL_FLAGS", "-O1 -mno-avx512f" if is_wide else "-O1 -DWIDE_LANES")
     other = library.load_library.__wrapped__()
     monkeypatch.setattr("reform_pl.models.kernels.ops._cached_call", ops._Call)
-    for user in ("ops", "adam"):
-        monkeypatch.setattr(f"reform_pl.models.kernels.{user}.load_library", lambda: other)
+    monkeypatch.setattr(ops, "load_library", lambda: other)
     if not is_wide:
         test_bf16_rounds_the_factors_between_hidden_layers_and_nothing_else(rows, (544, 160))
     test_one_pass(rows, compare, (33, 150, 20), True, (2,), 3, False)
@@ -189,14 +188,12 @@ def test_adam(rows):
         rng, token = torch.Generator().manual_seed(0), kernel_threads.set(threads)
         weights = [torch.nn.Parameter(torch.randn(shape, generator=rng)) for shape in shapes]
         groups = [Group(weights[:2], 0.1), Group(weights[2:3], 0.01), Group(weights[3:], 0.1, clipped_alone=True)]
-        optimizer, norms = FlatAdam(groups, max_grad_norm=3), []
-        if on_kernel:
-            optimizer.use_kernel()
+        optimizer, norms = FlatAdam(groups, max_grad_norm=3, fused=on_kernel), []
         for step, size in enumerate([1e-3, 10, torch.nan, 1e30, 1, 1e-2]):
             for number, weight in enumerate(weights):
                 weight.grad = None if number == step else size * torch.randn(weight.shape[::-1], generator=rng).t()
             optimizer.step()
-            norms.append((optimizer.gradient_norm.nan_to_num(torch.inf, torch.inf), optimizer.found_inf))
+            norms.append((optimizer.gradient_norm.nan_to_num(torch.inf, torch.inf), optimizer.skipped_in_a_row.clone()))
         kernel_threads.reset(token)
         return weights, norms, optimizer.state_dict()["state"]
 
@@ -204,25 +201,9 @@ def test_adam(rows):
     torch.testing.assert_close(steps(True, torch.get_num_threads()), steps(True, 1), rtol=0, atol=0)
 
 
-def test_a_step_made_again_takes_the_gradients_and_the_rate_of_now():
-    def weights_after(again):
-        rng, weights = torch.Generator().manual_seed(0), [torch.nn.Parameter(torch.ones(4, 9)) for _ in range(2)]
-        (optimizer := FlatAdam([Group(weights, 0.1)], max_grad_norm=3)).use_kernel()
-        weights[0].grad, weights[1].grad = torch.empty(4, 9), torch.empty(9, 4).t()
-        for number, lr in enumerate([0.1, 0.2, 0.01]):
-            optimizer.param_groups[0]["lr"] = lr
-            for weight in weights:
-                weight.grad.normal_(generator=rng)
-            optimizer.step_again() if again and number else optimizer.step()
-        return weights, optimizer.gradient_norm
-
-    torch.testing.assert_close(weights_after(again=True), weights_after(again=False), rtol=0, atol=0)
-
-
 def test_adam_leaves_doubles_to_torch():
     weight = torch.nn.Parameter(torch.ones(100, dtype=torch.float64))
-    (optimizer := FlatAdam([Group([weight], 0.25)], max_grad_norm=100)).use_kernel()
-    assert optimizer._kernel is None
+    assert FlatAdam([Group([weight], 0.25)], max_grad_norm=100, fused=True)._kernel is None
 
 
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):

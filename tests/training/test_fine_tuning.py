@@ -60,7 +60,7 @@ def assert_same_weights(run, other):
     assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(other)["state_dict"])
 
 
-def test_practice_finds_what_the_log_does_not_show_and_is_reported_apart(arguments, tmp_path):
+def test_fine_tuning_finds_what_the_log_does_not_show_and_is_reported_apart(arguments, tmp_path):
     learning = ["model.hidden_dims=[32,32]", "model.batch_size=64", "model.lr=0.005", "model.tau=0.1", "steps=100"]
     learning += ["algo.candidates=16", "model.discount=0.9", "eval.episodes=20", "online.eval_every=300"]
     run = tmp_path / "run"
@@ -162,7 +162,7 @@ def test_a_steered_policy_learns_its_noise_online(arguments, tmp_path):
 
 
 @pytest.mark.parametrize(("more", "cause"), [("algo=bc", "needs a critic"), ("env.id=null", "needs an environment")])
-def test_what_cannot_practise(arguments, more, cause):
+def test_what_cannot_be_fine_tuned(arguments, more, cause):
     assert cause in refusal(*(key for key in arguments if "candidates" not in key), "online.steps=5", more)
 
 
@@ -215,9 +215,9 @@ def test_the_flow_learns_from_the_batch_and_the_critics_from_their_own(algo):
 def test_critics_apart_see_the_failures_that_focus_keeps_from_the_flow(arguments, tmp_path, monkeypatch):
     batches, objective = [], IFQL.objective
     monkeypatch.setattr(IFQL, "objective", lambda *given: batches.append(given[1]) or objective(*given))
-    practice = ["online.steps=400", "online.updates_per_step=0.02", "online.focus=1", "online.share=1"]
+    online = ["online.steps=400", "online.updates_per_step=0.02", "online.focus=1", "online.share=1"]
     arguments.append("algo.candidates=1")  # At random, which sometimes arrives.
-    succeeds(*arguments, *practice, "online.critics_apart=true", "model.batch_size=64", "data.validation_share=0")
+    succeeds(*arguments, *online, "online.critics_apart=true", "model.batch_size=64", "data.validation_share=0")
     episodes = [Played.load(path) for path in (tmp_path / "run" / "experience").glob("*.npz")]
     failed = np.concatenate([episode.observations for episode in episodes if not episode.success.any()])
     of_flow, of_critics = (np.isin(one.observations, failed).all(1) for one in (batches[-1], batches[-1].for_critics))
@@ -233,7 +233,7 @@ def test_a_bonus_is_learned_from_but_not_stored(arguments, tmp_path, monkeypatch
     np.testing.assert_array_equal(joined(added).rewards, stored.rewards + 7 * (stored.masks == 0))
 
 
-def test_the_critics_noise_is_lowered_once_practice_begins(arguments, monkeypatch):
+def test_the_critics_noise_is_lowered_once_fine_tuning_begins(arguments, monkeypatch):
     deviations, objective = [], IFQL.objective
 
     def spy(agent, batch, draws):
@@ -270,7 +270,7 @@ def test_stacked_frames_are_stored_once_and_come_back_as_the_policy_saw_them():
     np.testing.assert_array_equal(suite.labelled(played, data, DataSettings()).observations, seen)
 
 
-def test_practice_is_rewarded_as_the_log_was():
+def test_fine_tuning_is_rewarded_as_the_log_was():
     flags, like = np.array([False, True]), random_transitions(observation_dim=2)
     played = Played(np.ones((3, 2), "f"), np.ones((2, 2), "f"), np.float32([5, 7]), ~np.ones(2, bool), flags, flags)
 
@@ -286,7 +286,7 @@ def test_practice_is_rewarded_as_the_log_was():
         labels("custom", played._replace(success=None), reward="success")
 
 
-def test_a_log_whose_rewards_never_vary_is_refused_unless_the_run_practises(arguments):
+def test_a_log_whose_rewards_never_vary_is_refused_unless_the_run_is_fine_tuned(arguments):
     arguments.remove("data.skip_checks=[constant_rewards]")
     assert "none that vary" in refusal(*arguments)
     succeeds(*arguments, "online.steps=2")
@@ -327,7 +327,7 @@ def test_logs_that_do_not_go_together(tmp_path):
     assert load_transitions(both).observations.tolist() == 2 * [[x, 1] for x in range(4)]  # Aligned by name.
 
 
-def test_a_guided_run_judges_its_practice_by_the_same_guide(arguments, tmp_path, monkeypatch):
+def test_a_guided_run_judges_its_new_episodes_by_the_same_guide(arguments, tmp_path, monkeypatch):
     monkeypatch.setattr(guide, "_ROUNDS", 1)
     log = dict(np.load(tmp_path / "log.npz"))
     log["observations"][:, :, 1] = log["observations"][:, :1, 1]

@@ -82,9 +82,9 @@ def test_a_run_continues_from_its_stored_settings_once_its_experiment_has_change
     succeeds(*arguments, f"run_dir={run}", "steps=2")
     succeeds(*arguments, f"run_dir={tmp_path}/whole")
     recipe = conf / "experiment" / "quickstart.yaml"
-    recipe.write_text(recipe.read_text().replace("tau: 0.02", "tau: 0.5").replace("episodes: 100", "episodes: 7"))
+    recipe.write_text(recipe.read_text().replace("tau: 0.03", "tau: 0.5").replace("episodes: 100", "episodes: 7"))
     assert "other settings" in refusal(*arguments, f"run_dir={run}", "model.lr=1")
-    assert "model.tau: the run has 0.02" in succeeds(*arguments, f"run_dir={run}").err
+    assert "model.tau: the run has 0.03" in succeeds(*arguments, f"run_dir={run}").err
     assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
     succeeds(*arguments, f"run_dir={tmp_path}/new")
     assert result_of(tmp_path / "new")["settings"]["model.tau"] == 0.5
@@ -98,7 +98,7 @@ def test_only_what_is_typed_can_conflict_with_a_run(arguments, run, cube_file, t
     assert "already finished" in succeeds(*bare).out
     for typed in ("model=paper", "algo=reform", "model.lr=3e-4", "seed=0", "env.q_agg=min", "experiment=cpu"):
         assert "other settings" in refusal(*bare, typed)
-    assert "seed: the run has 3" in succeeds(*bare, "steps=4", "model.lr=0.01").err
+    assert "algo: the run has fql-m" in succeeds(*bare, "steps=4", "model.lr=0.01").err
     assert_identical(checkpoint_of(run)["state_dict"], checkpoint_of(tmp_path / "whole")["state_dict"])
 
 

@@ -34,7 +34,7 @@ def download(url: str, path: Path, *, timeout: float, retries: int, sha256: str 
             source.fetch(path.name, downloader=pooch.HTTPDownloader(bar, **options))
         except (OSError, ValueError) as error:
             cause = "the server does not answer" if isinstance(error, requests.ConnectionError) else error
-            raise DownloadError(f"Could not download {url}: {cause}.") from error
+            raise DownloadError(f"Could not download {url}: {str(cause).rstrip('.')}.") from error
 
 
 def _refuse_pages(response: requests.Response, **_: object) -> None:

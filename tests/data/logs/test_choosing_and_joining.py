@@ -101,7 +101,7 @@ def test_tasks_are_told_apart_whatever_their_text(task, tmp_path, caplog):
 def test_the_choice_is_part_of_a_run_and_is_not_for_benchmarks(tmp_path):
     train = ["train", *QUICK, "algo=bc", f"data.path={labelled(tmp_path)}", f"run_dir={tmp_path}/run"]
     assert "in 3 episodes" in succeeds(*train, "env=custom", "data.drop_episodes=[2]").out
-    assert "data.drop_episodes: the run has [2]" in refusal(*train, "env=custom")
+    assert "data.drop_episodes: the run has [2]" in refusal(*train, "env=custom", "data.drop_episodes=null")
     assert "for your own logs" in refusal(*train, "data.episode_ids=[2]", f"run_dir={tmp_path}/other")
 
 

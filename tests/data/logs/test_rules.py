@@ -92,7 +92,7 @@ def train(tmp_path):
     return ["train", *QUICK, "env=custom", f"data.path={tmp_path}/log.h5", f"run_dir={tmp_path}/run"]
 
 
-def test_cloning_needs_no_rewards_and_the_others_ask_for_them(train, tmp_path, monkeypatch):
+def test_bc_needs_no_rewards_and_the_others_ask_for_them(train, tmp_path, monkeypatch):
     write_hdf5(tmp_path / "log.h5", BARE | {"episode": EPISODE, "voltage": STEP})
     message = refusal(*train)
     assert all(offer in message for offer in ("algo=bc", "data.reward=end", "data.reward=success", "MODULE:FUNCTION"))
@@ -123,7 +123,7 @@ def test_a_run_on_a_misread_log_is_exported_and_says_why_it_cannot_continue(trai
     as_release_0_1_would_have_stored(tmp_path / "run")
     write_hdf5(tmp_path / "log.h5", flat_log() | {"eps_id": np.arange(40) // 5})  # Release 0.1 did not know that name.
     assert "now reads differently" in refusal(*train, "steps=6")
-    assert "reads it differently" in refusal("evaluate", f"run={tmp_path}/run", "audit=true")
+    assert "now reads differently" in refusal("evaluate", f"run={tmp_path}/run", "audit=true")
     succeeds("export", f"run={tmp_path}/run", "format=pt2")
 
 

@@ -14,7 +14,7 @@ DATA = load_transitions(arm_log(), reward="end")
 FASTEST = np.float32([0.1, 0.05, 1])  # Three radians a second at 30 Hz, half of that, and a grip that snaps shut.
 
 
-def test_the_envelope_of_a_known_log():
+def test_the_statistics_of_a_known_log():
     stats = DatasetStatistics.of(DATA)
     np.testing.assert_allclose(stats.max_step, FASTEST, rtol=2e-3)
     np.testing.assert_allclose(stats.actions, [[0, 1, 0], [2, 2, 1]], atol=1e-3)
@@ -89,7 +89,7 @@ def test_an_action_with_two_values_is_one_of_them():
     assert len(set(commands[0])) > 99 and set(commands[1]) == {0, 2} and set(commands[2]) == set(np.float32([0.1, 0.7]))
 
 
-def test_an_angle_takes_the_short_way_through_its_seam():
+def test_an_angle_takes_the_short_way_where_it_wraps():
     limits = Limits([2.0], [4.5], [0.2], [[0, -np.pi, 2 * np.pi, 0.0]])
     commands = limits.applied(np.float32([[-2.0], [-2.0], [-1.0]]), previous=np.float32([3.0]))
     np.testing.assert_allclose(commands[:, 0], np.array([3.2, 3.4, 3.6]) - 2 * np.pi, atol=1e-5)
@@ -150,7 +150,7 @@ def test_bars_that_a_client_has_added_are_taken_off():
     assert (plain == padded).all()
 
 
-def test_a_run_from_before_envelopes_needs_a_limit():
+def test_a_run_from_with_no_stored_steps_needs_a_limit():
     policy = load_policy(ROOT / "tests" / "stored" / "v1" / "run")
     observation = np.zeros(policy.agent.preprocessor.observation_shape)
     with pytest.raises(UserError, match="Give max_step"):

@@ -212,9 +212,10 @@ def test_openpis_own_client_as_the_manual_has_it(url):
     assert subprocess.check_output([python, "-c", program], env=env, text=True, timeout=60) == "(5, 3)\n"
 
 
-def test_a_run_from_before_envelopes_gets_its_limits_from_its_log(arm_run, tmp_path):
+def test_a_run_from_with_no_stored_steps_gets_its_limits_from_its_log(arm_run, tmp_path):
     checkpoint = checkpoint_of(run := shutil.copytree(arm_run, tmp_path / "run"))
-    stored = checkpoint["hyper_parameters"].pop("envelope")
+    stats = checkpoint["hyper_parameters"]["dataset"]["stats"]
+    stored, stats["max_step"] = dict(stats), []
     torch.save(checkpoint, run / "checkpoints" / "last.ckpt")
     with serving(run) as (_, url), connected(url, None) as connection:
         assert connection.metadata["limits"]["max_step"] == stored["max_step"]

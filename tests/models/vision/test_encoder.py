@@ -141,7 +141,7 @@ def test_compare_refuses_different_encoders(brief, tmp_path):
     assert "different encoders" in refusal("compare", f"runs={tmp_path}/runs", f"out={tmp_path}")
 
 
-def test_practice_keeps_its_frames_as_a_log_and_continues_on_them(brief, tmp_path):
+def test_fine_tuning_keeps_its_frames_as_a_log_and_continues_on_them(brief, tmp_path):
     arguments = [*brief, "data.image_size=16", "env.id=chase:Chase-v0", "online.envs=2", "online.updates_per_step=0.1"]
     for steps in (30, 60):
         succeeds(*arguments, f"online.steps={steps}", f"run_dir={tmp_path}/run")

@@ -64,7 +64,7 @@ def test_maps_that_do_not_fit_in_memory_go_to_disk_and_teach_the_same(model, arg
     arguments += [f"model.vision={model[0]}", "model.vision_steps=25"]
     succeeds(*arguments, f"run_dir={tmp_path}/memory")
     mapped, memmap = [], np.memmap
-    monkeypatch.setattr("reform_pl.utils.memory._SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr("reform_pl.storage.files.available_memory", lambda: 0)
     monkeypatch.setattr("reform_pl.utils.memory.np.memmap", lambda *a, **k: mapped.append(a) or memmap(*a, **k))
     succeeds(*arguments, f"run_dir={tmp_path}/disk")
     assert len(mapped) == 1

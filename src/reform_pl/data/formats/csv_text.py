@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -22,6 +23,7 @@ _DELIMITERS = ",;\t| "
 _HEADER_WITHIN = 200
 _LETTER = re.compile(r"[^\W\d_eE]")  # Other than an exponent's.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
+_NOT_ASCII = bytes(range(128, 256))
 _ROWS = 200
 _DECIMAL = re.compile(r"\d[.,]\d")
 _VALUE = re.compile(
@@ -45,11 +47,13 @@ class Layout:
 def open_text(path: Path, open_bytes: Callable[[], BinaryIO]) -> TextIO:
     with open_bytes() as file:
         start = file.read(1 << 16)
+        start = start[: len(start.rstrip(_NOT_ASCII)) // 2 * 2] if file.read(1) else start  # Whole characters.
     # Numbers are ASCII in every code page, so a wrong guess can only garble a name, and a needed name is then reported.
-    found = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=1.0).best()
-    if not found or "\0" in str(found):
+    guesses = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=math.inf)
+    if not (found := [guess.encoding for guess in guesses if "\0" not in str(guess)]):
         raise UserError(f"{path} is not NPZ, HDF5, Parquet or text, or its start is damaged. Save it as one of those.")
-    encoding = "utf-8-sig" if found.encoding == "utf_8" else found.encoding
+    # The library ranks by language, and digits have none. So it chooses only between UTF-16's orders of bytes.
+    encoding = "utf-8-sig" if "utf_8" in found else "cp1252" if "cp1252" in found else found[0]
     return io.TextIOWrapper(open_bytes(), encoding, errors="replace", newline="")
 
 
