@@ -2,6 +2,7 @@
 
 import ctypes
 import logging
+import mmap
 import os
 import platform
 import shutil
@@ -31,12 +32,16 @@ def _has_cpp_compiler() -> bool:
     return shutil.which(os.environ.get("CXX", default)) is not None
 
 
+@cache
 def _keep_freed_memory() -> None:
     """glibc returns large blocks to the system when they are freed, and each update would fault them in again."""
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, most_mappings = -1, -4
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**31 - 1)
-        ctypes.CDLL(None).mallopt(most_mappings, 0)
+        libc, trim_threshold, most_mappings, size = ctypes.CDLL(None), -1, -4, 1 << 29
+        libc.mallopt(trim_threshold, 2**31 - 1)
+        libc.mallopt(most_mappings, 0)
+        libc.valloc.restype = ctypes.c_void_p  # The heap's next pages, which cost nothing until used, are to be huge.
+        libc.madvise(room := ctypes.c_void_p(libc.valloc(size)), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+        libc.free(room)
 
 
 class Compiled:
