@@ -169,8 +169,21 @@ def speeds() -> Lines:
     return lines
 
 
-def quickstart_seconds(version: str) -> float:
-    return median(run["wall_seconds"] for run in runs(f"quickstart-race/{version}/*"))
+def race() -> Lines:
+    def recipe(folder: str) -> float:
+        return median(read_versioned_json(path)["tuned"]["update_ms"] for path in RESULTS.glob(f"{folder}/recipe-*"))
+
+    def quickstart(version: str) -> float:
+        return median(run["wall_seconds"] for run in runs(f"quickstart-race/{version}/*"))
+
+    update = read_versioned_json(RESULTS / "update-race.json")
+    rows = {
+        "A paper-size ReFORM update, ms": (update["other_ms"], update["now_ms"]),
+        "An update of `experiment=cpu`, ms": (recipe("speed-0.1"), recipe("speed")),
+        "The quickstart's training, s": (quickstart("0.1"), quickstart("now")),
+    }
+    cells = [[label, f"{old:.1f}", f"{new:.1f}", f"{new / old:.2f}"] for label, (old, new) in rows.items()]
+    return [["Median of", "Version 0.1", "Now", "Ratio"], *cells]
 
 
 def serving() -> Lines:
@@ -218,6 +231,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "push-t-online": partial(curves, "pusht-online", "Thousand steps online", "env_steps"),
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
+    "race": race,
     "serving": serving,
 }
 

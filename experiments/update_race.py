@@ -34,7 +34,12 @@ def take_turns() -> None:
     rng, rows = np.random.default_rng(0), 50_000
     log = {"observations": rng.normal(size=(rows, 40)), "actions": rng.uniform(-1, 1, (rows, 5))}
     data = reform_pl.load_transitions(log | {"rewards": -rng.random(rows), "timeouts": np.arange(rows) % 500 == 499})
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
     trainer = lightning.Trainer(accelerator="cpu", max_steps=10**6, callbacks=[Turns()], **quiet)
     trainer.fit(ReFORM.from_data(data), reform_pl.TransitionsDataModule(data))
 

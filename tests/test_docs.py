@@ -23,13 +23,19 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    start = "python -m reform_pl."
+    return [shlex.split(line.removeprefix(start), comments=True) for line in lines if line.startswith(start)]
+
+
 def test_the_python_page(tmp_path):
     exec("\n".join(blocks("python.md", "python")), {"__name__": "manual"})
     assert (tmp_path / "agent.ckpt").exists()
 
 
 def test_an_algorithm_from_outside_trains_on_the_pendulum_log(tmp_path, monkeypatch):
-    exec(blocks("own-data.md", "python")[0].replace("range(200)", "range(3)"), {})
+    exec(blocks("tutorial-robot.md", "python")[0].replace("range(200)", "range(3)"), {})
     (tmp_path / "weighted.py").write_text(blocks("python.md", "python")[-1].partition("\nagent = ")[0])
     (tmp_path / "my_conf" / "algo").mkdir(parents=True)
     (tmp_path / "my_conf" / "algo" / "weighted.yaml").write_text(blocks("python.md", "yaml")[0])
@@ -47,6 +53,24 @@ def test_an_algorithm_from_outside_trains_on_the_pendulum_log(tmp_path, monkeypa
     succeeds("export", "run=run", "plugin=weighted")
 
 
+def test_the_tutorial_for_engineers(tmp_path):
+    write_log, use_policy = blocks("tutorial-robot.md", "python")
+    exec(write_log.replace("range(200)", "range(10)"), {})
+    small = [key for key in QUICK if key != "model=small"]
+    for name, *arguments in commands("tutorial-robot.md"):
+        succeeds(name, *arguments, *(small if name == "train" else []))
+    exec(use_policy, {})
+    assert (tmp_path / "runs" / "pendulum" / "policy.onnx").exists()
+
+
+@pytest.mark.parametrize("page", [path.name for path in sorted((ROOT / "docs").glob("*.md"))] + ["../README.md"])
+def test_every_command_names_real_configs_and_keys(page):
+    for name, *arguments in commands(page):
+        # Hydra composes one job at a time, so a swept key gets its first value.
+        first = [one if "[" in one else one.split(",")[0] for one in arguments if one != "-m"]
+        succeeds(name, *(ROOT / one if one == "experiments" else one for one in first), "--cfg", "job")
+
+
 def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
     write_recording(tmp_path / "recording", "v3.0")
     small = [key for key in QUICK if key != "model=small"] + [
@@ -54,8 +78,7 @@ def test_from_a_lerobot_recording_to_an_exported_policy(tmp_path):
         "data.image_size=8",
         "model.vision_steps=1",
     ]
-    for line in blocks("recordings.md", "sh")[0].splitlines():
-        name, *arguments = line.removeprefix("python -m reform_pl.").split()
+    for name, *arguments in commands("recordings.md")[:4]:
         succeeds(name, *arguments, *(small if name == "train" else []))
     exec(blocks("recordings.md", "python")[0], scope := {})
     assert scope["actions"].shape[-1] == 2
@@ -100,7 +123,7 @@ def test_from_a_run_to_a_moving_robot(tmp_path):
     small = [key for key in QUICK if key != "model=small"] + ["model.critic_dims=[8]"]
     data = ["experiment=cpu", "env=custom", "data.reward=end"]
     succeeds("train", *data, "data.path=demos.npz", "run_dir=runs/arm", *small)
-    serve, train = (shlex.split(one.replace("\\\n", ""))[3:] for one in blocks("robot.md", "sh")[:2])
+    serve, train = (one[1:] for one in commands("robot.md")[:2])
 
     class Robot:
         def __init__(self):
@@ -132,7 +155,8 @@ def test_from_a_run_to_a_moving_robot(tmp_path):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").glob("*.md")]:
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        links = re.findall(r'(?:\]\(|src=")(?!http)([^)#"]*)#?([^)"]*)', page.read_text(encoding="utf-8"))
+        for target, anchor in links:
             linked = page.parent / target if target else page
             assert linked.exists(), f"{page.name} links to {target}"
             if anchor:

@@ -93,67 +93,70 @@ def timed(case, figure):
     return sorted(json.loads(path.read_text())["tuned"][figure] for path in RESULTS.glob(f"{case}-?.json"))
 
 
+def figures_under(page, heading):
+    """The numbers in the prose of one section, in order."""
+    section = re.split(r"^#+ ", (ROOT / page).read_text(encoding="utf-8"), flags=re.MULTILINE)
+    (text,) = [one for one in section if one.startswith(heading)]
+    prose = text if page == "README.md" else re.sub(r"^\|.*", "", text, flags=re.MULTILINE)
+    return re.findall(r"\d+(?:[.,]\d+)*", prose)
+
+
 def test_the_figures_in_prose_are_the_committed_ones():
-    successes, mean_success = tables.successes, tables.mean_success
-    push_t = mean(run["eval"]["score"] for run in tables.runs("pusht/*"))
-    ant = json.loads((RESULTS / "ant" / "score.json").read_text())
-    errors = [json.loads((RESULTS / "g1" / eyes / "error.json").read_text())["policy"] for eyes in ("camera", "blind")]
-    cloned = f"scores {push_t:.3f} with {mean_success('pusht/*'):.0f}% success"
-    forty = f"{mean_success('cpu-40/*/ifql/*'):.0f}%"
-    planned = f"{mean_success('cpu-40/*/plan/*'):.0f}%"
-    fine_tuned = f"to {mean_success('pusht-online/*'):.0f}%"
-    bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
-    avx512 = [
-        timed(f"speed-{cpu}/{name}", "limit_ratio") for cpu in ("zen5", "ice-lake") for name in ("reform", "recipe")
-    ]
-    megabytes = json.loads((RESULTS / "serving" / "cube.json").read_text())["memory"]["megabytes"]
-    lerobot = json.loads((RESULTS / "serving" / "lerobot.json").read_text())
+    def read(path):
+        return json.loads((RESULTS / path).read_text())
+
+    def each(pattern):
+        return tables.successes(pattern).split(", ")
+
+    def average(*patterns, digits=0):
+        return f"{mean(map(tables.mean_success, patterns)):.{digits}f}"
+
     (paper,) = tables.runs("paper-size/*")
-    paper_audit = json.loads((RESULTS / "paper-size" / "seed0" / "evaluation-seed0.json").read_text())["audit"]
     found = gather(RESULTS / "cpu-study")
-    normalised = {algo: scores["mean"] for algo, scores in summarize(arrange(found.runs), found)["overall"].items()}
-    expected = {
-        "README.md": [
-            *(f"{mean_success(f'cpu-recipe/cube-single-{data}-*/ifql/*'):.1f}%" for data in ("clean", "noisy")),
-            f"{mean_success('quickstart/*'):.0f}% success",
-            f"{planned} over the paper's 40",
-            f"{successes('paper-size/*')}% on the one task tried",
+    normalised = summarize(arrange(found.runs), found)["overall"]
+    bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
+    megabytes, lerobot = read("serving/cube.json")["memory"]["megabytes"], read("serving/lerobot.json")
+    forty = average("cpu-40/*/ifql/*")
+    planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
+    tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
+    untuned = [*each("metaworld/pick-place/camera/*"), *each("metaworld/door-open/camera/*")]
+    recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]
+    results = {
+        "The quickstart": [average("quickstart/*"), *each("quickstart/*")],
+        "ReFORM at the paper's size": [
+            f"{paper['steps']:,}",
+            f"{paper['steps'] / 3e4:.1f}",
+            f"{read('paper-size/seed0/evaluation-seed0.json')['audit']['distance_ratio']:.2f}",
+            f"{paper['wall_seconds'] / 3600:.1f}",
         ],
-        "docs/results.md": [
-            cloned,
-            f"{paper['steps']:,}, which is {paper['steps'] / 3e6:.1%} of the paper's three million",
-            f"with a distance of {paper_audit['distance_ratio']:.2f}.",
-            f"training {paper['wall_seconds'] / 3600:.1f} hours",
-            f"(sweeps.md#reports), {normalised['dsrl']:.2f},",
-            "IFQL with {ifql:.2f}, ReFORM with {reform:.2f} and `fql-s` with {fql-s:.2f}".format_map(normalised),
-            f"success of {forty}.",
-            f"success of {planned} on all 40",
-            f"tasks score {successes('disguised/*')}%",
-            f"recipe succeeds in {successes('cpu-recipe/scene-noisy-task1/guided/*')}%",
-            f"it succeeds in {successes('cpu-recipe/scene-noisy-task1/ifql/*')}%",
+        "The paper's claims": [f"{normalised[algo]['mean']:.2f}" for algo in ("dsrl", "ifql", "reform", "fql-s")],
+        "Where the recipe fails": [
+            forty,
+            *each("cpu-recipe/scene-noisy-task1/guided/*"),
+            *each("cpu-recipe/scene-noisy-task1/ifql/*"),
         ],
-        "docs/improving.md": [
-            f"from {successes('steer/base')}% to {successes('steer/steered')}%",
-            f"to {mean(mean_success(f'online/task{task}/*') for task in tables.TASKS):.0f}%",
-            fine_tuned,
+        "Planning": [*planned, *each("disguised/*")],
+        "Push-T": [f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}", average("pusht/*")],
+        "Cameras": [
+            tuned,
+            *untuned,
+            *each("metaworld/assembly/resnet/*"),
+            *(f"{read(f'g1/{eyes}/error.json')['policy']:.3f}" for eyes in ("camera", "blind")),
         ],
-        "docs/cameras.md": [
-            f"tasks is {mean(mean_success(f'metaworld/{task}/camera/*') for task in tables.VC1_TASKS):.0f}%",
-            f"seed 0 scores {successes('metaworld/assembly/resnet/*')}%",
-            f"{errors[0]:.3f} rad with the camera and {errors[1]:.3f} without",
+        "Online": [average(*(f"online/task{task}/*" for task in tables.TASKS)), average("pusht-online/*")],
+        "Steering": [*each("steer/base"), *each("steer/steered")],
+        "Serving": [
+            *(f"{size:.0f}" for size in (megabytes[0], megabytes[-1])),
+            f"{lerobot['avg_max_reward']:.3f}",
+            f"{lerobot['pc_success']:.0f}",
         ],
-        "docs/performance.md": [
-            f"succeeds in {successes('quickstart/*')}%",
-            f"solved {successes('quickstart-bf16/*')}%",
-            f"takes {tables.quickstart_seconds('now') / tables.quickstart_seconds('8420a0c'):.2f} of",
-            f"{bf16[0] / bf16[1]:.2f} times as fast",
-            *(f"{middle:.2f} ({low:.2f}\N{EN DASH}{high:.2f})" for low, middle, high in avx512),
-        ],
-        "docs/robot.md": [
-            f"{megabytes[0]:.0f} MB after 10,000 calls, and {megabytes[-1]:.0f} after 100,000",
-            f"scores {lerobot['avg_max_reward']:.3f} with {lerobot['pc_success']:.0f}%",
-        ],
-        "docs/benchmarks.md": [f"{ant['reached']} of {ant['goals']} goals"],
     }
-    for page, figures in expected.items():
-        assert [figure for figure in figures if figure not in text_of(page)] == [], page
+    expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
+        ("README.md", "reform_pl"): [average("quickstart/*")],
+        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, tuned, *untuned],
+        ("docs/performance.md", "bf16"): [f"{bf16[0] / bf16[1]:.2f}"],
+        ("docs/benchmarks.md", "Collecting"): [str(read("ant/score.json")[key]) for key in ("reached", "goals")],
+    }
+    for place, figures in expected.items():
+        stated = iter(figures_under(*place))
+        assert all(figure in stated for figure in figures), (place, figures)

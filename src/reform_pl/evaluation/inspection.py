@@ -86,7 +86,7 @@ def _draw_episodes(figure: SubFigure, data: Transitions) -> None:
         for end in np.flatnonzero(data.episode_ends[:shown]):
             panel.axvline(end + 0.5, color="0.4", linewidth=0.8, linestyle="--" if data.masks[end] else "-")
         part = f", the first {_COLUMNS_SHOWN} of {values.shape[1]}" if values.shape[1] > _COLUMNS_SHOWN else ""
-        panel.set(title=title + part, xlabel="Step; a solid line is a terminal, and a dashed one another end")
+        panel.set(title=title + part, xlabel="Step (solid: terminal; dashed: other end)")
     histogram.hist(lengths, min(30, 1 + int(np.ptp(lengths))), color=COLOURS[0])
     histogram.set(title="Episode lengths", xlabel="Steps", ylabel="Episodes")
 

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Names come from users, and may hold dollar signs.
     "font.size": 9,
+    "xtick.labelsize": 7.5,
     "axes.titlesize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
