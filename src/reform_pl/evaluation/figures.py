@@ -48,6 +48,7 @@ def audit_figure(audit: Audit) -> Figure:
         )
         panel.vlines(finite, 0, 1, transform=panel.get_xaxis_transform(), label="possible returns", **_LINE)
         panel.set(title="Q of the policy's actions")
+        panel.locator_params(axis="x", nbins=5)
 
     if audit.noise_radius is not None and audit.noise_limit is not None:
         panel = next(remaining)
