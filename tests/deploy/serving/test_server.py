@@ -212,10 +212,11 @@ def test_openpis_own_client_as_the_manual_has_it(url):
     assert subprocess.check_output([python, "-c", program], env=env, text=True, timeout=60) == "(5, 3)\n"
 
 
-def test_a_run_from_with_no_stored_steps_gets_its_limits_from_its_log(arm_run, tmp_path):
+def test_a_run_with_no_stored_steps_gets_its_limits_from_its_log(arm_run, tmp_path):
     checkpoint = checkpoint_of(run := shutil.copytree(arm_run, tmp_path / "run"))
-    stats = checkpoint["hyper_parameters"]["dataset"]["stats"]
-    stored, stats["max_step"] = dict(stats), []
+    stored = (dataset := checkpoint["hyper_parameters"]["dataset"])["stats"]
+    dataset["stats"] = {"actions": stored["actions"], "max_step": []}  # As the migration leaves such a run.
+    del dataset["schema"]["limited"]
     torch.save(checkpoint, run / "checkpoints" / "last.ckpt")
     with serving(run) as (_, url), connected(url, None) as connection:
         assert connection.metadata["limits"]["max_step"] == stored["max_step"]
