@@ -2,6 +2,7 @@
 #   python -m reform_pl.train -cd experiments -cn ogbench
 defaults:
   - train
+  - override hydra/launcher: stacked
   - _self_
 
 run_dir: runs/ogbench

@@ -1,5 +1,5 @@
 accelerator: cuda
 ranks: 1
 threads: null
-precision: fp32
+precision: auto # TF32 on CUDA, and float32 elsewhere.
 cuda_graphs: true

@@ -2,5 +2,5 @@
 accelerator: auto
 ranks: null # Every GPU, or two processes on a CPU.
 threads: null
-precision: fp32
+precision: auto # TF32 on CUDA, and float32 elsewhere.
 cuda_graphs: true

@@ -5,6 +5,7 @@ import math
 import os
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -13,6 +14,9 @@ from support import ROOT, plain_trainer
 
 from reform_pl import agents
 from reform_pl.models import on_kernel
+from reform_pl.training.stacking.inputs import Feed
+from reform_pl.training.stacking.state import RunState
+from reform_pl.training.stacking.update import StackedUpdate
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or ROOT / "tests" / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
@@ -105,6 +109,25 @@ def test_losses_gradients_and_final_weights(path, way, caplog):
             torch.testing.assert_close(recorder.gradients[0][name], gradient, atol=1e-4 * gradient.abs().max(), rtol=0)
     else:
         close(recorder.gradients[0], expected)
+    close({name: p.detach() for name, p in agent.named_parameters()}, weights(reference["final"]))
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_in_a_stack_beside_another_run(path):
+    reference = json.loads(path.read_text())
+    steps = reference["steps"]
+    batches = [agents.Batch(**tensors(step["batch"])).tensors for step in steps]
+    block = SimpleNamespace(per_block=len(steps), block=lambda _: list(map(torch.stack, zip(*batches, strict=True))))
+    other, agent = (build(reference, compile=False) for _ in range(2))
+    other.load_state_dict({name: 2 * weight for name, weight in other.named_parameters()}, strict=False)
+    feeds = [Feed(one, block) for one in (other, agent)]
+    feeds[1].draws = lambda _, step: {name: draw[None] for name, draw in tensors(steps[step]["draws"]).items()}
+    update = StackedUpdate([RunState(one, False) for one in (other, agent)], feeds, 0, compile=False, capture=False)
+    for step in steps:
+        scalars = {name.removeprefix("loss/"): values[1] for name, values in update().items()}
+        close({name: scalars[name] for name in step["losses"]}, tensors(step["losses"]))
+        close(scalars["gradient_norm"].item(), step["grad_norm"])
+    update.store(1)
     close({name: p.detach() for name, p in agent.named_parameters()}, weights(reference["final"]))
 
 

@@ -102,6 +102,10 @@ class Agent(Checkpointed, ABC):
         groups = parameter_groups(self, self.options.lr, self.options.critic_lr, self.clipped_alone)
         return FlatAdam(groups, self.options.max_grad_norm, fused=self.compiles)
 
+    def moving_averages(self) -> tuple[EMA, EMA]:
+        """Of the target networks, and of the weights that it acts with."""
+        return EMA(self._tracked), EMA([(self.averaged, self)] if self.averaged else [])
+
     def on_fit_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         for stage in self.stages():
@@ -110,14 +114,14 @@ class Agent(Checkpointed, ABC):
     def on_train_start(self) -> None:
         self._objective = Compiled(self.objective, self, self._cuda_graphs) if self.compiles else self.objective
         self._stream = StepStream(self.options.seed, "draws", self.device, self.global_rank)
-        self._targets, self._average = EMA(self._tracked), EMA([(self.averaged, self)] if self.averaged else [])
+        self._targets, self._average = self.moving_averages()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Scalars:
         """One update of every network. Only logging reads a value back from the device."""
         optimizer: Any = self.optimizers()
         step = self.global_step
-        draws = self.draws_for(batch, rng := self._stream.at(step))
-        total, scalars = self._objective(*self._augmented(batch, draws, rng))
+        batch, draws = self.with_draws(batch, self._stream.at(step))
+        total, scalars = self._objective(batch, draws)
         optimizer.zero_grad()
         self.manual_backward(total)
         self._targets.update(self.options.tau)  # From the weights before this step, as in the authors' code.
@@ -133,7 +137,8 @@ class Agent(Checkpointed, ABC):
         """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""
         return self.draw(len(batch.actions), rng)
 
-    def _augmented(self, batch: Batch, draws: Draws, rng: Generator) -> tuple[Batch, Draws]:
+    def with_draws(self, batch: Batch, rng: Generator) -> tuple[Batch, Draws]:
+        draws = self.draws_for(batch, rng)
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.data.batch import Batch
+from reform_pl.utils.errors import first_line
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,21 @@ def _keep_freed_memory() -> None:
         libc.free(room)
 
 
+def compile_whole(function: Callable[..., Any], cuda_graphs: bool = False) -> Callable[..., Any] | None:
+    """As one graph of fixed shapes, or None where there is no compiler."""
+    if not _has_cpp_compiler():
+        _say_once("No C++ compiler was found (install g++, or set CXX)")
+        return None
+    log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
+    _keep_freed_memory()
+    # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
+    options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
+    options["triton.cudagraphs"] = cuda_graphs
+    # Each agent of a process has its own variant of this code, and the default limit is eight.
+    torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
+    return torch.compile(function, fullgraph=True, dynamic=False, options=options)
+
+
 class Compiled:
     """A pure function of a module's weights, a batch and draws, which gives a loss and scalars.
 
@@ -63,22 +79,12 @@ class Compiled:
         return self._ready(batch, draws)
 
     def _compiled(self, batch: Batch, draws: Tensors) -> Objective:
-        if not _has_cpp_compiler():
-            _say_once("No C++ compiler was found (install g++, or set CXX)")
+        if not (compiled := compile_whole(self._eager, self._cuda_graphs)):
             return self._eager
-        log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
-        _keep_freed_memory()
-        # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
-        options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
-        options["triton.cudagraphs"] = self._cuda_graphs
-        # Each agent of a process has its own variant of this code, and the default limit is eight.
-        torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
-        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
         try:  # The backward pass is compiled when it first runs. This one leaves no gradients behind.
             torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
         except Exception as error:
             self._eager(batch, draws)  # A fault of the function itself is raised as it is.
-            cause = str(error).strip().partition("\n")[0] or type(error).__name__
-            _say_once(f"Compiling failed ({cause})")
+            _say_once(f"Compiling failed ({first_line(error)})")
             return self._eager
         return compiled

@@ -42,11 +42,11 @@ class FlatAdam(torch.optim.Adam):
         self.weights = [weight for group in groups for weight in group.weights]
         self._views: list[Tensor] = []
         flats = [self._flatten(group.weights) for group in groups]
-        self._alone = [group.clipped_alone for group in groups]
+        self.clipped_alone = [group.clipped_alone for group in groups]
         super().__init__([{"params": [f], "lr": g.lr} for f, g in zip(flats, groups, strict=True)], fused=True)
         self.gradient_norm, self.skipped_in_a_row = flats[0].new_zeros(2).unbind()
         fused = fused and flats[0].is_cpu and flats[0].dtype == torch.float32 and kernel_takes(bf16=False)
-        self._kernel = KernelAdam([group.weights for group in groups], self._alone) if fused else None
+        self._kernel = KernelAdam([group.weights for group in groups], self.clipped_alone) if fused else None
 
     def _flatten(self, weights: list[nn.Parameter]) -> Tensor:
         sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in weights]
@@ -64,7 +64,7 @@ class FlatAdam(torch.optim.Adam):
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
         if self._kernel and not any(group["weight_decay"] for group in self.param_groups):
-            states, found = list(map(self._state_of, self.param_groups)), [weight.grad for weight in self.weights]
+            states, found = list(map(self.state_of, self.param_groups)), [weight.grad for weight in self.weights]
             self.gradient_norm, skipped = self._kernel.step(self.param_groups, states, found, self.max_grad_norm)
         else:
             skipped = self._step_with_torch()
@@ -76,11 +76,13 @@ class FlatAdam(torch.optim.Adam):
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
         torch._foreach_copy_(self._views, gradients)
         squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
-        together = reduce(torch.add, [square for square, alone in zip(squares, self._alone, strict=True) if not alone])
+        together = reduce(
+            torch.add, [square for square, alone in zip(squares, self.clipped_alone, strict=True) if not alone]
+        )
         self.gradient_norm = reduce(torch.add, squares).sqrt()
         skipped = self.gradient_norm.lt(torch.inf).logical_not().float()
-        for group, square, alone in zip(self.param_groups, squares, self._alone, strict=True):
-            (flat,), (beta1, beta2), state = group["params"], group["betas"], self._state_of(group)
+        for group, square, alone in zip(self.param_groups, squares, self.clipped_alone, strict=True):
+            (flat,), (beta1, beta2), state = group["params"], group["betas"], self.state_of(group)
             state["step"] += 1 - skipped
             tensors = [flat], [flat.grad], [state["exp_avg"]], [state["exp_avg_sq"]], (), [state["step"]]
             constants = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}
@@ -89,7 +91,7 @@ class FlatAdam(torch.optim.Adam):
             torch._fused_adam_(*tensors, **constants, beta1=beta1, beta2=beta2, grad_scale=divisor, found_inf=skipped)
         return skipped
 
-    def _state_of(self, group: dict[str, Any]) -> dict[str, Tensor]:
+    def state_of(self, group: dict[str, Any]) -> dict[str, Tensor]:
         state = self.state[flat := group["params"][0]]
         if not state:
             state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
@@ -109,18 +111,18 @@ class EMA:
             for name, average in copy.named_parameters():
                 if (source := network.get_parameter(name)) is not average:
                     by_buffer.setdefault(source.untyped_storage().data_ptr(), []).append((average, source))
-        self._averages: list[Tensor] = []
-        self._sources: list[Tensor] = []
+        self.averages: list[Tensor] = []
+        self.sources: list[Tensor] = []
         for group in by_buffer.values():
             spans = [(source.storage_offset(), source.storage_offset() + source.numel()) for _, source in group]
             first, end = int(min(spans)[0]), int(max(spans)[1])
-            self._sources.append(group[0][1].detach().as_strided((end - first,), (1,), first))
-            self._averages.append(flat := torch.zeros_like(self._sources[-1]))
+            self.sources.append(group[0][1].detach().as_strided((end - first,), (1,), first))
+            self.averages.append(flat := torch.zeros_like(self.sources[-1]))
             for (average, source), (start, stop) in zip(group, spans, strict=True):
                 place = flat[start - first : stop - first].as_strided(source.shape, source.stride())
                 average.data = place.copy_(average.detach())
 
     def update(self, fraction: float) -> None:
         """Move this fraction of the way to the sources."""
-        if self._averages:
-            torch._foreach_lerp_(self._averages, self._sources, fraction)
+        if self.averages:
+            torch._foreach_lerp_(self.averages, self.sources, fraction)

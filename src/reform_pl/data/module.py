@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule
+from torch import Tensor
 
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
@@ -19,22 +20,26 @@ _VALIDATION_BATCHES = 8
 _BATCHES_PER_BLOCK = 32
 
 
-class _Endless:
-    """Training batches from the trainer's current step on. A class, because Lightning may start iterating twice."""
+class TrainingBatches:
+    """From the trainer's current step on, without end. A class, because Lightning may start iterating twice."""
 
     def __init__(self, module: "TransitionsDataModule") -> None:
         self.module = module
         self.sampler = module._sampler(module.train, module.device)
+        # One gather serves many steps, except for images, which are large and are shifted batch by batch.
+        self.per_block = 1 if self.sampler.has_images else _BATCHES_PER_BLOCK
+        rank = module.trainer.global_rank if module.trainer else 0
+        self._stream = StepStream(module.seed, "batches", module.device, rank)
+
+    def block(self, number: int) -> list[Tensor]:
+        """The fields of `per_block` batches, each [per_block, batch, ...]."""
+        rows = self.sampler.sample(self.per_block * self.module.batch_size, self._stream.at(number), augment=True)
+        return [column.unflatten(0, (self.per_block, -1)) for column in rows.tensors]
 
     def __iter__(self) -> Iterator[Batch]:
-        module, trainer = self.module, self.module.trainer
-        stream = StepStream(module.seed, "batches", module.device, trainer.global_rank if trainer else 0)
-        # One gather serves many steps, except for images, which are large and are shifted batch by batch.
-        per_block = 1 if self.sampler.has_images else _BATCHES_PER_BLOCK
-        first_block, done = divmod(trainer.global_step if trainer else 0, per_block)
-        for block in count(first_block):
-            rows = self.sampler.sample(per_block * module.batch_size, stream.at(block), augment=True)
-            yield from list(map(Batch, *(column.split(module.batch_size) for column in rows.tensors)))[done:]
+        first_block, done = divmod(self.module.trainer.global_step if self.module.trainer else 0, self.per_block)
+        for number in count(first_block):
+            yield from list(map(Batch, *(column.unbind() for column in self.block(number))))[done:]
             done = 0
 
 
@@ -56,14 +61,17 @@ class TransitionsDataModule(LightningDataModule):
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
         self.seed = seed
+        self.agent: Any = None  # The agent that the batches are for, where no Trainer says so.
 
     @property
     def device(self) -> torch.device:
-        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        if self.trainer:
+            return self.trainer.strategy.root_device
+        return self.agent.device if self.agent else torch.device("cpu")
 
     @property
     def _agent(self) -> Any:
-        return self.trainer.lightning_module if self.trainer else None
+        return self.trainer.lightning_module if self.trainer else self.agent
 
     def as_learned(self, data: Transitions) -> Transitions:
         """`data` as the agent is to learn from it."""
@@ -74,8 +82,8 @@ class TransitionsDataModule(LightningDataModule):
         data, options = self.as_learned(data), getattr(self._agent, "options", None)
         return Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
 
-    def train_dataloader(self) -> _Endless:
-        return _Endless(self)
+    def train_dataloader(self) -> TrainingBatches:
+        return TrainingBatches(self)
 
     def val_dataloader(self) -> "_Fixed":
         if self.validation is None:

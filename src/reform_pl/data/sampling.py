@@ -45,6 +45,14 @@ class Sampler:
             tickets = torch.as_tensor(_MOST_TICKETS * data.weights / data.weights.max()).ceil().long()
             self._tickets_up_to, self._tickets = tickets.cumsum(0).to(device), int(tickets.sum())
 
+    def share_with(self, other: "Sampler") -> None:
+        """Hold once what both have. The tasks of a dataset differ only in rewards and masks."""
+
+        def shared(ours: Tensor, theirs: Tensor) -> Tensor:
+            return theirs if ours.device == theirs.device and torch.equal(ours, theirs) else ours
+
+        self.states, self.columns = shared(self.states, other.states), list(map(shared, self.columns, other.columns))
+
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
         rows = torch.randint(self._tickets or self.size, (size,), generator=rng, device=rng.device)
         if self._tickets_up_to is not None:

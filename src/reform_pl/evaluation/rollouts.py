@@ -19,7 +19,7 @@ from reform_pl.utils.processes import available_cores
 from reform_pl.utils.seeding import derive_seed
 from reform_pl.utils.threads import torch_threads
 
-_MOST_ENVS = 16
+MOST_ENVS = 16
 _ENVS_IN_PROCESS = 4
 Watch = Callable[[VectorEnv, np.ndarray], None]
 
@@ -70,7 +70,7 @@ class Rollouts:
         # On one core, workers would only add their start-up, memory and messages.
         in_process = (cores or available_cores()) == 1 and simulator.can_share_a_process
         # Otherwise two for each core, so that the cores stay busy and each policy call serves more episodes.
-        usual = _ENVS_IN_PROCESS if in_process else min(2 * available_cores(), _MOST_ENVS)
+        usual = _ENVS_IN_PROCESS if in_process else min(2 * available_cores(), MOST_ENVS)
         self.size = min(episodes, envs or usual)
         # Only a worker can be given up on.
         self.pool = Pool(simulator, self.size, in_process or (self.size == 1 and not timeout), timeout)

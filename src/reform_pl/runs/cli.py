@@ -6,7 +6,7 @@ import re
 import sys
 import traceback
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn, cast
 
@@ -20,7 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from reform_pl.runs.naming import free_among
 from reform_pl.utils.console import showing_messages, silence_third_parties
-from reform_pl.utils.errors import UserError, did_you_mean
+from reform_pl.utils.errors import UserError, did_you_mean, printable
 from reform_pl.utils.memory import explaining_exhaustion
 from reform_pl.utils.signals import Interrupted, StopSignals
 from reform_pl.utils.validation import Checked
@@ -48,6 +48,12 @@ def in_sweep() -> bool:
     return HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
 
 
+def is_stacked(job: Any = None) -> bool:
+    """`job` is Hydra's own config, by default that of the job that is running."""
+    job = job or (HydraConfig.get() if in_sweep() else None)
+    return job is not None and job.launcher._target_.endswith(".StackedLauncher")
+
+
 def has_own_configs(job: Any) -> bool:
     """Whether the command names configs of the user's, with -cd or -cn. `job` is Hydra's own config."""
     return job.job.config_name != "train" or any(one.provider == "command-line" for one in job.runtime.config_sources)
@@ -71,26 +77,36 @@ def swept_in_this_job() -> list[str]:
     return [*swept_keys(axes), *typed]
 
 
+@contextmanager
+def as_a_command() -> Iterator[None]:
+    silence_third_parties()
+    with showing_messages(), StopSignals(), explaining_exhaustion():
+        yield
+
+
+@contextmanager
+def report_failure(job: object) -> Iterator[None]:
+    """The other jobs of a sweep go on."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, UserError) else traceback.format_exc()
+        print(f"Error in job {printable(str(job))}: {cause}", file=sys.stderr)
+
+
 def run_command(name: str, job: str, settings: type[Checked] | None = None) -> None:
     """Call the function `job` on conf/NAME.yaml with the command line's overrides, once or as a sweep.
 
     It is imported only then, so that --help, tab completion and simulators' workers do not wait for torch.
     """
 
-    def guarded(config: DictConfig) -> None:
+    def guarded(config: DictConfig) -> Any:
         # Here, not outside: a launcher may run this in a process of its own.
-        silence_third_parties()
-        try:
-            with showing_messages(), StopSignals(), explaining_exhaustion():
-                given = settings.parse(plain(config)) if settings else config
-                pkgutil.resolve_name(job)(given)
-        except Exception as error:
-            if not in_sweep():
-                raise
-            # Hydra goes on to the next job, and at the end would show only the first failure.
-            cause = str(error) if isinstance(error, UserError) else traceback.format_exc()
-            print(f"Error in job {' '.join(HydraConfig.get().overrides.task)}: {cause}", file=sys.stderr)
-            raise JobFailed from None
+        label = " ".join(HydraConfig.get().overrides.task)
+        with report_failure(label) if in_sweep() else nullcontext(), as_a_command():
+            given = settings.parse(plain(config)) if settings else config
+            return pkgutil.resolve_name(job)(given)
+        raise JobFailed  # Hydra goes on to the next job, and at the end would show only the first failure.
 
     _move_multirun_flag_first()
     _note_swept_keys()

@@ -35,7 +35,7 @@ class DeviceSettings(Checked):
     accelerator: Literal["auto", "cpu", "cuda", "mps"]
     ranks: Processes | None = 1
     threads: Processes | None = None
-    precision: Literal["fp32", "tf32", "bf16"] = "fp32"
+    precision: Literal["auto", "fp32", "tf32", "bf16"] = "auto"
     cuda_graphs: bool = True
 
 

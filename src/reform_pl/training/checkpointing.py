@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any, cast
 
 import torch
@@ -11,15 +10,18 @@ from lightning import Callback, Trainer
 
 from reform_pl.models import Stage
 from reform_pl.models.stage import StageCheckpoint
+from reform_pl.runs.folder import RunFolder
+from reform_pl.runs.identity import identity
 from reform_pl.storage import migrations
 from reform_pl.storage.checkpoints import read_tensors, write_tensors
+from reform_pl.training.job import Job
 from reform_pl.training.monitoring import EventsLogger
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.signals import Interrupted, StopSignals
 
-# This many updates in a row with a non-finite gradient end the run. Reading the count costs a wait for the device.
+# This many updates in a row with a non-finite gradient end the run.
 PATIENCE = 20
 _CHECK_EVERY = 50
 _AGREE_EVERY = 10
@@ -27,14 +29,25 @@ _SAVE_EVERY_SECONDS = 10
 _POINTS_OF_A_CURVE = 20
 
 
+def looks_every(device: torch.device, log_every: int) -> int:
+    """How often skipped updates are counted. A GPU is waited for only where logging does that anyway."""
+    return _CHECK_EVERY if device.type == "cpu" else log_every
+
+
+def require_finite(skipped: int, step: int, schedule: Schedule) -> None:
+    if skipped >= min(PATIENCE, schedule.last):
+        path = schedule.folder.checkpoint
+        kept = f"The last good checkpoint is {path}." if path.exists() else "No checkpoint was saved."
+        raise UserError(
+            f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
+            f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
+        )
+
+
 class Checkpointer(Callback):
-    def __init__(
-        self, schedule: Schedule, signals: StopSignals, record: dict[str, Any], earlier_seconds: float
-    ) -> None:
-        """`record` is plain data that each checkpoint carries under "run"."""
-        self.path, self.files_at = schedule.folder.checkpoint, schedule.files_at
-        self.signals, self.record = signals, record
-        self._started = time.monotonic() - earlier_seconds
+    def __init__(self, job: Job, signals: StopSignals) -> None:
+        self.job, self.schedule, self.signals = job, Schedule(job.settings), signals
+        self._started = time.monotonic() - job.earlier_seconds
 
     @property
     def seconds(self) -> float:
@@ -48,16 +61,11 @@ class Checkpointer(Callback):
         # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
         self.signals.deferred = True
         step, stop = trainer.global_step, self._agreed_stop(trainer, agent)
-        files = self.files_at(step) or ([self.path] if stop else [])
-        if not files and step % _CHECK_EVERY:
+        files = self.schedule.files_at(step) or ([self.schedule.folder.checkpoint] if stop else [])
+        if not files and step % looks_every(agent.device, trainer.log_every_n_steps):  # type: ignore[attr-defined]
             return
         skipped = int(cast(Any, trainer.optimizers[0]).skipped_in_a_row)
-        if skipped >= min(PATIENCE, trainer.max_steps):
-            kept = f"The last good checkpoint is {self.path}." if self.path.exists() else "No checkpoint was saved."
-            raise UserError(
-                f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
-                f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
-            )
+        require_finite(skipped, step, self.schedule)
         saved = files if not skipped or step == trainer.max_steps else []
         for path in saved:
             trainer.save_checkpoint(path, weights_only=False)
@@ -75,15 +83,15 @@ class Checkpointer(Callback):
         )
 
     def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["run"] = {**self.record, "seconds": self.seconds}
+        checkpoint["run"] = self.job.note(self.seconds)
 
 
 class StageProgress(StageCheckpoint):
-    """In the run's folder. Progress from other `settings`, or data of another `checksum`, is passed over."""
+    """In the run's folder. Progress from other settings or other data is passed over."""
 
-    def __init__(self, stage: Stage, stages: Path, settings: dict[str, Any], checksum: str) -> None:
-        self.stage, self.path = stage, stages / stage.name / "progress.pt"
-        self.made_for: list[Any] = [settings, checksum]
+    def __init__(self, stage: Stage, job: Job) -> None:
+        self.stage, self.path = stage, RunFolder.of(job.settings).stages / stage.name / "progress.pt"
+        self.made_for: list[Any] = [identity(job.settings), job.record["sha256"]]
         self._open = ExitStack()
 
     def restore(self) -> dict[str, Any] | None:

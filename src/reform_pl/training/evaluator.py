@@ -1,7 +1,7 @@
 """Validation losses and rollouts during training. They share no random numbers or state with it."""
 
 import logging
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,58 +21,80 @@ from reform_pl.utils.signals import StopSignals
 log = logging.getLogger(__name__)
 
 
-class Evaluator(Callback):
-    """Runs after the step's checkpoint, so an interrupted evaluation is simply done again at the next start."""
+class Played(NamedTuple):
+    scores: dict[str, Any]
+    images: dict[str, bytes]  # By TensorBoard's tag.
 
-    def __init__(self, job: Job, data: TransitionsDataModule, rollouts: Rollouts | None, signals: StopSignals) -> None:
-        self.schedule, self.data, self.rollouts, self.signals = Schedule(job.settings), data, rollouts, signals
-        self.folder, self.due, self.first_step = self.schedule.folder, self.schedule.evaluates_at, job.first_step
-        self.scores = {
-            step: scores for step, scores in self.folder.read_evaluations().items() if step <= job.first_step
-        }
 
-    def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
-        done = self.scores.get(self.first_step, {}).get("episodes")
-        if self.first_step and self.due(self.first_step) and not (self.rollouts and done == self.rollouts.episodes):
-            agent.on_fit_start()  # Its stages are needed now, and Lightning calls it only after the callbacks.
-            self._evaluate(trainer, agent, self.first_step)
-        else:  # At each start TensorBoard drops what lies beyond the checkpoint's update, whatever a curve's axis is.
-            self._log_against_env_steps(trainer)
+def play(agent: Agent, rollouts: Rollouts, video: bool) -> Played:
+    seed = agent.options.seed
+    played = Played(rollouts.score(Policy(agent), seed), {})
+    if video:
+        played.images["eval/video"] = film(rollouts.simulator, Policy(agent), seed).gif()
+    if isinstance(agent, Plan):
+        played.images["eval/plan"] = plan_picture(agent, np.array(rollouts.trace))
+    return played
 
-    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
-        if self.due(trainer.global_step):
-            self._evaluate(trainer, agent, trainer.global_step)
 
-    def _evaluate(self, trainer: Trainer, agent: Agent, step: int) -> None:
-        logger, seed = cast(EventsLogger, trainer.logger), agent.options.seed
-        with self.signals.at_once():
-            scalars = self._validation_losses(agent)
-            if encoder := agent.preprocessor.encoder:
-                logger.log_image(
-                    "eval/keypoints", keypoint_picture(encoder, self.data.validation or self.data.train), step
-                )
-            if self.rollouts:
-                scores = self.scores[step] = self.rollouts.score(Policy(agent), seed)
-                if isinstance(self.data, FineTuningData) and step > self.schedule.offline:
-                    scores["env_steps"] = self.data.env_steps
-                self.folder.write_evaluations(self.scores)
-                played = f", after {scores['env_steps']:,} steps online" if "env_steps" in scores else ""
-                log.info("Update %s%s: %s", f"{step:,}", played, describe_scores(scores))
-                self._log_against_env_steps(trainer, step if step > self.first_step else 0)
-                scalars |= {f"eval/{key}": value for key, value in scores.items() if isinstance(value, float)}
-                if self.schedule.settings.eval.video:
-                    logger.log_image("eval/video", film(self.rollouts.simulator, Policy(agent), seed).gif(), step)
-                if isinstance(agent, Plan):
-                    logger.log_image("eval/plan", plan_picture(agent, np.array(self.rollouts.trace)), step)
-        logger.log_metrics(scalars, step)
+class Curve:
+    """A run's evaluations, in its folder and in TensorBoard."""
 
-    def _log_against_env_steps(self, trainer: Trainer, first: int = 0) -> None:
-        for step, scores in sorted(self.scores.items()):
-            if trainer.logger and self.schedule.online.steps and step >= max(first, self.schedule.offline):
-                scalars = {f"online/{key}": value for key, value in scores.items() if isinstance(value, float)}
-                trainer.logger.log_metrics(scalars, scores.get("env_steps", 0))
+    def __init__(self, job: Job, data: TransitionsDataModule, logger: EventsLogger) -> None:
+        self.schedule, self.data, self.logger, self.first_step = Schedule(job.settings), data, logger, job.first_step
+        self.episodes = job.settings.eval.episodes if job.simulator else 0
+        stored = self.schedule.folder.read_evaluations()
+        self.scores = {step: scores for step, scores in stored.items() if step <= job.first_step}
 
-    def _validation_losses(self, agent: Agent) -> dict[str, float]:
+    @property
+    def is_owed(self) -> bool:
+        """An evaluation follows its checkpoint, so one that was interrupted is simply done again at the next start."""
+        is_done = self.episodes and self.scores.get(self.first_step, {}).get("episodes") == self.episodes
+        return bool(self.first_step and self.schedule.evaluates_at(self.first_step) and not is_done)
+
+    def validate(self, agent: Agent, step: int) -> None:
         losses = [agent.validation_losses(batch, index) for index, batch in enumerate(self.data.val_dataloader())]
         names = losses[0] if losses else ()
-        return {name: torch.stack([batch[name] for batch in losses]).mean().item() for name in names}
+        self.logger.log_metrics({name: torch.stack([one[name] for one in losses]).mean() for name in names}, step)
+        if encoder := agent.preprocessor.encoder:
+            picture = keypoint_picture(encoder, self.data.validation or self.data.train)
+            self.logger.log_image("eval/keypoints", picture, step)
+
+    def add(self, step: int, played: Played, whose: str = "") -> None:
+        scores = self.scores[step] = played.scores
+        if isinstance(self.data, FineTuningData) and step > self.schedule.offline:
+            scores["env_steps"] = self.data.env_steps
+        self.schedule.folder.write_evaluations(self.scores)
+        online = f", after {scores['env_steps']:,} steps online" if "env_steps" in scores else ""
+        log.info("Update %s%s%s: %s", f"{step:,}", whose, online, describe_scores(scores))
+        self.log_against_env_steps(step if step > self.first_step else 0)
+        self.logger.log_metrics({f"eval/{key}": one for key, one in scores.items() if isinstance(one, float)}, step)
+        for tag, image in played.images.items():
+            self.logger.log_image(tag, image, step)
+
+    def log_against_env_steps(self, first: int = 0) -> None:
+        for step, scores in sorted(self.scores.items()):
+            if self.schedule.online.steps and step >= max(first, self.schedule.offline):
+                scalars = {f"online/{key}": value for key, value in scores.items() if isinstance(value, float)}
+                self.logger.log_metrics(scalars, scores.get("env_steps", 0))
+
+
+class Evaluator(Callback):
+    def __init__(self, curve: Curve, rollouts: Rollouts | None, signals: StopSignals) -> None:
+        self.curve, self.rollouts, self.signals = curve, rollouts, signals
+
+    def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
+        if self.curve.is_owed:
+            agent.on_fit_start()  # Its stages are needed now, and Lightning calls it only after the callbacks.
+            self._evaluate(agent, self.curve.first_step)
+        else:  # At each start TensorBoard drops what lies beyond the checkpoint's update, whatever a curve's axis is.
+            self.curve.log_against_env_steps()
+
+    def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
+        if self.curve.schedule.evaluates_at(trainer.global_step):
+            self._evaluate(agent, trainer.global_step)
+
+    def _evaluate(self, agent: Agent, step: int) -> None:
+        with self.signals.at_once():
+            self.curve.validate(agent, step)
+            if self.rollouts:
+                self.curve.add(step, play(agent, self.rollouts, self.curve.schedule.settings.eval.video))

@@ -22,6 +22,7 @@ from reform_pl.models.kernels.ops import kernel_takes
 from reform_pl.runs.settings import DeviceSettings
 from reform_pl.storage.checkpoints import AtomicCheckpointIO
 from reform_pl.utils.errors import UserError
+from reform_pl.utils.memory import available_memory
 from reform_pl.utils.processes import available_cores, our_cores
 from reform_pl.utils.threads import kernel_threads, torch_threads
 
@@ -41,7 +42,9 @@ class Hardware:
     def __init__(self, settings: DeviceSettings, batch_size: int) -> None:
         self.settings = settings
         self.accelerator = _accelerator(settings)
-        if (self.accelerator, settings.precision) == ("cpu", "bf16") and not _has_bf16():
+        usual = "tf32" if self.accelerator == "cuda" else "fp32"  # As JAX has it, and so the authors' code.
+        self.precision = usual if settings.precision == "auto" else settings.precision
+        if (self.accelerator, self.precision) == ("cpu", "bf16") and not _has_bf16():
             log.warning("This processor has no bf16 instructions, so device.precision=bf16 will not help, and is slow.")
         self.gpus = torch.cuda.device_count() if self.accelerator == "cuda" else 0
         self.ranks = settings.ranks or self.gpus or 2
@@ -49,7 +52,16 @@ class Hardware:
             raise UserError(f"device.ranks={self.ranks} needs as many GPUs, and there are {self.gpus}.")
         if batch_size % self.ranks:
             raise UserError(f"model.batch_size={batch_size} must be a multiple of device.ranks={self.ranks}.")
+        self.captures = bool(self.gpus) and settings.cuda_graphs
         self.batch_size = batch_size // self.ranks  # So that the number of ranks does not change the algorithm.
+
+    @property
+    def device(self) -> torch.device:
+        """Of a run with one rank."""
+        return torch.device("cuda", _worker_gpu()) if self.gpus else torch.device(self.accelerator)
+
+    def free_memory(self) -> int:
+        return torch.cuda.mem_get_info(self.device)[0] if self.gpus else available_memory()
 
     def cores(self) -> int | None:
         """The cores that a configured job on a CPU has been given. Elsewhere torch's threads say nothing of that."""
@@ -60,7 +72,8 @@ class Hardware:
         """Sets torch's process-wide switches, and restores them for the next job of a sweep."""
         precision = torch.get_float32_matmul_precision()
         shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else torch.get_num_threads()
-        torch.set_float32_matmul_precision("high" if self.settings.precision == "tf32" else "highest")
+        is_rounded = self.precision == "tf32" or (self.precision, self.accelerator) == ("bf16", "cuda")
+        torch.set_float32_matmul_precision("high" if is_rounded else "highest")
         # On import Lightning takes a rank from SLURM_PROCID and the like, which number independent jobs too.
         LightningEnvironment().set_global_rank(rank)
         try:
@@ -76,7 +89,7 @@ class Hardware:
             accelerator=self.accelerator,
             devices=[_worker_gpu()] if self.gpus and self.ranks == 1 else self.ranks,
             strategy=DDPStrategy(broadcast_buffers=False) if self.ranks > 1 else "auto",
-            precision="bf16-mixed" if self.settings.precision == "bf16" else "32-true",
+            precision="bf16-mixed" if self.precision == "bf16" else "32-true",
             max_steps=steps,
             max_epochs=-1,
             limit_val_batches=0,

@@ -8,6 +8,7 @@ from reform_pl.agents import Agent
 from reform_pl.data.automatic import MOST_STEPS, choose_steps
 from reform_pl.data.log_checks import Checks
 from reform_pl.data.logs.cameras import DEFAULT_SIZE
+from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
@@ -39,6 +40,20 @@ class Job:
     agent: Agent
     first_step: int
     earlier_seconds: float
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What its result begins with."""
+        settings = self.settings
+        return {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": self.record}
+
+    def note(self, seconds: float) -> dict[str, Any]:
+        """What its checkpoints carry under "run"."""
+        return self.description | {"simulator": self.simulator and self.simulator.dump(), "seconds": seconds}
+
+    def datamodule(self) -> TransitionsDataModule:
+        size, seed = self.hardware.batch_size, self.settings.seed
+        return TransitionsDataModule(self.training, self.validation, batch_size=size, seed=seed)
 
 
 def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None = None) -> Job:

@@ -16,10 +16,11 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from reform_pl.runs.cli import has_own_configs, swept_keys
+from reform_pl.runs.cli import has_own_configs, is_stacked, plain, swept_keys
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.training.run import describe_job
+from reform_pl.training.sweep import LauncherSettings, stacks_of
 from reform_pl.utils.errors import UserError
 
 
@@ -28,7 +29,13 @@ class ListJobs(Callback):
         if not config.get("dry_run"):
             return
         try:
-            lines = [describe_job(settings) for settings in _jobs(config)]
+            lines = list(map(describe_job, jobs := list(_jobs(config))))
+            if is_stacked(config.hydra):
+                stacks = stacks_of(jobs, LauncherSettings.of(plain(config.hydra.launcher)))
+                lines = [
+                    "\n  ".join([f"Stack {number} of {len(stacks)}:", *(lines[place] for place in places)])
+                    for number, places in enumerate(stacks, start=1)
+                ]
         except (UserError, HydraException, OmegaConfBaseException):
             return  # The sweep's own jobs, dry too, then report the mistake in the usual way.
         print("\n".join(lines))

@@ -2,66 +2,87 @@
 
 import logging
 import shlex
-from collections.abc import Callable
-from contextlib import ExitStack, closing
+from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
-from lightning import Callback
 from omegaconf import DictConfig
 
 from reform_pl.data.formats.opening import matching_paths
-from reform_pl.data.module import TransitionsDataModule
-from reform_pl.envs.pool import Pool
 from reform_pl.envs.registry import suite_for
-from reform_pl.envs.suite import Record
-from reform_pl.evaluation.rollouts import Rollouts, describe_scores
+from reform_pl.evaluation.rollouts import describe_scores
+from reform_pl.runs.cli import is_stacked, report_failure
 from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
-from reform_pl.runs.identity import agent_options, identity, learning_settings
+from reform_pl.runs.identity import agent_options, learning_settings
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
-from reform_pl.training.checkpointing import Checkpointer, StageProgress
-from reform_pl.training.evaluator import Evaluator
-from reform_pl.training.fine_tuning import FineTuningData
+from reform_pl.training.fitting import Trained, fit, prepare_rank
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.job import Job, load_data, prepare, with_steps
-from reform_pl.training.monitoring import EventsLogger, ProgressBar
 from reform_pl.training.ranks import other_ranks
 from reform_pl.training.schedule import Schedule
+from reform_pl.training.stacking.member import CannotStack, why_alone
+from reform_pl.training.stacking.stack import sharing_data, train_together
 from reform_pl.utils.console import duration, silence_third_parties
 from reform_pl.utils.errors import UserError, printable
-from reform_pl.utils.signals import StopSignals
 
 log = logging.getLogger(__name__)
 
+Result = dict[str, Any]
 
-def run(config: DictConfig) -> None:
-    """What `python -m reform_pl.train` does for each job."""
+
+def run(config: DictConfig) -> TrainSettings | None:
+    """What `python -m reform_pl.train` does for each job. The stacked launcher gets its settings, to train it later."""
     command = Command.of(config)
     settings = as_begun(with_its_source(resolve_settings(config, command), command), command)
     if settings.dry_run:
         print(describe_job(settings))
+    elif is_stacked():
+        return settings
     else:
         train(settings)
+    return None
 
 
-def train(settings: TrainSettings) -> dict[str, Any]:
+def train(settings: TrainSettings) -> Result:
     """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
     silence_third_parties()  # Importing Lightning has reset its log levels.
-    folder, hardware = RunFolder.of(settings), _checked_hardware(settings)
-    log.info("Run: %s", folder.path)
-    with folder.lock(), hardware.configured():
-        folder.check_continues(settings)
-        result = folder.read_result()
-        if result and _is_finished(settings, result):
-            if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
-                load_data(settings, suite_for(settings.env, settings.task), None, result["data"])
-            log.info("This run is already finished. A larger `steps` would extend it.")
-        elif result and not folder.checkpoint.exists():
-            raise UserError(f"{folder.path} is finished and has lost its checkpoint. Use another run_dir.")
-        else:
-            result = _complete(settings, hardware, folder)
-    _summarize(result, folder)
-    return result
+    hardware = _checked_hardware(settings)
+    with RunFolder.of(settings).lock(), hardware.configured():
+        if not isinstance(job := _start(settings, hardware), Job):
+            return job
+        # As a stack of one, a run's whole update is a single CUDA graph.
+        if hardware.captures and settings.compile and not why_alone(job):
+            ((_, outcome),) = train_together([job])
+            return _conclude(job, outcome)
+        return _complete(job)
+
+
+def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
+    """`train` for runs that differ in seed and task. One that fails says why, and has no result."""
+    silence_third_parties()
+    results: dict[int, Result] = {}
+    together: dict[int, Job] = {}
+    with ExitStack() as held:
+        hardware = None
+        for place, settings in enumerate(stack):
+            with report_failure(settings.run_dir):
+                agent_options(settings)
+                if not hardware:
+                    hardware = Hardware(settings.device, settings.model.batch_size)
+                    held.enter_context(hardware.configured())
+                held.enter_context(RunFolder.of(settings).lock())
+                if not isinstance(job := _start(settings, hardware), Job):
+                    results[place] = job
+                elif reason := why_alone(job):
+                    log.info("This run trains by itself, because %s.", reason)
+                    results[place] = _complete(job)
+                else:
+                    together[place] = sharing_data(job, list(together.values()))
+        for job, outcome in train_together(list(together.values())):
+            with report_failure(job.settings.run_dir):
+                results[next(place for place, one in together.items() if one is job)] = _conclude(job, outcome)
+    return [results.get(place) for place in range(len(stack))]
 
 
 def describe_job(settings: TrainSettings) -> str:
@@ -89,30 +110,59 @@ def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
     return (result["steps"], result.get("online_steps", 0)) == wanted and places[0] == places[1] and is_evaluated
 
 
-def _complete(given: TrainSettings, hardware: Hardware, folder: RunFolder) -> dict[str, Any]:
-    job = prepare(given, hardware)
-    settings, online, physics = job.settings, job.settings.online, job.simulator and job.simulator.physics()
-    folder.write_settings(settings)
-    record = {"env": settings.env.name, "task": settings.task, "algo": settings.algo.name, "data": job.record}
-    with other_ranks(hardware.ranks, prepare_rank, settings, job.record):
-        scores, seconds = fit(job, record | {"simulator": job.simulator and job.simulator.dump()})
-        result = record | {
-            "physics": physics,
-            "seed": settings.seed,
-            "steps": settings.steps,
-            **({"online_steps": online.steps} if online.steps else {}),
-            "eval": scores.get(Schedule(settings).last, NOT_EVALUATED),
-            "curve": [
-                {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
-                for step, entry in sorted(scores.items())
-            ],
-            "settings": learning_settings(settings) | (online.method if online.steps else {}),
-            **({"automatic": settings.from_data} if settings.from_data else {}),
-            "device": hardware.accelerator,
-            "wall_seconds": round(seconds, 1),
-            **provenance(),
-        }
-        folder.write_result(result)  # Before the ranks part, which can hang.
+def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
+    """What there is to train, or the result of a run that is finished. The caller holds the folder's lock."""
+    folder = RunFolder.of(settings)
+    log.info("Run: %s", folder.path)
+    folder.check_continues(settings)
+    result = folder.read_result()
+    if result and _is_finished(settings, result):
+        if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
+            load_data(settings, suite_for(settings.env, settings.task), None, result["data"])
+        log.info("This run is already finished. A larger `steps` would extend it.")
+        _summarize(result, folder)
+        return result
+    if result and not folder.checkpoint.exists():
+        raise UserError(f"{folder.path} is finished and has lost its checkpoint. Use another run_dir.")
+    job = prepare(settings, hardware)
+    folder.write_settings(job.settings)
+    return job
+
+
+def _conclude(job: Job, outcome: Trained | Exception) -> Result:
+    """For a job that has left its stack."""
+    if isinstance(outcome, CannotStack):  # It goes on from its checkpoint, since the stack has used its agent.
+        return _complete(prepare(job.settings, job.hardware, job.record))
+    if isinstance(outcome, Exception):
+        raise outcome
+    return _write_result(job, outcome)
+
+
+def _complete(job: Job) -> Result:
+    with other_ranks(job.hardware.ranks, prepare_rank, job.settings, job.record):
+        return _write_result(job, fit(job))  # Before the ranks part, which can hang.
+
+
+def _write_result(job: Job, trained: Trained) -> Result:
+    settings, online, folder = job.settings, job.settings.online, RunFolder.of(job.settings)
+    result = job.description | {
+        "physics": job.simulator and job.simulator.physics(),
+        "seed": settings.seed,
+        "steps": settings.steps,
+        **({"online_steps": online.steps} if online.steps else {}),
+        "eval": trained.scores.get(Schedule(settings).last, NOT_EVALUATED),
+        "curve": [
+            {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
+            for step, entry in sorted(trained.scores.items())
+        ],
+        "settings": learning_settings(settings) | (online.method if online.steps else {}),
+        **({"automatic": settings.from_data} if settings.from_data else {}),
+        "device": job.hardware.accelerator,
+        "wall_seconds": round(trained.seconds, 1),
+        **provenance(),
+    }
+    folder.write_result(result)
+    _summarize(result, folder)
     return result
 
 
@@ -126,47 +176,3 @@ def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
         *(f"{result['steps']:,}", result["data"]["source"], online, duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),
     )
-
-
-def fit(job: Job, record: dict[str, Any] | None) -> tuple[dict[int, dict[str, Any]], float]:
-    """Train to the last update. Returns the scores by update, and the run's wall time in seconds.
-
-    Each checkpoint carries the `record`. A further rank has none, and neither reports nor evaluates.
-    """
-    settings, simulator, online = job.settings, job.simulator, job.settings.online
-    folder, schedule, cores = RunFolder.of(settings), Schedule(settings), job.hardware.cores()
-    logger, timeout = EventsLogger(folder.path, job.first_step), online.timeout if online.steps else None
-    data = TransitionsDataModule(job.training, job.validation, batch_size=job.hardware.batch_size, seed=settings.seed)
-    with ExitStack() as stack:
-        signals, rollouts = stack.enter_context(StopSignals()), None
-        stack.callback(logger.finalize, "stopped")
-        if simulator and settings.eval.episodes:
-            rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs, cores, timeout)
-            stack.enter_context(closing(rollouts))
-        if simulator and online.steps:
-            pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
-            data = FineTuningData(job, stack.enter_context(closing(pool)), signals)
-        checkpointer = Checkpointer(schedule, signals, record or {}, job.earlier_seconds)
-        evaluator = Evaluator(job, data, rollouts, signals)
-        callbacks: list[Callback] = [checkpointer]
-        if record:
-            callbacks = [ProgressBar(schedule.files_at), checkpointer, evaluator]
-            for stage in job.agent.stages():
-                stage.checkpoint = StageProgress(stage, folder.stages, identity(settings), job.record["sha256"])
-        if record and not job.first_step:
-            logger.describe_run(identity(settings), ("eval/success", "eval/return_mean"))
-        trainer = job.hardware.trainer(schedule.last, callbacks, logger, settings.log.every)
-        trainer.fit(job.agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
-    return evaluator.scores, checkpointer.seconds
-
-
-def prepare_rank(rank: int, settings: TrainSettings, began_on: Record) -> Callable[[], None]:
-    """A further rank of a run whose folder and data rank 0 has already checked."""
-    logging.getLogger("reform_pl").setLevel(logging.ERROR)
-    job = prepare(settings, Hardware(settings.device, settings.model.batch_size), began_on)
-
-    def follow() -> None:
-        with job.hardware.configured(rank):
-            fit(job, None)
-
-    return follow

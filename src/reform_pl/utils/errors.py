@@ -43,6 +43,10 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the closest choice, with a leading space, or nothing if none is close."""
     close = difflib.get_close_matches(word, list(choices), n=1)

@@ -6,14 +6,16 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
 from joblib import Parallel, delayed
+from tqdm import tqdm
 
 from reform_pl.utils.console import silence_third_parties
 
@@ -52,15 +54,16 @@ def starting_workers() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, outer)
 
 
-def prepare_worker() -> None:
-    """The first thing that a worker process calls."""
+def prepare_worker(lifeline: Connection | None = None) -> None:
+    """The first thing that a worker process calls. It leaves with its parent, or when that closes the `lifeline`."""
     silence_third_parties()
+    tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a worker that is cut off would leak.
     parent = multiprocessing.parent_process()
     if parent is None or parent.sentinel is None:  # One of joblib's has no way to watch its parent.
         return
 
     def leave_with_parent() -> None:
-        parent.join()
+        wait([lifeline or parent.sentinel])
         os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
@@ -71,6 +74,20 @@ def run_in_workers(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], 
     options = {"return_as": "generator_unordered", "initializer": prepare_worker, "idle_worker_timeout": 1}
     with starting_workers():
         return Parallel(max(1, min(workers, len(jobs))), "loky", **options)(delayed(function)(*job) for job in jobs)
+
+
+@contextmanager
+def in_the_background(workers: int) -> Iterator[Callable[..., Future[Any]]]:
+    """Gives a `submit` whose processes start when needed, and end with the block whatever they are doing."""
+    context = multiprocessing.get_context("spawn")
+    theirs, ours = context.Pipe(duplex=False)
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        with starting_workers():
+            return pool.submit(function, *arguments)
+
+    with ProcessPoolExecutor(workers, context, prepare_worker, (theirs,)) as pool, theirs, ours:
+        yield submit
 
 
 def run_apart(function: Callable[..., T], *arguments: Any) -> T:

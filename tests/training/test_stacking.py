@@ -1,0 +1,289 @@
+"""Runs that train together are the runs that they would be alone."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from support import (
+    ALGOS,
+    QUICK,
+    ROOT,
+    agent_for,
+    assert_identical,
+    checkpoint_of,
+    command,
+    flat_log,
+    random_transitions,
+    result_of,
+    succeeds,
+    write_hdf5,
+)
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from reform_pl import TransitionsDataModule
+from reform_pl.training.hardware import Hardware
+from reform_pl.training.stacking import inputs
+from reform_pl.training.stacking.state import RunState
+from reform_pl.training.stacking.update import StackedUpdate
+
+STACKED = ["-m", "hydra/launcher=stacked"]
+
+
+@pytest.fixture
+def log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return [*QUICK, "env=custom", f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log())}"]
+
+
+@pytest.fixture
+def blocks(monkeypatch):
+    """Draws are made as on a GPU."""
+    monkeypatch.setitem(inputs.DRAWS_PER_BLOCK, "cpu", 5)
+
+
+def into(name):
+    return f"run_dir={name}/${{seed}}"
+
+
+def stack(*arguments):
+    outcome = succeeds("train", *STACKED, *arguments)
+    assert "cannot be used" not in outcome.err
+    return outcome
+
+
+def state(run):
+    checkpoint = checkpoint_of(run)
+    return checkpoint["global_step"], checkpoint["state_dict"], checkpoint["optimizer_states"][0]["state"]
+
+
+def assert_alike(left, right):
+    torch.testing.assert_close(state(left), state(right), rtol=1e-3, atol=2e-5)
+
+
+def curves(run):
+    events = EventAccumulator(str(run)).Reload()
+    tags = [tag for tag in events.Tags()["scalars"] if not tag.startswith("speed/")]
+    return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in tags}
+
+
+@pytest.mark.parametrize("algo", ALGOS)
+def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path):
+    given = [
+        *log,
+        f"algo={algo}",
+        "steps=6",
+        "model.averaging=0.5",
+        "model.max_grad_norm=0.5",
+        "model.critic_noise=0.1",
+    ]
+    given += ["algo.alpha=1"] * algo.startswith("fql") + ["algo.noise_bound=1"] * (algo == "dsrl")
+    assert "Training 2 runs" in stack(*given, "seed=0,1", into("stacked")).err
+    succeeds("train", *given, "seed=1", into("alone"))
+    assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
+
+
+def test_so_does_steering_a_policy_from_elsewhere(log, tmp_path):
+    succeeds("train", *log, "algo=bc", "run_dir=base")
+    succeeds("export", "run=base", "format=onnx")
+    given = [*log, "algo=steer", "algo.base=base/policy.onnx", "algo.noise_bound=1", "algo.expectile=null", "steps=6"]
+    assert "Training 2 runs" in stack(*given, "seed=0,1", into("stacked")).err
+    succeeds("train", *given, "seed=1", into("alone"))
+    assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
+
+
+def test_compiled_tasks_leave_ordinary_runs_with_their_own_rewards_and_scores(cube_file, tmp_path):
+    given = [*QUICK, f"data.path={cube_file}", "env.horizon=3", "steps=40", "log.every=10", "eval.every=20"]
+    given += ["eval.episodes=2", "device.threads=1", "checkpoint.keep_every=15", "model.critic_lr=1e-3"]
+    stack(*given, "task=1,2", "compile=true", f"run_dir={tmp_path}/stacked/${{task}}")
+    succeeds("train", *given, "task=2", f"run_dir={tmp_path}/alone")
+    stacked, alone = tmp_path / "stacked/2", tmp_path / "alone"
+    assert_alike(stacked, alone)
+    torch.testing.assert_close(curves(stacked), curves(alone), rtol=1e-3, atol=1e-4)
+    assert result_of(stacked) | {"wall_seconds": 0} == result_of(alone) | {"wall_seconds": 0}
+    files = [{path.name for path in run.rglob("*") if "tfevents" not in path.name} for run in (stacked, alone)]
+    assert files[0] == files[1]
+    assert checkpoint_of(stacked).keys() == checkpoint_of(alone).keys() - {"hparams_name"}
+
+
+def test_a_run_moves_between_stacks_and_the_trainer(log, tmp_path):
+    succeeds("train", *log, "seed=1", "steps=70", into("alone"))
+    stack(*log, "seed=0,1", "steps=10", into("moved"))
+    succeeds("train", *log, "seed=1", "steps=35", into("moved"))
+    # Seed 2 is new, seed 0 waits for it in its slot, and seed 1 joins when they reach it.
+    told = stack(*log, "seed=0,1,2", "steps=70", "checkpoint.every=12", into("moved")).err
+    assert told.index("Training 2 runs") < told.index("Training 3 runs")
+    assert_alike(tmp_path / "moved/1", tmp_path / "alone/1")
+    succeeds("train", *log, "seed=0", "steps=70", into("alone"))
+    assert_alike(tmp_path / "moved/0", tmp_path / "alone/0")
+
+
+def test_a_stack_that_died_between_two_checkpoints_resumes_exactly(log, blocks, tmp_path):
+    given = [*log, "seed=0,1,2", "steps=40", "checkpoint.every=7", "checkpoint.keep_every=7"]
+    stack(*given, into("whole"))
+    shutil.copytree("whole", "broken")
+    for seed, step in enumerate((21, 14, 14)):
+        run = tmp_path / "broken" / str(seed)
+        (run / "result.json").unlink()
+        shutil.copy(run / "checkpoints" / f"step-{step:08}.ckpt", run / "checkpoints" / "last.ckpt")
+    stack(*given, into("broken"))
+    for seed in "012":
+        assert_identical(state(tmp_path / "broken" / seed), state(tmp_path / "whole" / seed))
+
+
+def test_a_stack_that_is_killed_and_then_stopped_loses_no_evaluation(cube_file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    given = [*QUICK, f"data.path={cube_file}", "env.horizon=2", "eval.episodes=1", "device.threads=1", "seed=0,1"]
+    given += ["algo=bc", "steps=1500", "eval.every=500", "checkpoint.every=50", "checkpoint.keep_every=300"]
+    # The first comes while the rollouts of update 500 are under way.
+    for number, step, code in ((signal.SIGKILL, 600, -9), (signal.SIGINT, 900, 130)):
+        program = [sys.executable, "-m", "reform_pl.train", *STACKED, *given, into("broken")]
+        with subprocess.Popen(program, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+            while process.poll() is None and not (tmp_path / f"broken/1/checkpoints/step-{step:08}.ckpt").exists():
+                time.sleep(0.005)
+            process.send_signal(number)
+            told = process.communicate(timeout=60)[1]  # This also waits for its workers to go.
+        assert process.returncode == code and "Traceback" not in told, told
+    stack(*given, into("broken"))
+    stack(*given, "eval.episodes=0", into("whole"))
+    for seed in "01":
+        assert_identical(state(tmp_path / "broken" / seed), state(tmp_path / "whole" / seed))
+        assert [point["step"] for point in result_of(tmp_path / "broken" / seed)["curve"]] == [500, 1000, 1500]
+
+
+def test_one_that_diverges_or_finishes_early_does_not_hold_up_the_rest(log, tmp_path):
+    given = [*log, "algo=bc", "algo._target_=variants.Diverging"]
+    outcome = command("train", *STACKED, *given, "seed=0,1", "steps=30,120", "run_dir=stacked/${seed}-${steps}")
+    assert outcome.code == 1 and outcome.err.count("have not been finite since update 1,") == 2
+    assert outcome.err.index("Training 4 runs") < outcome.err.index("Training 2 runs") < outcome.err.index("Training:")
+    assert not list(tmp_path.glob("stacked/1-*/**/*.ckpt"))
+    assert result_of(tmp_path / "stacked/0-30")["steps"] == 30
+    succeeds("train", *given, "steps=120", "run_dir=alone")
+    assert_alike(tmp_path / "stacked/0-120", tmp_path / "alone")
+
+
+@pytest.mark.parametrize(
+    ("algo", "variant", "told"),
+    [
+        ("reform", "Penalised", "Training 2 runs"),
+        ("bc", "Annealed", "the agent reads the Trainer's global_step"),
+        ("bc", "Branching", "data-dependent control flow"),
+        ("bc", "Hooked", "Hooked has its own on_train_batch_end"),
+        ("bc", "BySeed", "Training:"),
+    ],
+)
+def test_a_users_agent_is_stacked_where_that_changes_nothing(algo, variant, told, log, tmp_path):
+    given = [*log, f"algo={algo}", f"algo._target_=variants.{variant}"]
+    outcome = succeeds("train", *STACKED, *given, "seed=0,1", into("stacked"))
+    assert told in outcome.out + outcome.err
+    succeeds("train", *given, "seed=1", into("alone"))
+    assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
+
+
+@pytest.mark.parametrize("fault", ["gradients", "weights"])
+def test_a_fast_update_that_is_wrong_gives_way_to_the_plain_one(fault, log, tmp_path, monkeypatch):
+    right = StackedUpdate._step_adam
+
+    def wrong(self, flats, gradients):
+        if fault == "gradients":
+            return right(self, flats, [gradient.roll(1, 0) for gradient in gradients])
+        flats[0].mul_(0.99)
+        return right(self, flats, gradients)
+
+    monkeypatch.setattr(StackedUpdate, "_step_adam", wrong)
+    assert "The fast update cannot be used (it" in succeeds("train", *STACKED, *log, "seed=0,1", into("stacked")).err
+    succeeds("train", *log, "seed=1", into("alone"))
+    assert_identical(state(tmp_path / "stacked/1"), state(tmp_path / "alone/1"))
+
+
+def test_a_stack_is_split_to_fit_the_memory_and_that_changes_no_run(log, blocks, tmp_path, monkeypatch):
+    given = [*log, "seed=0,1,2", "steps=12"]
+    stack(*given, into("whole"))
+    monkeypatch.setattr("reform_pl.training.stacking.stack.bytes_in_a_stack", lambda *_: 100)
+    monkeypatch.setattr(Hardware, "free_memory", lambda _: 250)
+    told = stack(*given, into("split")).err
+    assert "Training 2 runs" in told and "Training:" in told
+    for seed in "012":
+        assert_alike(tmp_path / "split" / seed, tmp_path / "whole" / seed)
+
+
+def test_bf16_is_stacked_too(log, tmp_path):
+    for name, precision in (("rough", "bf16"), ("exact", "fp32")):
+        stack(*log, "seed=0,1", "log.every=1", f"device.precision={precision}", into(name))
+    rough, exact = (curves(tmp_path / name / "1")["loss/total"] for name in ("rough", "exact"))
+    assert rough != exact and rough == pytest.approx(exact, rel=0.05)
+
+
+def feed_of(algo, seed):
+    data = TransitionsDataModule(random_transitions(), batch_size=8, seed=seed)
+    data.agent = agent_for(algo, data.train, f"seed={seed}", "model.observation_noise=0.1", "model.critic_noise=0.1")
+    return inputs.Feed(data.agent, data.train_dataloader())
+
+
+@pytest.mark.parametrize("algo", ALGOS)
+def test_a_block_of_draws_has_new_ones_for_each_update(algo, blocks):
+    feed = feed_of(algo, 0)
+    batch = feed.at(0)[0]
+    single = feed.agent.with_draws(batch, torch.Generator())[1]
+    for name, like in single.items():
+        drawn = torch.stack([feed.at(step)[1][name] for step in range(10)])
+        assert drawn.shape[1:] == like.shape and drawn.unique().numel() > 0.99 * drawn.numel()
+    assert_identical(feed.at(7), feed_of(algo, 0).at(7))
+
+
+def test_an_update_is_fit_for_a_cuda_graph(blocks):
+    """It reads nothing back, and what it reads and writes stays at the same addresses."""
+
+    class Waits(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags)
+            return operation(*args, **kwargs or {})
+
+    def addresses():
+        return [one.data_ptr() for one in (*update.flats, *update.inputs.batches, *update.inputs.draws.values())]
+
+    feeds = [feed_of("reform", seed) for seed in range(2)]
+    update = StackedUpdate([RunState(feed.agent, False) for feed in feeds], feeds, 28, compile=False, capture=False)
+    before = addresses()
+    with Waits():
+        for _ in range(6):
+            update()
+    assert addresses() == before
+
+
+def test_tasks_share_their_states_and_actions():
+    first, second = (feed_of("reform", seed).batches.sampler for seed in range(2))
+    second.columns[2] = -second.columns[2]
+    second.share_with(first)
+    assert second.states is first.states
+    assert [ours is theirs for ours, theirs in zip(first.columns, second.columns, strict=True)] == [1, 1, 0, 1]
+
+
+def test_a_dry_run_shows_the_papers_stacks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sweep = ["train", "-cd", ROOT / "experiments", "-cn", "ogbench", "env=scene-noisy", "algo=reform,ifql"]
+
+    def sizes(*more):
+        listed = succeeds(*sweep, "dry_run=true", "device=cpu", *more).out
+        return [len(part.splitlines()) - 1 for part in listed.split("Stack ")[1:]]
+
+    assert sizes() == [15, 15]
+    assert sizes("hydra.launcher.size=8", "algo=reform") == [7, 8]
+    assert sizes("hydra.launcher.workers=3", "algo=reform") == [5, 5, 5]
+    assert "hydra.launcher.size" in command(*sweep, "seed=0", "task=1", "hydra.launcher.size=0").err
+    assert not list(tmp_path.rglob("config.yaml"))
+
+
+@pytest.mark.parametrize(
+    "spread", ["hydra.launcher.workers=2", "hydra.launcher.cluster=local hydra.launcher.submitit.gpus_per_node=0"]
+)
+def test_stacks_are_spread_over_processes_or_a_cluster(spread, log, tmp_path):
+    given = [*log, "algo=bc,reform", "seed=0,1", "run_dir=spread/${algo.name}/${seed}", *spread.split()]
+    subprocess.run([sys.executable, "-m", "reform_pl.train", *STACKED, *given], check=True, capture_output=True)
+    assert len(list(tmp_path.glob("spread/*/*/result.json"))) == 4
+    succeeds("train", *log, "seed=1", into("alone"))
+    assert_alike(tmp_path / "spread/reform/1", tmp_path / "alone/1")
