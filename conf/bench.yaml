@@ -7,6 +7,7 @@ defaults:
   - device: auto
 
 parts: [eager, tuned, compile, acting]
+stacks: [1, 15]
 transitions: 1_000_000
 rounds: 9
 seconds: 1.0
@@ -23,7 +24,8 @@ hydra:
         python -m reform_pl.bench -m algo=reform,fql,ifql,dsrl model=paper,small
 
       env           gives the shapes and the simulator; the data is random
-      parts         which measurements to make
+      parts         which measurements to make; stacked is not among the defaults
+      stacks        for that part, the numbers of runs to train together
       rounds        each figure is the median of this many
       seconds       the length of a round, unless `updates` gives the total of all rounds
       out           a JSON file

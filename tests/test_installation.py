@@ -4,7 +4,7 @@ import shutil
 import subprocess
 import sys
 
-from support import QUICK, ROOT
+from support import QUICK, ROOT, flat_log, write_hdf5
 
 
 def test_a_wheel_built_from_a_git_url_trains_in_another_folder(cube_file, tmp_path):
@@ -27,6 +27,8 @@ def test_a_wheel_built_from_a_git_url_trains_in_another_folder(cube_file, tmp_pa
         sys.executable,
         "-m",
         "reform_pl.train",
+        "-m",
+        "hydra/launcher=stacked",
         *QUICK,
         f"data.path={cube_file}",
         "eval.episodes=2",
@@ -35,8 +37,19 @@ def test_a_wheel_built_from_a_git_url_trains_in_another_folder(cube_file, tmp_pa
     ]
     run(*train, cwd=elsewhere, env=os.environ | {"PYTHONPATH": str(site)})
 
-    assert [path.name for path in elsewhere.iterdir()] == ["runs"]
+    assert (site / "hydra_plugins" / "reform_pl_launcher.py").exists()
+    assert {path.name for path in elsewhere.iterdir()} == {"runs", "multirun"}
     (result,) = (json.loads(path.read_text()) for path in elsewhere.rglob("result.json"))
     assert result["eval"]["episodes"] == 2
     # Only the installed copy knows this commit.
     assert result["commit"] == run("git", "rev-parse", "HEAD", cwd=clone).strip()
+
+
+def test_without_ogbench_a_log_trains_and_a_benchmark_says_what_to_install(tmp_path):
+    """As under Python 3.13."""
+    (tmp_path / "ogbench.py").write_text("raise ImportError('No module named ogbench')")
+    log = write_hdf5(tmp_path / "log.h5", flat_log())
+    train = [sys.executable, "-m", "reform_pl.train", "-m", *QUICK, f"data.path={log}"]
+    done = subprocess.run([*train, "env=custom,scene-noisy"], cwd=tmp_path, capture_output=True, text=True)
+    assert len(list(tmp_path.glob("runs/custom-task1/*/*/result.json"))) == 1
+    assert "labmaze" in done.stderr and "Traceback" not in done.stderr

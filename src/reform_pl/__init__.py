@@ -4,6 +4,7 @@ from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from reform_pl.utils.errors import UserError as UserError
+from reform_pl.utils.errors import require_whole_package
 
 if TYPE_CHECKING:
     from reform_pl.data.module import TransitionsDataModule as TransitionsDataModule
@@ -24,4 +25,6 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name != "Client":
+        require_whole_package()
     return resolve_name(f"{__name__}.{_HOMES[name]}:{name}")

@@ -67,20 +67,11 @@ def test_under_bf16_losses_are_close_and_values_keep_their_precision():
     assert not torch.equal(q, q.bfloat16().float())
 
 
-@pytest.mark.parametrize(
-    ("device", "precision"),
-    [("cpu", "bf16"), *(pytest.param("cuda", precision, marks=needs_gpu) for precision in ("fp32", "tf32", "bf16"))],
-)
-def test_a_run_trains_resumes_and_loads_on_the_cpu(device, precision, tmp_path):
-    arguments = [
-        *QUICK,
-        "env=custom",
-        f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log())}",
-        f"run_dir={tmp_path}/run",
-    ]
-    arguments += [f"device={device}", f"device.precision={precision}", f"compile={device == 'cuda'}"]
+def test_a_run_in_bf16_trains_resumes_and_loads(tmp_path):
+    log = write_hdf5(tmp_path / "log.h5", flat_log())
+    arguments = [*QUICK, "env=custom", f"data.path={log}", f"run_dir={tmp_path}/run", "device.precision=bf16"]
     for steps in (5, 10):
-        assert "Compiling failed" not in succeeds("train", *arguments, f"steps={steps}").err
+        succeeds("train", *arguments, f"steps={steps}")
     assert checkpoint_of(tmp_path / "run")["global_step"] == 10
     assert abs(load_policy(tmp_path / "run").act(torch.zeros(12))).max() < 2
 

@@ -2,7 +2,8 @@ import mujoco
 import numpy as np
 import pytest
 
-from reform_pl.envs.d4rl.env import MAZES, TASKS, make_d4rl
+from reform_pl.envs.d4rl.env import TASKS, make_d4rl
+from reform_pl.envs.d4rl.maze import MAZES
 from reform_pl.envs.ogbench.env import make_ogbench
 
 MAZE_TASKS = {

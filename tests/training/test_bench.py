@@ -1,5 +1,6 @@
 import json
 
+import pytest
 from support import TINY, agent_for, random_transitions, succeeds
 
 from reform_pl import TransitionsDataModule
@@ -18,3 +19,12 @@ def test_the_command_writes_its_measurements(tmp_path):
     found = json.loads((tmp_path / "bench.json").read_text())["eager"]
     assert {"updates_per_second", "floor_ratio", "limit_ratio", "trainer_overhead", "peak_memory_mb"} <= found.keys()
     assert len(found["memory_mb_by_round"]) == 2
+
+
+def test_a_stack_is_timed_and_profiled(tmp_path, monkeypatch):
+    monkeypatch.setenv("CXX", "none")  # So that nothing is compiled.
+    quick = ["parts=[stacked]", "stacks=[3]", "rounds=1", "seconds=0.01", "transitions=100", "env=antmaze-umaze-v2"]
+    succeeds("bench", *TINY, *quick, "algo=bc", f"out={tmp_path}/bench.json")
+    found = json.loads((tmp_path / "bench.json").read_text())["stacked"]["3"]
+    assert found["update_ms"] == pytest.approx(3 * found["update_ms_per_run"])
+    assert "aten::bmm" in [row["name"] for row in found["profile"]]

@@ -99,6 +99,7 @@ def test_so_does_steering_a_policy_from_elsewhere(log, tmp_path):
 def test_compiled_tasks_leave_ordinary_runs_with_their_own_rewards_and_scores(cube_file, tmp_path):
     given = [*QUICK, f"data.path={cube_file}", "env.horizon=3", "steps=40", "log.every=10", "eval.every=20"]
     given += ["eval.episodes=2", "device.threads=1", "checkpoint.keep_every=15", "model.critic_lr=1e-3"]
+    given += ["algo=ifql", "model.hidden_dims=[8]"]
     stack(*given, "task=1,2", "compile=true", f"run_dir={tmp_path}/stacked/${{task}}")
     succeeds("train", *given, "task=2", f"run_dir={tmp_path}/alone")
     stacked, alone = tmp_path / "stacked/2", tmp_path / "alone"

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Limits:
         """Its keywords, as plain lists."""
         return {name: np.asarray(values).tolist() for name, values in vars(self).items() if not name.startswith("_")}
 
-    def on(self, torch: Any) -> Self:
+    def on(self, torch: Any) -> "Limits":
         """The same, for tensors."""
         other = copy.copy(self)
         vars(other).update({name: torch.tensor(one) for name, one in vars(self).items() if isinstance(one, np.ndarray)})

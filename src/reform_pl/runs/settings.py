@@ -155,7 +155,8 @@ class CompareSettings(Checked):
 
 class BenchSettings(AgentSettings):
     task: Size | None = None  # Some env configs set it.
-    parts: list[Literal["eager", "tuned", "compile", "acting"]]
+    parts: list[Literal["eager", "tuned", "compile", "acting", "stacked"]]
+    stacks: list[Size]
     transitions: Size
     rounds: Size
     seconds: Positive

@@ -54,7 +54,8 @@ class Curve:
     def validate(self, agent: Agent, step: int) -> None:
         losses = [agent.validation_losses(batch, index) for index, batch in enumerate(self.data.val_dataloader())]
         names = losses[0] if losses else ()
-        self.logger.log_metrics({name: torch.stack([one[name] for one in losses]).mean() for name in names}, step)
+        means = {name: torch.stack([one[name] for one in losses]).mean().item() for name in names}
+        self.logger.log_metrics(means, step)
         if encoder := agent.preprocessor.encoder:
             picture = keypoint_picture(encoder, self.data.validation or self.data.train)
             self.logger.log_image("eval/keypoints", picture, step)

@@ -4,11 +4,11 @@ import difflib
 import importlib
 import re
 import shlex
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Self
 
 LFS_POINTER = b"version https://git-lfs"
 # What moves a terminal's cursor, or turns the direction of its text.
@@ -27,7 +27,7 @@ class UserError(Exception):
         super().__init__(printable(message, keep="\n"))
 
     @classmethod
-    def damaged(cls, path: Path, cause: object) -> Self:
+    def damaged(cls, path: Path, cause: object) -> "UserError":
         with suppress(OSError), path.open("rb") as file:
             if file.read(len(LFS_POINTER)) == LFS_POINTER:
                 return cls(f"{path} is only a Git LFS pointer, not the data. In its repository, run: git lfs pull")
@@ -41,6 +41,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
         raise UserError(
             f'This needs {module} ({error}). In a clone of reform_pl, run: pip install ".[{extra}]"'
         ) from error
+
+
+def require_whole_package() -> None:
+    if sys.version_info < (3, 11):  # noqa: UP036
+        raise UserError("Under Python 3.10, reform_pl has only its Client. All else needs Python 3.11 or later.")
 
 
 def first_line(error: BaseException) -> str:

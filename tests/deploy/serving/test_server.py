@@ -199,7 +199,8 @@ with Client({url!r}) as client:
     print(client.act(dict(shoulder=1.9, elbow=1.9, grip=0)).shape)
 assert not {{"torch", "hydra", "pydantic", "gymnasium"}} & set(sys.modules)
 """
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    python = os.environ.get("REFORM_PL_TEST_CLIENT", sys.executable)  # One with the client alone, such as a Jetson's.
+    done = subprocess.run([python, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout == "(3,)\n" and "never goes with" in done.stderr
 
 

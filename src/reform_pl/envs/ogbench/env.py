@@ -65,9 +65,20 @@ class OGBenchTask:
         return f"{self.world}-singletask-task{self.task}-v0"
 
 
-def _registered(env_id: str) -> object | None:
-    import ogbench  # noqa: F401  (registers its environments)
+def require_ogbench() -> None:
+    """Importing it registers its environments."""
+    try:
+        import ogbench  # noqa: F401
+    except ImportError as error:
+        raise UserError(
+            f"This needs OGBench ({error}). From Python 3.13 it is not installed with reform_pl, because it depends on "
+            "labmaze, which has no wheel there. It never uses labmaze, so in a clone of reform_pl, run:\n"
+            'pip install ".[ogbench]" && pip install --no-deps "ogbench>=1.2,<2" dm_control==1.0.34'
+        ) from error
 
+
+def _registered(env_id: str) -> object | None:
+    require_ogbench()
     return gymnasium.registry.get(env_id)
 
 
@@ -80,8 +91,7 @@ def _default_task(world: str) -> int:
 
 def make_ogbench(env_id: str, **options: Any) -> gymnasium.Env:
     silence_third_parties()
-    import ogbench  # noqa: F401  (registers its environments)
-
+    require_ogbench()
     if env_id.startswith("visual-"):
         ensure_renderer()
     env = gymnasium.make(env_id, disable_env_checker=True, **options)

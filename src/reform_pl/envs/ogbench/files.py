@@ -9,7 +9,7 @@ import numpy as np
 from reform_pl.data.array_checks import as_finite_floats, as_flags, as_observations, require_equal_lengths
 from reform_pl.data.formats.npz import NpzFile
 from reform_pl.data.transitions import Transitions, row_numbers
-from reform_pl.envs.ogbench.env import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench
+from reform_pl.envs.ogbench.env import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench, require_ogbench
 from reform_pl.storage import migrations
 from reform_pl.utils import memory
 from reform_pl.utils.errors import UserError, check_format_version
@@ -31,6 +31,7 @@ def read_origin(path: Path) -> dict[str, Any] | None:
 
 
 def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:
+    require_ogbench()
     from ogbench.relabel_utils import relabel_dataset
 
     file = NpzFile(path)

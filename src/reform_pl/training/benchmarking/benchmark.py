@@ -14,6 +14,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import torch
 
 from reform_pl.agents import Agent, Plan
 from reform_pl.deploy.exporting import export
@@ -26,6 +27,7 @@ from reform_pl.runs.folder import provenance
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import BenchSettings
 from reform_pl.storage.files import is_json_with, require_replaceable, write_json
+from reform_pl.training.benchmarking.stacks import time_stack
 from reform_pl.training.benchmarking.updates import time_updates
 from reform_pl.training.hardware import Hardware
 from reform_pl.utils.errors import UserError
@@ -62,6 +64,7 @@ def benchmark(settings: BenchSettings) -> None:
         "settings": settings.model_dump(mode="json", exclude={"out"}),
     }
     report |= {"device": hardware.accelerator, "cores": available_cores(), **provenance()}
+    report |= {"precision": hardware.precision, "card": torch.cuda.get_device_name() if hardware.gpus else None}
 
     if "eager" in settings.parts:
         report["eager"] = run_apart(time_updates, settings, shapes, False, settings.rounds)
@@ -69,6 +72,9 @@ def benchmark(settings: BenchSettings) -> None:
     if "tuned" in settings.parts:
         report["tuned"] = run_apart(time_updates, settings, shapes, True, settings.rounds)
         log.info("%s, tuned: %s", name, _describe(report["tuned"]))
+    for runs in settings.stacks if "stacked" in settings.parts else ():
+        found = report.setdefault("stacked", {})[str(runs)] = run_apart(time_stack, settings, shapes, runs)
+        log.info("%s, a stack of %d: %s", name, runs, _describe_stack(found))
     if "compile" in settings.parts:
         caches = ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "REFORM_PL_CACHE", "TMPDIR")
         with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, dict.fromkeys(caches, folder)):
@@ -85,8 +91,15 @@ def benchmark(settings: BenchSettings) -> None:
 
 def _describe(found: dict[str, Any]) -> str:
     return (
-        f"{found['update_ms']:.1f} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
-        f"{found['limit_ms']:.1f} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
+        f"{found['update_ms']:.3g} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
+        f"{found['limit_ms']:.3g} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
+    )
+
+
+def _describe_stack(found: dict[str, Any]) -> str:
+    return (
+        f"{found['update_ms_per_run']:.3g} ms an update for each run, {found['limit_ratio']:.2f} times the processor's "
+        f"limit of {found['limit_ms']:.3g} ms. The file has a profile."
     )
 
 

@@ -44,9 +44,9 @@ def now(device: torch.device) -> float:
     return time.perf_counter()
 
 
-def matrix_rate(device: torch.device, rows: int = 256, width: int = 512) -> float:
+def matrix_rate(device: torch.device, rows: int = 256, width: int = 512, dtype: torch.dtype = torch.float32) -> float:
     """FLOP/s of torch's product of [rows, width] and [width, width]."""
-    left, right, out = (torch.randn(count, width, device=device) for count in (rows, width, rows))
+    left, right, out = (torch.randn(count, width, device=device, dtype=dtype) for count in (rows, width, rows))
     seconds = []
     for _ in range(_REPEATS):
         started = now(device)
@@ -56,11 +56,12 @@ def matrix_rate(device: torch.device, rows: int = 256, width: int = 512) -> floa
     return 2 * rows * width * width / median(seconds)
 
 
-def limit_rate(device: torch.device) -> float:
+def limit_rate(device: torch.device, bf16: bool) -> float:
     """FLOP/s of a loop of multiply-adds on torch's threads. A GPU, or a CPU with no compiler, has its best product."""
     library = _library() if device.type == "cpu" else None
     if library is None:
-        return max(matrix_rate(device, size, size) for size in ((1024,) if device.type == "cpu" else (2048, 4096)))
+        sizes, dtype = (1024,) if device.type == "cpu" else (4096, 8192), torch.bfloat16 if bf16 else torch.float32
+        return max(matrix_rate(device, size, size, dtype) for size in sizes)
     rates = []
     for _ in range(_REPEATS):
         started = time.perf_counter()
@@ -134,7 +135,7 @@ class _Stopwatch(Callback):
         self.samples["update"].append(update_seconds)
         with torch_threads(self.threads):
             self.samples["rate"].append(matrix_rate(agent.device))
-            self.samples["limit"].append(limit_rate(agent.device))
+            self.samples["limit"].append(limit_rate(agent.device, agent.trainer.precision != "32-true"))
         count, started = max(1, round(self.seconds / update_seconds / 2)), now(agent.device)
         for _ in range(count):
             with agent.trainer.precision_plugin.train_step_context():

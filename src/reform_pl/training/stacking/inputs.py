@@ -57,7 +57,7 @@ class Inputs:
                     held[slot] = column
         if blocks[1] != self._blocks[1] or self.feeds[0].reads_weights:
             for slot, feed in enumerate(self.feeds):
-                batch = Batch(*(held[slot, step % self._lengths[0]] for held in self.batches))  # type: ignore[arg-type]
+                batch = Batch(*(held[slot, step % self._lengths[0]] for held in self.batches))
                 for name, draw in feed.draws(batch, step).items():
                     self.draws[name][slot] = draw
         self._blocks = blocks

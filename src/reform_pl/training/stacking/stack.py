@@ -39,7 +39,8 @@ def sharing_data(job: Job, others: Sequence[Job]) -> Job:
 
 def train_together(jobs: Sequence[Job]) -> Outcomes:
     """Gives each job as soon as it has finished or failed. Those that cannot be stacked after all come last."""
-    refused, stacks = [], []
+    refused: list[tuple[Job, CannotStack]] = []
+    stacks: list[list[Member]] = []
     with ExitStack() as held:
         signals = held.enter_context(StopSignals())
         for job in jobs:

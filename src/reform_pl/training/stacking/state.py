@@ -27,7 +27,7 @@ class AdamGroup(NamedTuple):
     weights: int  # This and the next three number a flat tensor each.
     first_moment: int
     second_moment: int
-    count: int
+    steps: int
     lr: float
     betas: tuple[float, float]
     eps: float
