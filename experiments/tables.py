@@ -186,6 +186,17 @@ def race() -> Lines:
     return [["Median of", "Version 0.1", "Now", "Ratio"], *cells]
 
 
+def stacks() -> Lines:
+    lines = [["Networks", "Batch", "In turn", "In a stack of 8", "Gain"]]
+    for path in sorted(RESULTS.glob("stacks/*.json")):
+        found = read_versioned_json(path)
+        model, alone = found["settings"]["model"], found["tuned"]["update_ms"]
+        stacked, widths = found["stacked"]["8"]["update_ms_per_run"], model["hidden_dims"]
+        times = (f"{figure:.2f}" for figure in (alone, stacked, alone / stacked))
+        lines.append([f"{len(widths)} x {widths[0]}", str(model["batch_size"]), *times])
+    return lines
+
+
 def serving() -> Lines:
     lines = [["", "`evaluate`", "openpi's client", "Ours, 100 ms late", "Missed ticks", "`act`, ms", "Added, ms"]]
     for name, label in (("cube", "cube-single-clean, task 2"), ("assembly", "assembly, from a camera")):
@@ -232,6 +243,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
     "race": race,
+    "stacks": stacks,
     "serving": serving,
 }
 
