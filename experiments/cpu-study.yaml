@@ -1,4 +1,4 @@
-# ReFORM against its baselines, small enough for a CPU: 42 runs. See docs/results.md.
+# ReFORM against its baselines, small enough for a CPU: 54 runs. See docs/results.md.
 #   python -m reform_pl.train -cd experiments -cn cpu-study hydra/launcher=joblib hydra.launcher.n_jobs=2
 defaults:
   - train
@@ -20,5 +20,5 @@ hydra:
     params:
       env: cube-single-noisy,cube-single-clean
       task: 2
-      algo: reform,fql-s,fql-m,fql-l,ifql,dsrl,bc
+      algo: reform,fql-s,fql-m,fql-l,ifql,dsrl,qam,rebrac,bc
       seed: 0,1,2

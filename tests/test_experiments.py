@@ -13,7 +13,7 @@ from reform_pl.evaluation.reporting.grouping import arrange, gather
 from reform_pl.evaluation.reporting.statistics import summarize
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
-JOBS |= {"cpu-study": 42, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
+JOBS |= {"cpu-study": 54, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
 EXPERIMENTS = ROOT / "experiments"
 RESULTS = EXPERIMENTS / "results"
 

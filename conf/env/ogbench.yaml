@@ -5,8 +5,11 @@ env:
   suite: ogbench
   id: null
   steps: 1_000_000
-  q_agg: mean
-  fql_alpha: {s: null, m: null, l: null}
+  q_agg: ${published:${env.id},q_agg,mean}
+  fql_alpha: # FQL's own for this world, a tenth of it, and ten times it.
+    s: ${published:${env.id},fql_alpha,null,0.1}
+    m: ${published:${env.id},fql_alpha,null}
+    l: ${published:${env.id},fql_alpha,null,10}
   dsrl_bound: null
   frame_stack: null
   horizon: null

@@ -20,6 +20,7 @@ from reform_pl.training.stacking.update import StackedUpdate
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or ROOT / "tests" / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
+AGENTS |= {"qam": agents.QAM, "rebrac": agents.ReBRAC}
 FILES = [path for path in sorted(FOLDER.glob("*.json")) if json.loads(path.read_text())["algo"] in AGENTS]
 
 
@@ -103,6 +104,8 @@ def test_losses_gradients_and_final_weights(path, way, caplog):
         close(losses, tensors(step["losses"]))
         close(scalars["gradient_norm"].item(), step["grad_norm"])
     expected = weights(reference["first_gradients"])
+    if "second_gradients" in reference:
+        close(recorder.gradients[1], weights(reference["second_gradients"]))
     if reference["algo"] == "laser":  # Its gradients reach thousands, so each is held to 1e-4 of its largest entry.
         assert recorder.gradients[0].keys() == expected.keys()
         for name, gradient in expected.items():
@@ -118,10 +121,14 @@ def test_in_a_stack_beside_another_run(path):
     steps = reference["steps"]
     batches = [agents.Batch(**tensors(step["batch"])).tensors for step in steps]
     block = SimpleNamespace(per_block=len(steps), block=lambda _: list(map(torch.stack, zip(*batches, strict=True))))
+
+    def drawn(step):
+        return tensors(steps[step]["draws"]) | {"step": torch.tensor(step)}
+
     other, agent = (build(reference, compile=False) for _ in range(2))
     other.load_state_dict({name: 2 * weight for name, weight in other.named_parameters()}, strict=False)
     feeds = [Feed(one, block) for one in (other, agent)]
-    feeds[1].draws = lambda _, step: {name: draw[None] for name, draw in tensors(steps[step]["draws"]).items()}
+    feeds[0].draws = feeds[1].draws = lambda _, step: {name: draw[None] for name, draw in drawn(step).items()}
     update = StackedUpdate([RunState(one, False) for one in (other, agent)], feeds, 0, compile=False, capture=False)
     for step in steps:
         scalars = {name.removeprefix("loss/"): values[1] for name, values in update().items()}
@@ -146,3 +153,6 @@ def test_actions(path):
     first = reference["steps"][0]
     inputs = tensors(first["batch"])["observations"], tensors(first["draws"])["policy_noise"]
     close(build(reference, compile=False).act(*inputs).detach(), torch.tensor(reference["first_actions"]))
+    if "first_noisy_actions" in reference:
+        (agent := build(reference, compile=False)).explores = True
+        close(agent.act(*inputs).detach(), torch.tensor(reference["first_noisy_actions"]))

@@ -1,12 +1,12 @@
 """What algorithms with critics share: learning values, and acting with the best of several samples."""
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, Scalars, draw_for_bc, td_loss, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models import MLP, Aggregate, Critic, Source, aggregate
+from reform_pl.models import MLP, Aggregate, Critic, Source, aggregate, given, q_values
 from reform_pl.utils.validation import InnerFraction, NonNegative, Repeats
 
 
@@ -30,12 +30,16 @@ class ActorCritic(Agent):
     def build_critics(self) -> None:
         options, shape = self.options, self.observation_shape
         widths = options.critic_dims or options.hidden_dims
-        self.critic = Critic(shape, self.action_dim, widths, options.critics)
-        self.target_critic = Critic(shape, self.action_dim, widths, options.critics)
+        self.critic, self.target_critic = self.make_critic(), self.make_critic()
         self.track(self.target_critic, self.critic)
         if options.expectile and self.values_are_returns:
-            self.value = MLP(shape, 0, widths, 1, layer_norm=True)
+            self.value: nn.Module = MLP(shape, 0, widths, 1, layer_norm=True)
         self.choose_among(options.candidates)
+
+    def make_critic(self) -> nn.Module:
+        """Any module that takes observations and actions, and gives [critics, batch]."""
+        widths = self.options.critic_dims or self.options.hidden_dims
+        return Critic(self.observation_shape, self.action_dim, widths, self.options.critics)
 
     def choose_among(self, candidates: int) -> None:
         """From now on, act with the best of this many samples. Training is not affected."""
@@ -55,7 +59,7 @@ class ActorCritic(Agent):
 
     def best_of(self, observations: Tensor, actions: Tensor, count: int) -> Tensor:
         """actions [batch * count, action_dim] -> [batch, action_dim]"""
-        best = self.rank(self.critic(observations, actions, repeats=count)).view(-1, count).argmax(1)
+        best = self.rank(q_values(self.critic, observations, actions, repeats=count)).view(-1, count).argmax(1)
         candidates = actions.unflatten(0, (-1, count))
         return candidates.gather(1, best[:, None, None].expand(-1, 1, self.action_dim)).squeeze(1)
 
@@ -101,7 +105,9 @@ class ActorCritic(Agent):
 
     def target_value(self, observations: Tensor, actions: Tensor) -> Tensor:
         """[batch]: what the target critics together make of `actions`."""
-        return aggregate(self.target_critic(observations, actions), self.options.q_agg, self.options.pessimism)
+        return aggregate(
+            q_values(self.target_critic, observations, actions), self.options.q_agg, self.options.pessimism
+        )
 
     def next_actions(self, batch: Batch, draws: Draws) -> Tensor:
         return self.act(batch.next_observations, draws["next_noise"])
@@ -110,15 +116,19 @@ class ActorCritic(Agent):
         """The TD loss, with the policy's next action: equation 2 of the ReFORM paper."""
         with torch.no_grad():
             next_value = self.target_value(batch.next_observations, self.next_actions(batch, draws))
-        return td_loss(self.critic(batch.observations, batch.actions), batch, next_value, self.options.discount)
+        return td_loss(
+            q_values(self.critic, batch.observations, batch.actions), batch, next_value, self.options.discount
+        )
 
     def value_loss(self, batch: Batch, expectile: float) -> Tensor:
         """IQL's (Kostrikov et al., 2022): a state is worth what the better of the data's own actions are."""
-        advantage = self.target_value(batch.observations, batch.actions) - self.value(batch.observations).squeeze(-1)
+        advantage = self.target_value(batch.observations, batch.actions) - given(
+            self.value, batch.observations
+        )().squeeze(-1)
         return (torch.where(advantage >= 0, expectile, 1 - expectile) * advantage.square()).mean()
 
     def in_sample_critic_loss(self, batch: Batch) -> tuple[Tensor, Scalars]:
-        next_value = self.value(batch.next_observations, frozen=True).squeeze(-1)
-        q = self.critic(batch.observations, batch.actions)
+        next_value = given(self.value, batch.next_observations, frozen=True)().squeeze(-1)
+        q = q_values(self.critic, batch.observations, batch.actions)
         mean, statistics = td_loss(q, batch, next_value, self.options.discount)
         return len(q) * mean, statistics  # IQL sums over its critics.

@@ -5,13 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
-import torch
 from torch import Generator, Tensor, nn
 
 from reform_pl.agents.compiling import Compiled
-from reform_pl.agents.losses import Draws, Losses, Scalars
-from reform_pl.agents.optimizer import EMA, FlatAdam, parameter_groups
+from reform_pl.agents.losses import Draws, Losses, Scalars, as_draw, validation_losses
 from reform_pl.agents.options import AgentOptions
+from reform_pl.agents.stepping import MakeOptimizer, MakeScheduler, Stepper, configure
+from reform_pl.agents.targets import Targets
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
@@ -31,6 +31,7 @@ class Agent(Checkpointed, ABC):
         """A subclass adds its own."""
 
     uses_rewards: ClassVar[bool] = True
+    uses_next_actions: ClassVar[bool] = False
     exports: ClassVar[bool] = True
     can_fine_tune: ClassVar[bool] = True
     fitted_anew: ClassVar[tuple[str, ...]] = ()  # Networks that `init` does not copy.
@@ -38,6 +39,7 @@ class Agent(Checkpointed, ABC):
     # The options that may be "auto", and how the data then settles each.
     rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk, "vision": choose_vision}
     values_are_returns = True  # Not so where a stage gives the critics something else to learn.
+    explores = False  # While it plays the episodes that online fine-tuning learns from.
     options: Options
 
     def __init__(
@@ -48,18 +50,21 @@ class Agent(Checkpointed, ABC):
         compile: bool = True,
         cuda_graphs: bool = True,
         dataset: dict[str, Any] | None = None,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = None,
         **options: Any,
     ):
         super().__init__()
         self.automatic_optimization = False
         self.options, self.compiles, self._cuda_graphs = self.Options.parse(options), compile, cuda_graphs
+        self._makers = optimizer, scheduler
         given = {"observation_shape": list(observation_shape), "action_dim": action_dim, "dataset": dataset}
         self.save_hyperparameters(given | self.options.model_dump(mode="json"), logger=False)
         self.preprocessor = Preprocessor(self.options, tuple(observation_shape), action_dim, dataset)
         self.observation_shape, self.action_dim = self.preprocessor.encoded_shape, self.options.chunk * action_dim
         self.noise_source: Source = Gaussian()  # With its shape, what `act` takes, unless `build` says otherwise.
         self.noise_shape: tuple[int, ...] = (self.action_dim,)
-        self._tracked: list[tuple[nn.Module, nn.Module]] = []
+        self.targets = Targets()
         with seeded_weights(self.options.seed, "weights"):
             self.build()
         self.averaged: Agent | None = None
@@ -95,16 +100,14 @@ class Agent(Checkpointed, ABC):
 
     def track(self, target: nn.Module, online: nn.Module) -> None:
         """Make `target` a frozen copy of `online` that follows it by Polyak averaging."""
-        target.load_state_dict(online.state_dict())
-        self._tracked.append((target.requires_grad_(False), online))
+        self.targets.add(target, online)
 
-    def configure_optimizers(self) -> FlatAdam:
-        groups = parameter_groups(self, self.options.lr, self.options.critic_lr, self.clipped_alone)
-        return FlatAdam(groups, self.options.max_grad_norm, fused=self.compiles)
+    def target_rate(self, step: Any) -> Any:
+        """How far the target networks move at this update. `step` is a number, or in a stack a tensor."""
+        return self.options.tau
 
-    def moving_averages(self) -> tuple[EMA, EMA]:
-        """Of the target networks, and of the weights that it acts with."""
-        return EMA(self._tracked), EMA([(self.averaged, self)] if self.averaged else [])
+    def configure_optimizers(self) -> Any:
+        return configure(self, *self._makers)
 
     def on_fit_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -114,31 +117,32 @@ class Agent(Checkpointed, ABC):
     def on_train_start(self) -> None:
         self._objective = Compiled(self.objective, self, self._cuda_graphs) if self.compiles else self.objective
         self._stream = StepStream(self.options.seed, "draws", self.device, self.global_rank)
-        self._targets, self._average = self.moving_averages()
+        self._targets, self._average = self.targets.moving_averages(self)
+        self.stepper = Stepper(self)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Scalars:
         """One update of every network. Only logging reads a value back from the device."""
-        optimizer: Any = self.optimizers()
-        step = self.global_step
-        batch, draws = self.with_draws(batch, self._stream.at(step))
+        step, every = self.global_step, getattr(self.trainer, "log_every_n_steps", 0)
+        batch, draws = self.with_draws(batch, self._stream.for_update(step), step)
         total, scalars = self._objective(batch, draws)
-        optimizer.zero_grad()
+        self.stepper.zero_grad()
         self.manual_backward(total)
-        self._targets.update(self.options.tau)  # From the weights before this step, as in the authors' code.
-        optimizer.step()
+        details = self.stepper.details() if every and (step + 1) % every == 0 else None
+        self._targets.update(self.target_rate(step))  # From the weights before this step, as in the authors' code.
+        scalars |= self.stepper.step()
         # The window grows with the run, so that a run that is extended is the same as one that was planned longer.
         self._average.update(1 / (1 + self.options.averaging * step))
-        scalars["gradient_norm"] = optimizer.gradient_norm
-        if (every := getattr(self.trainer, "log_every_n_steps", 0)) and (step + 1) % every == 0:
-            self.log_scalars(scalars)
+        self.trainer.callback_metrics.update(scalars)
+        if details:
+            self.log_scalars(scalars | details)
         return scalars
 
     def draws_for(self, batch: Batch, rng: Generator) -> Draws:
         """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""
         return self.draw(len(batch.actions), rng)
 
-    def with_draws(self, batch: Batch, rng: Generator) -> tuple[Batch, Draws]:
-        draws = self.draws_for(batch, rng)
+    def with_draws(self, batch: Batch, rng: Generator, step: int | Tensor) -> tuple[Batch, Draws]:
+        draws = self.draws_for(batch, rng) | {"step": as_draw(step, rng)}
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws
@@ -151,13 +155,7 @@ class Agent(Checkpointed, ABC):
         return total, {name: value.detach() for name, value in scalars.items()}
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.log_dict(self.validation_losses(batch, batch_idx), batch_size=len(batch.actions))
-
-    @torch.no_grad()
-    def validation_losses(self, batch: Batch, index: int) -> Scalars:
-        rng = StepStream(self.options.seed, "validation draws", self.device).at(index)
-        _, scalars = self.objective(batch, self.draws_for(batch, rng))
-        return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}
+        self.log_dict(validation_losses(self, batch, batch_idx, self.global_step), batch_size=len(batch.actions))
 
     def log_scalars(self, scalars: dict[str, Any]) -> None:
         """Log against the number of updates. Lightning's own counter for loggers slips by one on each resume."""

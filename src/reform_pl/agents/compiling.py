@@ -68,6 +68,7 @@ class Compiled:
 
     def __init__(self, function: Objective, module: nn.Module, cuda_graphs: bool) -> None:
         self._eager, self._weights = function, [weight for weight in module.parameters() if weight.requires_grad]
+        self._buffers = list(module.buffers())
         self._cuda_graphs = cuda_graphs and self._weights[0].is_cuda
         self._ready = function if self._weights[0].is_mps else None  # Torch's compiler for Apple's GPUs is a prototype.
 
@@ -81,10 +82,15 @@ class Compiled:
     def _compiled(self, batch: Batch, draws: Tensors) -> Objective:
         if not (compiled := compile_whole(self._eager, self._cuda_graphs)):
             return self._eager
+        kept = [buffer.clone() for buffer in self._buffers]
         try:  # The backward pass is compiled when it first runs. This one leaves no gradients behind.
-            torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
+            with torch.random.fork_rng([self._weights[0].device] if self._weights[0].is_cuda else []):
+                torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
         except Exception as error:
             self._eager(batch, draws)  # A fault of the function itself is raised as it is.
             _say_once(f"Compiling failed ({first_line(error)})")
             return self._eager
+        finally:  # A batch norm would have counted this batch twice.
+            for buffer, before in zip(self._buffers, kept, strict=True):
+                buffer.copy_(before)
         return compiled

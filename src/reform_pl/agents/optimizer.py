@@ -1,6 +1,7 @@
-"""Adam and moving averages, each over all of an agent's weights as one vector."""
+"""Adam over all of an agent's weights as one vector."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -36,9 +37,9 @@ class FlatAdam(torch.optim.Adam):
     finite, it changes nothing.
     """
 
-    def __init__(self, groups: Sequence[Group], max_grad_norm: float, fused: bool = False) -> None:
+    def __init__(self, groups: Sequence[Group], max_grad_norm: float | None, fused: bool = False) -> None:
         """If `fused`, the CPU kernel takes the step where it can."""
-        self.max_grad_norm = max_grad_norm
+        self.max_grad_norm = max_grad_norm or math.inf
         self.weights = [weight for group in groups for weight in group.weights]
         self._views: list[Tensor] = []
         flats = [self._flatten(group.weights) for group in groups]
@@ -96,33 +97,3 @@ class FlatAdam(torch.optim.Adam):
         if not state:
             state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
         return state
-
-
-class EMA:
-    """Exponential moving averages of networks: target networks, and the averaged weights that an agent acts with.
-
-    Each average is laid out as its source is, so that all whose sources share a buffer move in one operation.
-    """
-
-    def __init__(self, pairs: Iterable[tuple[nn.Module, nn.Module]]) -> None:
-        """Each pair is an average and its source."""
-        by_buffer: dict[int, list[tuple[nn.Parameter, nn.Parameter]]] = {}
-        for copy, network in pairs:
-            for name, average in copy.named_parameters():
-                if (source := network.get_parameter(name)) is not average:
-                    by_buffer.setdefault(source.untyped_storage().data_ptr(), []).append((average, source))
-        self.averages: list[Tensor] = []
-        self.sources: list[Tensor] = []
-        for group in by_buffer.values():
-            spans = [(source.storage_offset(), source.storage_offset() + source.numel()) for _, source in group]
-            first, end = int(min(spans)[0]), int(max(spans)[1])
-            self.sources.append(group[0][1].detach().as_strided((end - first,), (1,), first))
-            self.averages.append(flat := torch.zeros_like(self.sources[-1]))
-            for (average, source), (start, stop) in zip(group, spans, strict=True):
-                place = flat[start - first : stop - first].as_strided(source.shape, source.stride())
-                average.data = place.copy_(average.detach())
-
-    def update(self, fraction: float) -> None:
-        """Move this fraction of the way to the sources."""
-        if self.averages:
-            torch._foreach_lerp_(self.averages, self.sources, fraction)

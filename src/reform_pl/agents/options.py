@@ -12,7 +12,7 @@ class AgentOptions(PreprocessorOptions):
     flow_steps: Repeats = 10
     flow_predicts: Literal["velocity", "action"] = "velocity"
     lr: Positive = 3e-4
-    max_grad_norm: Positive = 10.0
+    max_grad_norm: Positive | None = 10.0
     tau: Fraction = 0.005
     # A `model` sets the critics' options whatever the `algo` is, so agents without critics take them too.
     critic_dims: Sizes | None = None

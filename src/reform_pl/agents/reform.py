@@ -11,13 +11,13 @@ from typing import Any, Self
 
 from pydantic import model_validator
 from scipy.special import chdtri
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import MLP, SourceName, make_source
+from reform_pl.models import MLP, SourceName, given, make_source, q_values
 from reform_pl.models.flows.boundaries import BoundaryName, make_boundary
 from reform_pl.models.flows.generators import GeneratorName, make_generator
 from reform_pl.utils.validation import InnerFraction, NonNegative, Positive, Repeats, Sizes
@@ -43,7 +43,7 @@ class ReFORM(ActorCritic):
 
         @model_validator(mode="after")
         def _parts_fit(self) -> Self:
-            if self.generator != "flow" and self.boundary not in ("squash", "none"):
+            if self.generator != "flow" and self.boundary in ("reflect", "bounce", "fold"):
                 raise ValueError(f"generator={self.generator} takes no steps, so it needs boundary=squash or none.")
             if self.generator == "gaussian" and self.generator_source != "gaussian":
                 raise ValueError("generator=gaussian needs generator_source=gaussian.")
@@ -60,7 +60,7 @@ class ReFORM(ActorCritic):
         self.radius = options.radius_scale * math.sqrt(dim if options.xi is None else chdtri(dim, 1 - options.xi))
         self.source = make_source(options.source, self.radius, dim)
         self.noise_source = make_source(options.generator_source, self.radius, dim)
-        self.one_step = MLP(shape, dim, options.hidden_dims, dim) if options.distill else None
+        self.one_step: nn.Module | None = MLP(shape, dim, options.hidden_dims, dim) if options.distill else None
         size = options.generator_dims or options.hidden_dims, options.generator_steps or options.flow_steps
         boundary = make_boundary(options.boundary, self.radius, dim)
         self.noise_generator = make_generator(options.generator, shape, dim, *size, boundary)
@@ -68,9 +68,9 @@ class ReFORM(ActorCritic):
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         options |= {"chunk": cls.rules["chunk"](data)} if options.get("chunk") == "auto" else {}
-        given = {key: options.get(key, cls.Options.model_fields[key].default) for key in ("chunk", "boundary")}
+        chosen = {key: options.get(key, cls.Options.model_fields[key].default) for key in ("chunk", "boundary")}
         # On a line the paper's rule takes away the whole of a step that would leave, and its gradient with it.
-        if data.action_dim == 1 and given == {"chunk": 1, "boundary": "reflect"}:
+        if data.action_dim == 1 and chosen == {"chunk": 1, "boundary": "reflect"}:
             log.info("With a single action, the noise is mirrored at the ends of its interval: boundary=fold.")
             options["boundary"] = "fold"
         return super().from_data(data, **options)
@@ -90,7 +90,7 @@ class ReFORM(ActorCritic):
         """mu_1: the behaviour policy's action for z [batch * repeats, action_dim]. Gradients reach z alone."""
         if self.one_step is None:
             return self.bc_flow.actions(observations, noise, repeats=repeats)
-        return self.one_step.given(observations, frozen=True, repeats=repeats)(noise).clamp(-1, 1)
+        return given(self.one_step, observations, frozen=True, repeats=repeats)(noise).clamp(-1, 1)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         shape = (size, self.action_dim)
@@ -111,13 +111,15 @@ class ReFORM(ActorCritic):
 
         # Equation 10, the noise generator: -Q(s, mu_1(mu_2(w; s); s)). The critics and mu_1 are frozen here.
         steered, reflected = self.steer(observations, draws["policy_noise"])
-        q = self.critic(observations, self.decode(observations, steered), frozen=True)
+        q = q_values(self.critic, observations, self.decode(observations, steered), frozen=True)
         terms["q"] = value_seeking_loss(q, self.options.normalize_q_loss)
 
         # Equation 13, the one-step policy: |one_step(z; s) - mu_1(z; s)|^2.
         if self.one_step is not None:
             noise = draws["distill_noise"]
-            terms["distill"] = distill_loss(self.one_step(observations, noise), self.bc_flow, observations, noise)
+            terms["distill"] = distill_loss(
+                given(self.one_step, observations)(noise), self.bc_flow, observations, noise
+            )
 
         statistics |= {"noise/reflected_share": reflected, "noise/radius": steered.detach().norm(dim=-1).mean()}
         return Losses(weighted_sum(terms, q=self.options.q_loss_coef), terms, statistics)

@@ -12,9 +12,8 @@ class Batch(NamedTuple):
     rewards: Tensor  # [batch]
     masks: Tensor  # [batch]
     next_observations: Tensor  # [batch, *observation_shape]
-    critic_batch: "Batch | None" = (
-        None  # As many other transitions, where online fine-tuning gives the critics their own.
-    )
+    next_actions: Tensor | None = None  # [batch, action_dim], for an agent that sets `uses_next_actions`.
+    critic_batch: "Batch | None" = None  # As many other transitions, where fine-tuning gives the critics their own.
 
     @property
     def for_critics(self) -> "Batch":
@@ -22,7 +21,7 @@ class Batch(NamedTuple):
 
     @property
     def tensors(self) -> tuple[Any, ...]:
-        return self[:5]
+        return self[: 5 if self.next_actions is None else 6]
 
     def changed(self, change: Callable[["Batch"], "Batch"]) -> "Batch":
         """With `change` applied to the critics' batch too."""

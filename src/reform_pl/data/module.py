@@ -80,7 +80,9 @@ class TransitionsDataModule(LightningDataModule):
     def _sampler(self, data: Transitions, device: torch.device) -> Sampler:
         """The chunks are those of the agent that is being trained."""
         data, options = self.as_learned(data), getattr(self._agent, "options", None)
-        return Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
+        sampler = Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
+        sampler.gives_next_actions = getattr(self._agent, "uses_next_actions", False)
+        return sampler
 
     def train_dataloader(self) -> TrainingBatches:
         return TrainingBatches(self)

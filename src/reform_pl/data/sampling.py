@@ -39,6 +39,7 @@ class Sampler:
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
         self.chunk, self.discount = chunk, discount
+        self.gives_next_actions = False
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
         self._tickets_up_to, self._tickets = None, 0
         if data.weights is not None:
@@ -60,6 +61,21 @@ class Sampler:
         return self.gather(rows, shift_with=rng if augment and self.has_images else None)
 
     def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:
+        batch = self._transitions(rows, shift_with)
+        if not self.gives_next_actions:
+            return batch
+        # Never from another episode: past its end the last action repeats, as in a chunk.
+        following = self.columns[1][self._rows_from(rows, 2 * self.chunk)[0][:, self.chunk :]]
+        return batch._replace(next_actions=following.flatten(1))
+
+    def _rows_from(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """[batch, count]: consecutive rows, which stop at an episode's last, and whether each is in the episode."""
+        offsets = torch.arange(count, device=rows.device)
+        ends = self.episode_ends[(rows[:, None] + offsets).clamp_max(len(self.episode_ends) - 1)].long()
+        inside = ends.cumsum(1) == ends  # No end before this step.
+        return rows[:, None] + offsets.minimum(inside.sum(1, keepdim=True) - 1), inside
+
+    def _transitions(self, rows: Tensor, shift_with: Generator | None) -> Batch:
         state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
         last_state = state
         if self.chunk > 1:
@@ -85,11 +101,9 @@ class Sampler:
 
         At an episode's end the window is cut short, and its last action repeats.
         """
-        offsets = torch.arange(self.chunk, device=rows.device)
-        ends = self.episode_ends[(rows[:, None] + offsets).clamp_max(len(self.episode_ends) - 1)].long()
-        inside = ends.cumsum(1) == ends  # No end before this step.
+        offsets, (window, inside) = torch.arange(self.chunk, device=rows.device), self._rows_from(rows, self.chunk)
         last = inside.sum(1, keepdim=True) - 1
-        state, actions, rewards, masks = (column[rows[:, None] + offsets.minimum(last)] for column in self.columns)
+        state, actions, rewards, masks = (column[window] for column in self.columns)
         alive_after = masks.cumprod(1)
         alive_before = torch.cat([torch.ones_like(masks[:, :1]), alive_after[:, :-1]], dim=1)
         reward = (rewards * inside * alive_before * self.discount**offsets).sum(1)

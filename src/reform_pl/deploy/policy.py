@@ -16,7 +16,7 @@ from reform_pl.data.schema import Schema
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.deploy.limits import Array, Limits
 from reform_pl.deploy.observations import Observer
-from reform_pl.models import Preprocessor, on_kernel
+from reform_pl.models import Preprocessor, in_eval_mode, on_kernel
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError
@@ -50,7 +50,7 @@ class Policy:
             observations = observations[None]
         drawn = self._draw(len(observations), seed) if noise is None else self._given(noise, len(observations))
         like = self.agent.preprocessor.action_low
-        with torch.inference_mode(), on_kernel():
+        with torch.inference_mode(), on_kernel(), in_eval_mode(self.agent):
             actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
         if self.limits:
             actions = limited(self.agent.preprocessor, self.limits, observations.numpy(), actions)

@@ -14,6 +14,7 @@ from torchmetrics.utilities import dim_zero_cat
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.pool import Pool
 from reform_pl.envs.simulator import Simulator
+from reform_pl.models import in_eval_mode
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.processes import available_cores
 from reform_pl.utils.seeding import derive_seed
@@ -90,7 +91,7 @@ class Rollouts:
     def play(self, policy: Policy, seed: int, watch: Watch | None = None) -> list[Episode]:
         """`watch` is called before each step, with the observations."""
         # Between policy calls torch's idle threads spin, on the cores that the environments need.
-        with torch_threads(1 if self.size > 1 else None):
+        with torch_threads(1 if self.size > 1 else None), in_eval_mode(policy.agent):
             return self._play(policy, seed, watch)
 
     def _play(self, policy: Policy, seed: int, watch: Watch | None) -> list[Episode]:

@@ -162,6 +162,7 @@ class Preprocessor(nn.Module):
                 (one.rewards - self.value_shift * (1 - onward)) / self.reward_scale,  # Which shifts and scales values.
                 one.masks,
                 self.encode_observations(one.next_observations),
+                None if one.next_actions is None else self.encode_actions(one.next_actions, one.next_observations),
             )
 
         return batch.changed(encoded)

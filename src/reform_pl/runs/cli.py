@@ -18,6 +18,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from reform_pl.envs.ogbench.published import published
 from reform_pl.runs.naming import free_among
 from reform_pl.utils.console import showing_messages, silence_third_parties
 from reform_pl.utils.errors import UserError, did_you_mean, printable
@@ -29,6 +30,7 @@ _SWEPT = "REFORM_PL_SWEPT"
 _PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package; a checkout has them at its top.
 CONF_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+OmegaConf.register_new_resolver("published", published, replace=True)
 
 
 class JobFailed(Exception):

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning import Callback, Trainer
@@ -64,7 +64,7 @@ class Checkpointer(Callback):
         files = self.schedule.files_at(step) or ([self.schedule.folder.checkpoint] if stop else [])
         if not files and step % looks_every(agent.device, trainer.log_every_n_steps):  # type: ignore[attr-defined]
             return
-        skipped = int(cast(Any, trainer.optimizers[0]).skipped_in_a_row)
+        skipped = int(agent.stepper.skipped_in_a_row)
         require_finite(skipped, step, self.schedule)
         saved = files if not skipped or step == trainer.max_steps else []
         for path in saved:

@@ -8,6 +8,7 @@ import torch
 from lightning import Callback, Trainer
 
 from reform_pl.agents import Agent, Plan
+from reform_pl.agents.losses import validation_losses
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.deploy.policy import Policy
 from reform_pl.evaluation.figures import film, keypoint_picture, plan_picture
@@ -52,7 +53,9 @@ class Curve:
         return bool(self.first_step and self.schedule.evaluates_at(self.first_step) and not is_done)
 
     def validate(self, agent: Agent, step: int) -> None:
-        losses = [agent.validation_losses(batch, index) for index, batch in enumerate(self.data.val_dataloader())]
+        losses = [
+            validation_losses(agent, batch, index, step) for index, batch in enumerate(self.data.val_dataloader())
+        ]
         names = losses[0] if losses else ()
         means = {name: torch.stack([one[name] for one in losses]).mean().item() for name in names}
         self.logger.log_metrics(means, step)

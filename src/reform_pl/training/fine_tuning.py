@@ -1,6 +1,7 @@
 """Online fine-tuning: rounds of episodes between the updates, and their part in each batch."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
@@ -16,6 +17,7 @@ from reform_pl.data.sampling import Buffer
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.pool import Pool
 from reform_pl.evaluation.rollouts import Chunks
+from reform_pl.models import in_eval_mode
 from reform_pl.training.job import Job
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.errors import UserError
@@ -49,6 +51,7 @@ class FineTuningData(TransitionsDataModule):
         options, capacity = self._agent.options, self.schedule.online.steps
         like = self.as_learned(self.train.select(np.arange(1)))
         self.buffer = Buffer(like, capacity, self.device, options.chunk, options.discount)
+        self.buffer.gives_next_actions = self._agent.uses_next_actions
         self._batches = StepStream(options.seed, "online batches", self.device)
         earlier = [episode for number in range(self.rounds) for episode in self._stored(number).values()]
         if (found := sum(len(episode.actions) for episode in earlier)) != self.env_steps:
@@ -65,10 +68,10 @@ class FineTuningData(TransitionsDataModule):
         trainer, agent, update = self.trainer, self._agent, self.trainer.global_step
         while update >= self.schedule.allowed_by(self.env_steps):
             try:
-                with self.signals.at_once(), torch_threads(1):
+                with self.signals.at_once(), torch_threads(1), _exploring(agent):
                     self._add_round(agent)
             except (UserError, Interrupted) as error:
-                if not trainer.optimizers[0].skipped_in_a_row:
+                if not agent.stepper.skipped_in_a_row:
                     trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
                 if isinstance(error, Interrupted):
                     raise
@@ -121,6 +124,16 @@ class FineTuningData(TransitionsDataModule):
 
     def _path(self, number: int, slot: int) -> Path:
         return self.folder.experience / f"round{number:06}-env{slot}.npz"
+
+
+@contextmanager
+def _exploring(agent: Agent) -> Iterator[None]:
+    agent.acting.explores = True
+    try:
+        with in_eval_mode(agent):
+            yield
+    finally:
+        agent.acting.explores = False
 
 
 @dataclass

@@ -17,6 +17,12 @@ class StepStream:
         # Counting up, not hashing: the CPU generator keeps 32 bits of a seed, and hashes would collide in a long run.
         return self._rng.manual_seed(self._origin + step)
 
+    def for_update(self, step: int) -> torch.Generator:
+        """Also seeds torch's own generator, which dropout draws from, so that such a run resumes exactly too."""
+        is_cuda, seed = self._rng.device.type == "cuda", self._origin + step + 2**31
+        (torch.cuda.manual_seed if is_cuda else torch.default_generator.manual_seed)(seed)
+        return self.at(step)
+
 
 @contextmanager
 def seeded_weights(seed: int, purpose: str) -> Iterator[None]:

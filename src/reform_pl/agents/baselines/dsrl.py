@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models import Gaussian
+from reform_pl.models import Gaussian, q_values
 from reform_pl.models.flows.generators import GaussianHead, tanh_squash
 from reform_pl.utils.validation import Positive
 
@@ -48,6 +48,6 @@ class DSRL(ActorCritic):
         terms, statistics = self.shared_terms(batch, draws)
 
         steered, log_density = self.steer(observations, draws["policy_noise"])
-        q = self.critic(observations, self.bc_flow.actions(observations, steered), frozen=True).mean(0)
+        q = q_values(self.critic, observations, self.bc_flow.actions(observations, steered), frozen=True).mean(0)
         actor, of_noise = soft_actor_terms(q, log_density, self.log_temperature, self.target_entropy)
         return Losses(weighted_sum(terms | actor), terms | actor, statistics | of_noise)

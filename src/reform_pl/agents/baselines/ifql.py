@@ -10,7 +10,7 @@ from reform_pl.agents.baselines.guide import Guide, choose_guide, require_guidab
 from reform_pl.agents.losses import Draws, Scalars, td_loss
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Aggregate, SourceName, Stage, aggregate, make_source
+from reform_pl.models import Aggregate, SourceName, Stage, aggregate, make_source, q_values
 from reform_pl.utils.validation import InnerFraction, Repeats
 
 
@@ -57,6 +57,6 @@ class IFQL(ActorCritic):
         if not self.options.guide:
             return super().critic_terms(batch, draws)
         # The guide's rewards are a step's whole worth, and smooth: there is nothing to back up, and no noise to add.
-        q = self.critic(batch.observations, batch.actions)
+        q = q_values(self.critic, batch.observations, batch.actions)
         critic, statistics = td_loss(q, batch, torch.zeros_like(batch.rewards), discount=0)
         return {"critic": len(q) * critic}, statistics

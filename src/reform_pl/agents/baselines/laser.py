@@ -12,7 +12,7 @@ from torch import Generator, Tensor
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, quantile, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models import Ball, Flow
+from reform_pl.models import Ball, Flow, q_gradient
 from reform_pl.utils.validation import NonNegative, Repeats, Sizes
 
 _FRACTION_INSIDE = 0.999
@@ -80,8 +80,8 @@ class LASER(ActorCritic):
         h = 1 / steps
         sigmas = [self.start_scale * math.sqrt(2 * (1 - i * h + h) / (i * h + h)) for i in range(steps)]
         times = [torch.full_like(start[:, :1], i * h) for i in range(steps + 1)]
-        generator = self.noise_generator.field.given(observations)
-        reference = self.reference_flow.field.given(nothing, frozen=True)
+        generator = self.noise_generator.velocity(observations)
+        reference = self.reference_flow.velocity(nothing, frozen=True)
 
         path, velocities = [self.start_scale * start], []
         for i in range(steps):
@@ -94,16 +94,15 @@ class LASER(ActorCritic):
 
         adjoint, errors = -self.options.inverse_temperature * self.value_slope(observations, noise), []
         for i in reversed(range(steps)):
-            _, pull = self.reference_flow.field.pullback(nothing, torch.cat([path[i], times[i + 1]], -1))
-            adjoint = adjoint + h * (2 * pull(adjoint)[:, :-1] - adjoint / (i * h + h))
+            pull = self.reference_flow.velocity_pullback(nothing, path[i], times[i + 1])
+            adjoint = adjoint + h * (2 * pull(adjoint) - adjoint / (i * h + h))
             errors.append(2 * (velocities[i] - baselines[i]) / sigmas[i] + sigmas[i] * adjoint)
         return torch.stack(errors).square().sum((0, 2)).mean(), noise
 
     def value_slope(self, observations: Tensor, noise: Tensor) -> Tensor:
         """The target critics' gradient in `noise` [batch, dim], with outliers capped and a mean length of 1."""
         actions, to_noise = self.bc_flow.pullback(observations, noise)
-        values, to_actions = self.target_critic.twins.pullback(observations, actions.clamp(-1, 1))
-        slope = to_noise(to_actions(torch.ones_like(values) / len(values)) * (actions.abs() <= 1))
+        slope = to_noise(q_gradient(self.target_critic, observations, actions.clamp(-1, 1)) * (actions.abs() <= 1))
         length = slope.norm(dim=-1, keepdim=True)
         capped = length.minimum(quantile(length.flatten(), _GRADIENT_CAP))
         return slope * (capped / length.clamp_min(1e-12)) / capped.mean().clamp_min(1e-6)

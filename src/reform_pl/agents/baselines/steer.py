@@ -15,7 +15,7 @@ from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_su
 from reform_pl.data.batch import Batch
 from reform_pl.data.cameras import named_parts
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Critic, Gaussian, SourceName, make_source
+from reform_pl.models import Critic, Gaussian, SourceName, make_source, q_values
 from reform_pl.models.base_policy import BasePolicy, open_base, read_base
 from reform_pl.models.flows.generators import GaussianHead, tanh_squash
 from reform_pl.models.vision.encoder import IMPALA
@@ -150,7 +150,7 @@ class Steer(ActorCritic):
         observations = batch.observations
         terms, statistics = self.critic_terms(batch.for_critics, draws)
         if self.options.noise_bound:
-            worth = self.critic(observations, draws["base_actions"], frozen=True).mean(0)
+            worth = q_values(self.critic, observations, draws["base_actions"], frozen=True).mean(0)
             terms["noise_critic"] = (self.noise_critic(observations, draws["base_noise"]) - worth).square().mean()
             steered, log_density = self._steered(observations, draws["policy_noise"])
             q = self.noise_critic(observations, steered, frozen=True).mean(0)

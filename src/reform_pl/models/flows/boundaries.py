@@ -1,10 +1,12 @@
 """What happens to a flow at the edge of its domain. Points and displacements are [batch, dim]."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated
 
 import torch
 from torch import Tensor
+
+from reform_pl.utils.plugins import imported_class, named_or_class
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -95,7 +97,7 @@ def _length(vectors: Tensor) -> Tensor:
     return dot(vectors, vectors).clamp_min(1e-16).sqrt()
 
 
-BoundaryName = Literal["reflect", "bounce", "fold", "squash", "none"]
+BoundaryName = Annotated[str, named_or_class("reflect", "bounce", "fold", "squash", "none")]
 
 
 def make_boundary(name: BoundaryName, radius: float, dim: int) -> Boundary:
@@ -106,4 +108,4 @@ def make_boundary(name: BoundaryName, radius: float, dim: int) -> Boundary:
         "squash": Squash(radius),
         "none": Boundary(),
     }
-    return rules[name]
+    return rules[name] if name in rules else imported_class(name)(radius, dim)

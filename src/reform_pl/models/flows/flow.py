@@ -1,6 +1,7 @@
 """A velocity field conditioned on the observation, with the way it is integrated."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from reform_pl.models.flows.boundaries import Boundary, Reflect
 from reform_pl.models.kernels.ops import Euler, Pull, can_fuse
 from reform_pl.models.mlp import MLP
+from reform_pl.models.networks import given, pullback
 
 # (points [batch, dim], times [batch, 1]) -> velocities [batch, dim]
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -44,7 +46,7 @@ class Flow(nn.Module):
         predicts_end: bool = False,
     ) -> None:
         super().__init__()
-        self.field = MLP(observation_shape, dim + 1, hidden_dims, dim)
+        self.field: Any = MLP(observation_shape, dim + 1, hidden_dims, dim)
         self.steps = steps
         self.boundary = boundary or Boundary()
         self.predicts_end = predicts_end
@@ -61,27 +63,35 @@ class Flow(nn.Module):
         """The end points, and what carries a gradient at them back to `start`. No weight gets a gradient."""
         if euler := self._on_kernel(observations):
             return self.field.fused_pullback(observations, start, euler)
-        velocity = self._velocity(observations, True)
-        end, pull, *_ = torch.func.vjp(lambda point: integrate(velocity, point, self.steps, self.boundary)[0], start)
-        return end, lambda gradient: pull(gradient)[0]
+        velocity = self.velocity(observations, frozen=True)
+        return pullback(lambda point: integrate(velocity, point, self.steps, self.boundary)[0], start)
 
     def matching_loss(self, observations: Tensor, start: Tensor, end: Tensor, time: Tensor) -> Tensor:
         """The loss that teaches the flow to carry `start` to `end` (both [batch, dim]); `time` is [batch, 1]."""
         if self.predicts_end:  # Only at the times that Euler's method visits: towards 1 the velocity has no bound.
             time = (time * self.steps).floor().clamp_max(self.steps - 1) / self.steps
-        return flow_matching_loss(self._velocity(observations, False), start, end, time)
+        return flow_matching_loss(self.velocity(observations), start, end, time)
 
-    def _velocity(self, observations: Tensor, frozen: bool, repeats: int = 1) -> Field:
-        network = self.field.given(observations, frozen=frozen, repeats=repeats)
+    def velocity(self, observations: Tensor, *, frozen: bool = False, repeats: int = 1) -> Field:
+        """As a function of points [batch * repeats, dim] and times [batch * repeats, 1]."""
+        network = given(self.field, observations, frozen=frozen, repeats=repeats)
         return (lambda point, time: (network(point, time) - point) / (1 - time)) if self.predicts_end else network
+
+    def velocity_pullback(self, observations: Tensor, point: Tensor, time: Tensor) -> Pull:
+        """What multiplies a vector [batch, dim] by the velocity's Jacobian in `point`. No weight gets a gradient."""
+        if type(self.field) is MLP and not self.predicts_end:
+            pull = self.field.pullback(observations, torch.cat([point, time], -1))[1]
+            return lambda vector: pull(vector)[:, :-1]
+        velocity = self.velocity(observations, frozen=True)
+        return pullback(lambda moved: velocity(moved, time), point)[1]
 
     def _on_kernel(self, observations: Tensor) -> Euler | None:
         """The kernel knows two boundary rules. With any other it still serves each step's pass of the field."""
-        if type(self.boundary) in (Boundary, Reflect) and can_fuse(observations):
+        if type(self.boundary) in (Boundary, Reflect) and type(self.field) is MLP and can_fuse(observations):
             return Euler(self.steps, getattr(self.boundary, "radius", 0.0), self.predicts_end)
         return None
 
     def _integrate(self, observations: Tensor, start: Tensor, frozen: bool, repeats: int) -> tuple[Tensor, Tensor]:
         if euler := self._on_kernel(observations):
             return self.field.fused_flow(observations, start, euler, frozen=frozen, repeats=repeats)
-        return integrate(self._velocity(observations, frozen, repeats), start, self.steps, self.boundary)
+        return integrate(self.velocity(observations, frozen=frozen, repeats=repeats), start, self.steps, self.boundary)

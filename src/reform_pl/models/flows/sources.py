@@ -1,10 +1,12 @@
 """The distributions that flows start from. Each has a `recipe`, for those who run an exported policy."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal, Protocol
+from typing import Annotated, ClassVar, Protocol
 
 import torch
 from torch import Generator, Tensor
+
+from reform_pl.utils.plugins import imported_class, named_or_class
 
 
 class Source(Protocol):
@@ -49,10 +51,10 @@ class Cube:
         return self.half_width * (2 * torch.rand(shape, generator=rng, device=rng.device) - 1)
 
 
-SourceName = Literal["ball", "cube", "gaussian"]
+SourceName = Annotated[str, named_or_class("ball", "cube", "gaussian")]
 
 
 def make_source(name: SourceName, radius: float, dim: int) -> Source:
     """The cube is the largest that fits in the ball of `radius`: [-1, 1]^dim at the paper's radius."""
     sources: dict[str, Source] = {"ball": Ball(radius), "cube": Cube(radius / dim**0.5), "gaussian": Gaussian()}
-    return sources[name]
+    return sources[name] if name in sources else imported_class(name)(radius, dim)

@@ -98,9 +98,11 @@ def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) 
 
 
 def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
-    batch = Sampler(data.train, torch.device("cpu"), agent.options.chunk).sample(data.batch_size, torch.Generator())
+    sampler = Sampler(data.train, torch.device("cpu"), agent.options.chunk)
+    sampler.gives_next_actions = agent.uses_next_actions
+    batch = sampler.sample(data.batch_size, torch.Generator())
     with FlopCounterMode(display=False) as counter:
-        agent.objective(batch, agent.draws_for(batch, torch.Generator()))[0].backward()
+        agent.objective(*agent.with_draws(batch, torch.Generator(), 0))[0].backward()
     agent.zero_grad()
     return counter.get_total_flops()
 

@@ -29,9 +29,9 @@ class Feed:
         """For the block that `step` is in: each [draws_per_block, ...]."""
         count, rng = self.draws_per_block, self._stream.at(step // self.draws_per_block)
         if count == 1:
-            return {name: draw[None] for name, draw in self.agent.with_draws(batch, rng)[1].items()}
-        for_each = torch.vmap(lambda _: self.agent.with_draws(batch, rng)[1], randomness="different")
-        return for_each(torch.empty(count, device=rng.device))
+            return {name: draw[None] for name, draw in self.agent.with_draws(batch, rng, step)[1].items()}
+        for_each = torch.vmap(lambda number: self.agent.with_draws(batch, rng, number)[1], randomness="different")
+        return for_each(torch.arange(first := step - step % count, first + count, device=rng.device))
 
     def at(self, step: int) -> tuple[Batch, Draws]:
         block, place = divmod(step, self.batches.per_block)

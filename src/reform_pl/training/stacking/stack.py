@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from reform_pl.agents.stepping import learning_rates
 from reform_pl.storage.checkpoints import write_tensors
 from reform_pl.training.checkpointing import require_finite
 from reform_pl.training.fitting import Trained
@@ -141,7 +142,7 @@ class Stack:
         for slot, member in active.items():
             member.step = step
             if step % member.job.settings.log.every == 0:
-                member.logger.log_metrics(scalars[slot], step)
+                member.logger.log_metrics(scalars[slot] | learning_rates(member.run.optimizer), step)
             try:
                 if step % member.looks_every == 0 or member.schedule.files_at(step):
                     require_finite(skipped[slot], step, member.schedule)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from reform_pl.agents import Agent
 from reform_pl.agents.losses import Draws, Scalars
+from reform_pl.agents.stepping import by_network
 from reform_pl.data.batch import Batch
 
 
@@ -38,10 +39,11 @@ class Layout(NamedTuple):
     """Runs can share an update if theirs are equal."""
 
     named: dict[str, Place]
-    trained: list[str]
     groups: list[AdamGroup]
     targets: list[tuple[Place, Place]]  # Each moving average, and its source.
     averaged: list[tuple[Place, Place]]
+    copied: list[tuple[Place, Place]]  # The averages' buffers, and their sources.
+    networks: dict[str, list[str]]  # The names of each one's trained weights.
     skipped_in_a_row: Place
 
 
@@ -52,7 +54,7 @@ class RunState:
         self.agent, self.bf16, self.optimizer = agent, bf16, agent.configure_optimizers()
         if optimizer_state:
             self.optimizer.load_state_dict(optimizer_state)
-        self._targets, self._average = agent.moving_averages()
+        self._targets, self._average = agent.targets.moving_averages(agent)
         self.flats: list[Tensor] = []
         self._numbers: dict[tuple[int, torch.dtype], int] = {}
 
@@ -67,8 +69,11 @@ class RunState:
             for one in (self._targets, self._average)
         )
         named = {name: self._place(tensor) for name, tensor in self.tensors().items()}
-        trained = [name for name, weight in agent.named_parameters() if weight.requires_grad]
-        self.layout = Layout(named, trained, groups, targets, averaged, self._place(self.optimizer.skipped_in_a_row))
+        buffers = [
+            (self._place(ours), self._place(theirs)) for ours, theirs in self._targets.buffers + self._average.buffers
+        ]
+        skipped = self._place(self.optimizer.skipped_in_a_row)
+        self.layout = Layout(named, groups, targets, averaged, buffers, by_network(agent), skipped)
 
     def tensors(self) -> dict[str, Tensor]:
         return dict(self.agent.named_parameters()) | dict(self.agent.named_buffers())
@@ -90,7 +95,7 @@ class RunState:
         with self.rounding():
             total, scalars = self.agent.objective(batch, draws)
         total.backward()
-        self._targets.update(self.agent.options.tau)
+        self._targets.update(self.agent.target_rate(step))
         self.optimizer.step()
         self.optimizer.zero_grad()
         self._average.update(1 / (1 + self.agent.options.averaging * step))

@@ -89,15 +89,24 @@ class StackedUpdate:
         """`Agent.training_step`. Each of `flats` is [runs, size], and is changed in place, as is `step`."""
         layout = self.layout
         tensors = {name: place.among(flats) for name, place in layout.named.items()}
-        weights = {name: tensors[name].detach().requires_grad_() for name in layout.trained}
+        weights = {
+            name: tensors[name].detach().requires_grad_() for names in layout.networks.values() for name in names
+        }
         columns, draws = [picked(one, step) for one in batches], {key: picked(one, step) for key, one in draws.items()}
         totals, scalars = torch.vmap(self.objective.of)(tensors | weights, columns, draws)
         # The runs share no weight, so the gradient of the sum is each run's own.
         found = torch.autograd.grad(totals.sum(), list(weights.values()), allow_unused=True, materialize_grads=True)
         gradients = [self._flattened(dict(zip(weights, found, strict=True)), group, flats) for group in layout.groups]
+        by_flat = {group.weights: gradient for group, gradient in zip(layout.groups, gradients, strict=True)}
+        for network, names in layout.networks.items():  # A network's weights lie side by side.
+            first, last = layout.named[names[0]], layout.named[names[-1]]
+            part = by_flat[first.flat][:, first.start : last.start + last.shape.numel()]
+            scalars[f"gradient_norm/{network}"] = part.square().sum(1).sqrt()
 
         for target, source in layout.targets:
-            flats[target.flat].lerp_(source.among(flats), self.options.tau)
+            flats[target.flat].lerp_(source.among(flats), self.runs[0].agent.target_rate(step))
+        for copy, source in layout.copied:
+            copy.among(flats).copy_(source.among(flats))
         norm = self._step_adam(flats, gradients)
         for average, source in layout.averaged:
             flats[average.flat].lerp_(source.among(flats), 1 / (1 + self.options.averaging * step))
@@ -127,7 +136,7 @@ class StackedUpdate:
         for group, gradient, square in zip(groups, gradients, squares, strict=True):
             weights, first, second, count = (flats[number] for number in group[:4])
             length = (square if group.clipped_alone else together).sqrt()
-            gradient = gradient / (length / self.options.max_grad_norm).clamp_min(1)
+            gradient = gradient / (length / (self.options.max_grad_norm or math.inf)).clamp_min(1)
             count.add_(is_finite)
             first.copy_(torch.where(is_finite, first.lerp(gradient, 1 - group.betas[0]), first))
             second.copy_(torch.where(is_finite, second.lerp(gradient.square(), 1 - group.betas[1]), second))

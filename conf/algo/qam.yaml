@@ -1,0 +1,12 @@
+name: qam
+_target_: reform_pl.agents.QAM
+chunk: 1
+discount: 0.99
+max_grad_norm: 1.0
+flow_predicts: velocity
+q_agg: mean
+critics: 10
+pessimism: 0.5
+expectile: null
+candidates: 1
+inverse_temperature: ${published:${env.id},qam_inverse_temperature,0.3}

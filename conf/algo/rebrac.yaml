@@ -1,0 +1,15 @@
+name: rebrac
+_target_: reform_pl.agents.ReBRAC
+chunk: 1
+discount: 0.99
+max_grad_norm: null
+q_agg: min
+critics: 2
+pessimism: 0.0
+expectile: null
+candidates: 1
+alpha_actor: ${published:${env.id},rebrac_alpha_actor,null}
+alpha_critic: ${published:${env.id},rebrac_alpha_critic,0.0}
+actor_freq: 2
+actor_noise: 0.2
+actor_noise_clip: 0.5
