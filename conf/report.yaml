@@ -4,6 +4,7 @@ defaults:
 
 runs: runs
 out: reports/latest
+metric: normalized
 
 hydra:
   help:
@@ -12,5 +13,6 @@ hydra:
 
         python -m reform_pl.report runs=runs/ogbench out=reports/ogbench
 
-      runs   a folder, or several as [a,b], searched at any depth for result.json
-      out    the folder to write
+      runs     a folder, or several as [a,b], searched at any depth for result.json
+      out      the folder to write
+      metric   what to aggregate: normalized (returns, scaled within each task) or success (unscaled)

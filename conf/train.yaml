@@ -6,6 +6,7 @@ defaults:
   - algo: reform
   - model: paper
   - device: auto
+  - logger: tensorboard
   - experiment: null
   # What an experiment sets for one algorithm alone.
   - optional tuning: ${experiment}-${algo}
@@ -17,6 +18,11 @@ run_dir: null # Under runs/, named after the settings.
 compile: true
 dry_run: false
 init: null # A run or checkpoint whose weights this one starts from.
+accept_edits: false # Continue a run although the code of your own that it learns by has changed.
+score: return_mean # Of the last evaluation. It is what a sweeper such as Optuna's gets.
+
+optimizer:
+  _target_: torch.optim.Adam # Its rate is model.lr.
 
 data:
   source: auto
@@ -78,7 +84,8 @@ hydra:
       online.steps    steps of fine-tuning in the environment, after the updates
       init            a run whose weights to start from
       eval.episodes   0 skips rollouts
-      dry_run         true lists each job with its folder and state, and runs none
+      dry_run         true lists each job with its state, device, data and folder, and runs none
+      +callbacks.NAME._target_, +trainer.KEY, optimizer._target_, +scheduler._target_    Lightning's and torch's own
 
       Choices:
 

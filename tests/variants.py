@@ -1,6 +1,7 @@
 """Agents as a researcher might write them, outside the package."""
 
 import torch
+from lightning import Callback
 from torch import nn
 
 from reform_pl.agents import BC, Losses, ReFORM
@@ -53,3 +54,48 @@ class Diverging(Scaled):
 
     def scale(self, loss):
         return self.factor * loss
+
+
+class Careless(nn.Module):
+    """It takes the keywords of our critics, and ignores them."""
+
+    def __init__(self, inputs):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(inputs, 8), nn.Tanh(), nn.Linear(8, 2))
+
+    def forward(self, observations, actions, frozen=False, repeats=1):
+        return self.layers(torch.cat([observations.repeat_interleave(repeats, 0), actions], -1)).T
+
+
+class Forgetful(BC):
+    def build(self):
+        super().build()
+        inputs = self.observation_shape[0] + self.action_dim + 1
+        layers = [nn.Linear(inputs, 16), nn.BatchNorm1d(16), nn.Dropout(0.5), nn.Linear(16, self.action_dim)]
+        self.bc_flow.field = nn.Sequential(*layers)
+
+
+class Scheduled(BC):
+    def configure_optimizers(self):
+        optimizer = torch.optim.SGD(self.parameters(), lr=0.1)
+        return {"optimizer": optimizer, "lr_scheduler": torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)}
+
+
+class Counting(Callback):
+    """It changes the weights by its own state, so a run with it resumes exactly only if that is saved in step."""
+
+    def __init__(self, keeps_an_object=False):
+        self.state = {"updates": 0, "validations": 0, "other": Callback() if keeps_an_object else None}
+
+    def on_train_batch_end(self, trainer, agent, *_):
+        self.state["updates"] += 1
+        next(agent.parameters()).data += 1e-3 * (self.state["updates"] + self.state["validations"])
+
+    def on_validation_end(self, trainer, agent):
+        self.state["validations"] += float(trainer.callback_metrics["loss/total"])
+
+    def state_dict(self):
+        return self.state
+
+    def load_state_dict(self, state):
+        self.state = state

@@ -20,8 +20,9 @@ class StackedLauncher(Launcher):
         self.context, self.task, self.config = hydra_context, task_function, config
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
-        from reform_pl.runs.cli import JobFailed, plain
+        from reform_pl.runs.cli import JobFailed, plain, wants_scores
         from reform_pl.runs.settings import TrainSettings
+        from reform_pl.training.run import score_of
         from reform_pl.training.sweep import LauncherSettings, train_sweep
 
         setup_globals()
@@ -31,7 +32,10 @@ class StackedLauncher(Launcher):
         ready = [job for job in ready if isinstance(job.return_value, TrainSettings)]
         results = train_sweep([job.return_value for job in ready], launcher, Path(self.config.hydra.sweep.dir))
         for job, result in zip(ready, results, strict=True):
-            job.return_value, job.status = (None, job.status) if result else (JobFailed(), JobStatus.FAILED)
+            if result:
+                job.return_value = score_of(job.return_value, result, wants_scores(self.config.hydra))
+            else:
+                job.return_value, job.status = JobFailed(), JobStatus.FAILED
         return jobs
 
     def _run(self, overrides: Sequence[str], number: int) -> JobReturn:

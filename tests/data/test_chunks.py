@@ -52,3 +52,13 @@ def test_chunks_go_through_training_judging_and_export(algo, tmp_path):
     actions = policy.act(observations, noise=noise)
     assert (actions.shape, policy.act(observations[0]).shape) == ((40, 3, 1), (3, 1))
     np.testing.assert_allclose(torch.export.load(run / "policy.pt2").module()(observations, noise), actions, atol=1e-4)
+
+
+@pytest.mark.parametrize("chunk", [1, 3])
+def test_next_actions_never_come_from_another_episode(chunk):
+    data = random_transitions(episodes=2, length=5)
+    sampler = Sampler(data, torch.device("cpu"), chunk)
+    sampler.gives_next_actions = True
+    found = sampler.gather(torch.arange(10)).next_actions.view(10, chunk, -1)
+    rows = [[min(row + chunk + ahead, row // 5 * 5 + 4) for ahead in range(chunk)] for row in range(10)]
+    assert (found.numpy() == data.actions[rows]).all()

@@ -82,6 +82,8 @@ def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path):
         "model.critic_noise=0.1",
     ]
     given += ["algo.alpha=1"] * algo.startswith("fql") + ["algo.noise_bound=1"] * (algo == "dsrl")
+    given += ["algo.alpha_actor=1", "algo.alpha_critic=0.1"] * (algo == "rebrac")
+    given = [one.replace("model.max_grad", "algo.max_grad") if algo in ("qam", "rebrac") else one for one in given]
     assert "Training 2 runs" in stack(*given, "seed=0,1", into("stacked")).err
     succeeds("train", *given, "seed=1", into("alone"))
     assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
@@ -229,7 +231,9 @@ def feed_of(algo, seed):
 def test_a_block_of_draws_has_new_ones_for_each_update(algo, blocks):
     feed = feed_of(algo, 0)
     batch = feed.at(0)[0]
-    single = feed.agent.with_draws(batch, torch.Generator())[1]
+    single = feed.agent.with_draws(batch, torch.Generator(), 0)[1]
+    assert [feed.at(step)[1]["step"] for step in range(10)] == list(range(10))
+    del single["step"]
     for name, like in single.items():
         drawn = torch.stack([feed.at(step)[1][name] for step in range(10)])
         assert drawn.shape[1:] == like.shape and drawn.unique().numel() > 0.99 * drawn.numel()

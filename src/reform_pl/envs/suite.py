@@ -13,7 +13,7 @@ from reform_pl.data.logs.rewards import by_reward_key
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.settings import DataSettings, EnvSettings
 from reform_pl.envs.simulator import Simulator, Spaces
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError, abridged
 
 Origin = Literal["official", "collected", "file"]
 # What a run has noted of its data: `data` in result.json.
@@ -73,6 +73,14 @@ class Suite(ABC):
     def run_name(self, data: DataSettings) -> str:
         """What results call this environment and dataset."""
         return self.env.name
+
+    def describe(self, data: DataSettings) -> str:
+        """Which data `load` would give, found without reading or fetching any."""
+        if data.paths:
+            return f"data from {abridged([str(path) for path in data.paths], 3)}"
+        if data.source == "collect" or (self.can_collect and not self.has_official):
+            return f"collected data ({data.episodes:,} episodes)" if data.episodes else "collected data"
+        return "official data" if self.has_official else f"the dataset {self.env.id}"
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """The data, checked against the environment that the policy will act in."""

@@ -16,7 +16,7 @@ from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.suspects import find_spikes
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Preprocessor
+from reform_pl.models import Preprocessor, q_values
 
 STATES = 2000
 NEIGHBOURS = 100
@@ -137,8 +137,8 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: t
     logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.act_on_logged(batch.observations, noise), "data": logged}
     measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
-    if (critic := getattr(agent.acting, "critic", None)) and agent.values_are_returns:
-        measured["q"] = agent.preprocessor.decode_values(critic(observations, actions["policy"]).mean(0))
+    if (critic := getattr(agent.acting, "critic", None)) is not None and agent.values_are_returns:
+        measured["q"] = agent.preprocessor.decode_values(q_values(critic, observations, actions["policy"]).mean(0))
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)

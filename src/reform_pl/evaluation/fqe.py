@@ -6,7 +6,8 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent
-from reform_pl.agents.optimizer import EMA, FlatAdam, Group
+from reform_pl.agents.optimizer import FlatAdam, Group
+from reform_pl.agents.targets import EMA
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions

@@ -56,6 +56,12 @@ def is_stacked(job: Any = None) -> bool:
     return job is not None and job.launcher._target_.endswith(".StackedLauncher")
 
 
+def wants_scores(job: Any = None) -> bool:
+    """Any sweeper but Hydra's basic one chooses its jobs by the scores of earlier ones."""
+    job = job or (HydraConfig.get() if in_sweep() else None)
+    return job is not None and not job.sweeper._target_.endswith(".BasicSweeper")
+
+
 def has_own_configs(job: Any) -> bool:
     """Whether the command names configs of the user's, with -cd or -cn. `job` is Hydra's own config."""
     return job.job.config_name != "train" or any(one.provider == "command-line" for one in job.runtime.config_sources)

@@ -37,6 +37,7 @@ class RunFolder:
         self.result = path / "result.json"
         self.experience = path / "experience"
         self.stages = path / "stages"
+        self.logger_runs = path / "loggers.json"
 
     @classmethod
     def of(cls, settings: TrainSettings) -> Self:
@@ -81,7 +82,8 @@ class RunFolder:
         return TrainSettings.parse(stored, prefix=f"{self.config}: ")
 
     def write_settings(self, settings: TrainSettings) -> None:
-        write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **settings.dump()}, sort_keys=False))
+        stored = settings.dump() | {"logger": None}  # A logger's keywords may hold a key, and run folders get shared.
+        write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **stored}, sort_keys=False))
 
     def read_result(self) -> dict[str, Any] | None:
         return read_result(self.result) if self.result.exists() else None

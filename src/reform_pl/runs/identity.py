@@ -6,7 +6,7 @@ from typing import Any
 from hydra.utils import get_class
 
 from reform_pl.agents import Agent
-from reform_pl.runs.settings import AgentSettings, TrainSettings
+from reform_pl.runs.settings import ADAM, AgentSettings, TrainSettings
 from reform_pl.utils.errors import UserError
 
 # The source and path of the data are free, because its checksum is compared.
@@ -44,7 +44,13 @@ def learning_settings(settings: TrainSettings) -> dict[str, Any]:
     named = {f"{settings.group_of(key)}.{key}": one for key, one in agent_options(settings).items() if key != "seed"}
     changes = settings.env.model_dump(include={"options", "horizon", "frame_stack", "mirror"}, exclude_defaults=True)
     named |= {f"env.{key}": value for key, value in changes.items()} | ({"init": True} if settings.init else {})
-    return {"model.batch_size": settings.model.batch_size, **named}
+    return {"model.batch_size": settings.model.batch_size, **named, **_stepping(settings)}
+
+
+def _stepping(settings: TrainSettings) -> dict[str, Any]:
+    """The optimiser and the scheduler, by key, unless they are the defaults."""
+    chosen = {"optimizer": settings.optimizer != ADAM and settings.optimizer, "scheduler": settings.scheduler}
+    return dict(flattened({key: one.model_dump(mode="json", by_alias=True) for key, one in chosen.items() if one}))
 
 
 def identity(settings: TrainSettings) -> dict[str, Any]:
@@ -89,7 +95,9 @@ def conflicts(stored: TrainSettings, given: TrainSettings, fine_tuned: bool, key
 def _as_typed(settings: TrainSettings) -> dict[str, Any]:
     """By each key that can be typed, and that a continued run must keep."""
     tree = settings.dump()
-    found = dict(flattened({key: tree[key] for key in (*_GROUPS, "task", "seed", "data")}))
+    found = dict(flattened({key: tree[key] for key in (*_GROUPS, "task", "seed", "data", "optimizer")})) | _stepping(
+        settings
+    )
     for key in ("env.steps", "env.observation_keys", *(f"data.{key}" for key in FREE_DATA_KEYS - {"unwrap_angles"})):
         del found[key]
     found["data.skip_checks"] = sorted(_AGENTS_CHECKS.intersection(settings.data.skip_checks or ()))

@@ -9,8 +9,8 @@ from reform_pl.runs.settings import TrainSettings
 
 # Keys that one run may change from one start to the next.
 _FREE = (
-    r"(steps|run_dir|compile|dry_run|online\.(steps|eval_every|timeout)"
-    r"|(device|eval|checkpoint|log|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
+    r"(steps|run_dir|compile|dry_run|accept_edits|score|online\.(steps|eval_every|timeout)"
+    r"|(device|eval|checkpoint|log|logger|callbacks|trainer|hydra)([./].*)?|data\.(dir|workers|url|timeout|retries))"
 )
 # The others have their own place in the path.
 _ELSEWHERE = re.compile(r"env|env\.name|task|algo|algo\.name|seed|run_dir|dry_run|hydra([./].*)?")

@@ -10,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from reform_pl.data.log_checks import Check
+from reform_pl.envs.ogbench.collecting import can_collect
 from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.envs.registry import Suite, suite_for
 from reform_pl.runs.cli import has_own_configs, in_sweep, plain, swept_in_this_job
@@ -17,6 +18,7 @@ from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import FREE_DATA_KEYS, conflicts, identity
 from reform_pl.runs.naming import by_key, default_run_dir, free_among, learning_overrides
 from reform_pl.runs.settings import TrainSettings
+from reform_pl.storage.download import is_offline
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.processes import available_cores
 
@@ -117,9 +119,10 @@ def with_its_source(settings: TrainSettings, command: Command) -> TrainSettings:
     episodes = data.episodes or data.fallback_episodes
     overrides = ["data.source=collect", *([f"data.episodes={episodes}"] if episodes else [])]
     apart = command.run_dir(settings, overrides)
-    if not (
-        apart.exists() and not suite.official_path(data).exists() if settings.dry_run else suite.must_collect(data)
-    ):
+    is_likely = (apart.exists() or (is_offline() and can_collect(suite.problem))) and not suite.official_path(
+        data
+    ).exists()
+    if not (is_likely if settings.dry_run else suite.must_collect(data)):
         return settings
     data = data.model_copy(update={"source": "collect", "episodes": episodes})
     return settings.model_copy(update={"data": data, "run_dir": apart})
@@ -175,6 +178,7 @@ def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
     said |= {"skip_checks"} if set(given.data.skip_checks or ()) > set(stored.data.skip_checks or ()) else set()
     said |= {"source", "path"} if said & {"source", "path"} else set()
     kept = {key: getattr(stored, key) for key in ("env", "task", "algo", "model", "seed", "init", "command")}
+    kept |= {"optimizer": stored.optimizer, "scheduler": stored.scheduler}
     kept["from_data"] = given.from_data if stored.from_data is None else stored.from_data
     kept["data"] = stored.data.model_copy(update={key: getattr(given.data, key) for key in said})
     if "env.observation_keys" in typed:

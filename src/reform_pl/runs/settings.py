@@ -98,6 +98,20 @@ class AgentSettings(Checked):
         return self.model_copy(update={name: getattr(self, name).model_copy(update=chosen[name]) for name in chosen})
 
 
+class Built(Checked):
+    """A class, and its keywords."""
+
+    model_config = ConfigDict(extra="allow")
+    target: str = Field(alias="_target_")
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+ADAM = Built(_target_="torch.optim.Adam")
+
+
 class TrainSettings(AgentSettings):
     task: Size | None
     data: DataSettings
@@ -110,7 +124,16 @@ class TrainSettings(AgentSettings):
     dry_run: bool = False
     online: OnlineSettings = OnlineSettings()
     init: UserPath | None = None
-    # These are noted, not given: the overrides that say what the run learns, and the keys that were left to "auto".
+    optimizer: Built = ADAM
+    scheduler: Built | None = None
+    logger: dict[str, Built | None] | None = None
+    callbacks: dict[str, Built | None] | None = None
+    trainer: dict[str, Any] | None = None
+    score: Literal["return_mean", "success", "d4rl_score", "score"] = "return_mean"
+    accept_edits: bool = False
+    # These are noted, not given: the overrides that say what the run learns, the keys that were left to "auto", and a
+    # digest of the code in each module of the user's that it learns by.
+    code: dict[str, str] | None = None
     command: list[str] | None = None
     from_data: list[str] | None = None
 
@@ -191,6 +214,7 @@ class InspectSettings(Checked):
 class ReportSettings(Checked):
     runs: PathList
     out: UserPath
+    metric: Literal["normalized", "success"] = "normalized"
 
 
 class ToySettings(Checked):

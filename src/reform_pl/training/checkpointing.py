@@ -14,6 +14,7 @@ from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import identity
 from reform_pl.storage import migrations
 from reform_pl.storage.checkpoints import read_tensors, write_tensors
+from reform_pl.training.assembling import require_storable
 from reform_pl.training.job import Job
 from reform_pl.training.monitoring import EventsLogger
 from reform_pl.training.schedule import Schedule
@@ -56,6 +57,16 @@ class Checkpointer(Callback):
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
         self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
+        self._require_storable(trainer)
+
+    def on_train_end(self, trainer: Trainer, agent: Any) -> None:
+        if self.schedule.folder.checkpoint not in self.schedule.files_at(trainer.global_step):  # It was stopped early.
+            trainer.save_checkpoint(self.schedule.folder.checkpoint, weights_only=False)
+
+    def _require_storable(self, trainer: Any) -> None:
+        for part in (*trainer.callbacks, *(config.scheduler for config in trainer.lr_scheduler_configs)):
+            if state := part.state_dict():
+                require_storable(type(part).__name__, state)
 
     def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
         # Only from here on: until the first update is done, which includes compiling, there is nothing to save.
@@ -83,6 +94,7 @@ class Checkpointer(Callback):
         )
 
     def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
+        self._require_storable(trainer)
         checkpoint["run"] = self.job.note(self.seconds)
 
 

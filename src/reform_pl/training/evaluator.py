@@ -15,7 +15,7 @@ from reform_pl.evaluation.figures import film, keypoint_picture, plan_picture
 from reform_pl.evaluation.rollouts import Rollouts, describe_scores
 from reform_pl.training.fine_tuning import FineTuningData
 from reform_pl.training.job import Job
-from reform_pl.training.monitoring import EventsLogger
+from reform_pl.training.loggers import Loggers
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.signals import StopSignals
 
@@ -40,7 +40,7 @@ def play(agent: Agent, rollouts: Rollouts, video: bool) -> Played:
 class Curve:
     """A run's evaluations, in its folder and in TensorBoard."""
 
-    def __init__(self, job: Job, data: TransitionsDataModule, logger: EventsLogger) -> None:
+    def __init__(self, job: Job, data: TransitionsDataModule, logger: Loggers) -> None:
         self.schedule, self.data, self.logger, self.first_step = Schedule(job.settings), data, logger, job.first_step
         self.episodes = job.settings.eval.episodes if job.simulator else 0
         stored = self.schedule.folder.read_evaluations()
@@ -52,16 +52,21 @@ class Curve:
         is_done = self.episodes and self.scores.get(self.first_step, {}).get("episodes") == self.episodes
         return bool(self.first_step and self.schedule.evaluates_at(self.first_step) and not is_done)
 
-    def validate(self, agent: Agent, step: int) -> None:
+    def validate(self, agent: Agent, step: int, logs: bool = True) -> dict[str, float]:
         losses = [
             validation_losses(agent, batch, index, step) for index, batch in enumerate(self.data.val_dataloader())
         ]
         names = losses[0] if losses else ()
         means = {name: torch.stack([one[name] for one in losses]).mean().item() for name in names}
-        self.logger.log_metrics(means, step)
-        if encoder := agent.preprocessor.encoder:
+        if logs:
+            self.logger.log_metrics(means, step)
+        if logs and (encoder := agent.preprocessor.encoder):
             picture = keypoint_picture(encoder, self.data.validation or self.data.train)
-            self.logger.log_image("eval/keypoints", picture, step)
+            self.logger.events.log_image("eval/keypoints", picture, step)
+        return means
+
+    def scalars(self, step: int) -> dict[str, float]:
+        return {f"eval/{key}": one for key, one in self.scores.get(step, {}).items() if isinstance(one, float)}
 
     def add(self, step: int, played: Played, whose: str = "") -> None:
         scores = self.scores[step] = played.scores
@@ -71,9 +76,9 @@ class Curve:
         online = f", after {scores['env_steps']:,} steps online" if "env_steps" in scores else ""
         log.info("Update %s%s%s: %s", f"{step:,}", whose, online, describe_scores(scores))
         self.log_against_env_steps(step if step > self.first_step else 0)
-        self.logger.log_metrics({f"eval/{key}": one for key, one in scores.items() if isinstance(one, float)}, step)
+        self.logger.log_metrics(self.scalars(step), step)
         for tag, image in played.images.items():
-            self.logger.log_image(tag, image, step)
+            self.logger.events.log_image(tag, image, step)
 
     def log_against_env_steps(self, first: int = 0) -> None:
         for step, scores in sorted(self.scores.items()):
@@ -83,8 +88,18 @@ class Curve:
 
 
 class Evaluator(Callback):
-    def __init__(self, curve: Curve, rollouts: Rollouts | None, signals: StopSignals) -> None:
-        self.curve, self.rollouts, self.signals = curve, rollouts, signals
+    """Each evaluation is a validation to the user's callbacks, which find its scores in `callback_metrics`."""
+
+    def __init__(self, curve: Curve, rollouts: Rollouts | None, signals: StopSignals, theirs: list[Callback]) -> None:
+        self.curve, self.rollouts, self.signals, self.theirs = curve, rollouts, signals, theirs
+        self._stored: dict[str, Any] = {}
+
+    def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
+        if self.theirs:
+            checkpoint["metrics"] = {name: float(value) for name, value in trainer.callback_metrics.items()}
+
+    def on_load_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
+        self._stored = checkpoint.get("metrics", {})
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         if self.curve.is_owed:
@@ -93,12 +108,34 @@ class Evaluator(Callback):
         else:  # At each start TensorBoard drops what lies beyond the checkpoint's update, whatever a curve's axis is.
             self.curve.log_against_env_steps()
 
+    def on_train_start(self, trainer: Trainer, agent: Any) -> None:
+        # Their states were saved before this update's evaluation.
+        if self.theirs and (step := self.curve.first_step) and self.curve.schedule.evaluates_at(step):
+            self._tell(trainer, agent, self._stored | self.curve.validate(agent, step, logs=False))
+
     def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
         if self.curve.schedule.evaluates_at(trainer.global_step):
+            self._tell(trainer, agent, self._evaluate(agent, trainer.global_step))
+
+    def on_train_end(self, trainer: Trainer, agent: Any) -> None:
+        if not self.curve.schedule.evaluates_at(trainer.global_step):  # It was stopped early.
             self._evaluate(agent, trainer.global_step)
 
-    def _evaluate(self, agent: Agent, step: int) -> None:
+    def _evaluate(self, agent: Agent, step: int) -> dict[str, float]:
         with self.signals.at_once():
-            self.curve.validate(agent, step)
+            losses = self.curve.validate(agent, step)
             if self.rollouts:
                 self.curve.add(step, play(agent, self.rollouts, self.curve.schedule.settings.eval.video))
+        return losses
+
+    def _tell(self, trainer: Trainer, agent: Agent, losses: dict[str, float]) -> None:
+        metrics = losses | self.curve.scalars(trainer.global_step)
+        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
+        for hook in (
+            "on_validation_start",
+            "on_validation_epoch_start",
+            "on_validation_epoch_end",
+            "on_validation_end",
+        ):
+            for callback in self.theirs:
+                getattr(callback, hook)(trainer, agent)

@@ -12,7 +12,7 @@ from typing import Any
 import psutil
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -82,25 +82,36 @@ class Hardware:
         finally:
             torch.set_float32_matmul_precision(precision)
 
-    def trainer(self, steps: int, callbacks: list[Callback], logger: Logger, log_every: int) -> Trainer:
+    def trainer(
+        self, steps: int, callbacks: list[Callback], loggers: list[Logger], log_every: int, flags: dict[str, Any]
+    ) -> Trainer:
+        """`flags` are the user's."""
         # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
-        plugins: list[Any] = [AtomicCheckpointIO(), LightningEnvironment()]
-        return Trainer(
-            accelerator=self.accelerator,
-            devices=[_worker_gpu()] if self.gpus and self.ranks == 1 else self.ranks,
-            strategy=DDPStrategy(broadcast_buffers=False) if self.ranks > 1 else "auto",
-            precision="bf16-mixed" if self.precision == "bf16" else "32-true",
-            max_steps=steps,
-            max_epochs=-1,
-            limit_val_batches=0,
-            logger=logger,
-            log_every_n_steps=log_every,
-            callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
-            plugins=plugins,
-            enable_checkpointing=False,
-            enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
-            enable_model_summary=False,
-        )
+        theirs = flags.get("plugins") or []
+        plugins = [AtomicCheckpointIO(), LightningEnvironment(), *(theirs if isinstance(theirs, list) else [theirs])]
+        usual: dict[str, Any] = {
+            "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
+            "enable_model_summary": False,
+        }
+        try:
+            return Trainer(
+                accelerator=self.accelerator,
+                devices=[_worker_gpu()] if self.gpus and self.ranks == 1 else self.ranks,
+                strategy=DDPStrategy(broadcast_buffers=False) if self.ranks > 1 else "auto",
+                precision="bf16-mixed" if self.precision == "bf16" else "32-true",
+                max_steps=steps,
+                max_epochs=-1,
+                limit_val_batches=0,
+                check_val_every_n_epoch=None,  # So that EarlyStopping and its like wait for validation, not an epoch.
+                val_check_interval=steps,
+                logger=loggers,
+                log_every_n_steps=log_every,
+                callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
+                enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+                **usual | flags | {"plugins": plugins},
+            )
+        except (TypeError, ValueError) as error:
+            raise UserError(f"The Trainer cannot be made: {error}") from error
 
 
 def _accelerator(settings: DeviceSettings) -> str:

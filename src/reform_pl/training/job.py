@@ -15,10 +15,12 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
 from reform_pl.models.vision.encoder import IMAGE_SIZE, IMPALA
+from reform_pl.runs.code import plugins_of
 from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
+from reform_pl.training.assembling import makers
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.warm_start import start_from
 from reform_pl.utils.errors import UserError
@@ -59,12 +61,15 @@ class Job:
 def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None = None) -> Job:
     """`began_on` is the record of the data that must be found, where no checkpoint has one."""
     folder, suite = RunFolder.of(settings), suite_for(settings.env, settings.task)
+    plugins_of(settings)  # A further rank has not imported them yet.
     checkpoint = read_checkpoint(folder.checkpoint) if folder.checkpoint.exists() else {}
     earlier, first_step = checkpoint.get("run", {}), checkpoint.get("global_step", 0)
     if checkpoint:
         _check_has_steps_left(with_steps(settings, earlier["data"]), checkpoint)
         log.info("Continuing %s from update %s.", folder.path, f"{first_step:,}")
     simulator = suite.simulator(settings.data)
+    if settings.callbacks and hardware.ranks > 1:
+        raise UserError("Only rank 0 evaluates, so callbacks need a single process: device.ranks=1.")
     if settings.online.steps:
         _check_can_fine_tune(settings, hardware, simulator)
     spaces = _spaces(settings, simulator)
@@ -84,7 +89,7 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
         logged = (training.observation_shape, training.cameras.parts if training.cameras else None, training.schema)
         simulator = seeing_as_logged(simulator, spaces, *logged, settings.env.observation_keys)
 
-    speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs}
+    speed = {"compile": settings.compile, "cuda_graphs": settings.device.cuda_graphs, **makers(settings)}
     if checkpoint:
         agent = agent_class(settings).from_checkpoint(checkpoint, **speed)
         schema = agent.preprocessor.schema  # Stages must unwrap the angles that the weights were learned with.

@@ -34,6 +34,9 @@ class EventsLogger(TensorBoardLogger):
         image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
         self.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """See `describe_run`."""
+
     def save(self) -> None:
         """The base class would write hparams.yaml, which config.yaml makes redundant."""
 

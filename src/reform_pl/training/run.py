@@ -11,11 +11,13 @@ from omegaconf import DictConfig
 from reform_pl.data.formats.opening import matching_paths
 from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.rollouts import describe_scores
-from reform_pl.runs.cli import is_stacked, report_failure
+from reform_pl.runs.cli import is_stacked, report_failure, wants_scores
+from reform_pl.runs.code import with_its_code
 from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
 from reform_pl.runs.identity import agent_options, learning_settings
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
+from reform_pl.training.assembling import check_parts
 from reform_pl.training.fitting import Trained, fit, prepare_rank
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.job import Job, load_data, prepare, with_steps
@@ -31,17 +33,27 @@ log = logging.getLogger(__name__)
 Result = dict[str, Any]
 
 
-def run(config: DictConfig) -> TrainSettings | None:
-    """What `python -m reform_pl.train` does for each job. The stacked launcher gets its settings, to train it later."""
+def run(config: DictConfig) -> TrainSettings | float | None:
+    """What `python -m reform_pl.train` does for each job. It gives the job's score, for a sweeper such as Optuna's.
+
+    The stacked launcher gets its settings instead, to train it later.
+    """
     command = Command.of(config)
     settings = as_begun(with_its_source(resolve_settings(config, command), command), command)
     if settings.dry_run:
         print(describe_job(settings))
-    elif is_stacked():
-        return settings
-    else:
-        train(settings)
-    return None
+        return None
+    if wants_scores() and not (
+        settings.eval.episodes and suite_for(settings.env, settings.task).simulator(settings.data)
+    ):
+        raise UserError("This sweeper needs a score from each run, so give it a simulator and eval.episodes above 0.")
+    return settings if is_stacked() else score_of(settings, train(settings), wants_scores())
+
+
+def score_of(settings: TrainSettings, result: Result, is_needed: bool) -> float | None:
+    if (score := result["eval"].get(settings.score)) is None and is_needed:
+        raise UserError(f"This environment gives no {settings.score}. Use score=return_mean.")
+    return score
 
 
 def train(settings: TrainSettings) -> Result:
@@ -67,7 +79,7 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
         hardware = None
         for place, settings in enumerate(stack):
             with report_failure(settings.run_dir):
-                agent_options(settings)
+                _check_settings(settings)
                 if not hardware:
                     hardware = Hardware(settings.device, settings.model.batch_size)
                     held.enter_context(hardware.configured())
@@ -87,16 +99,25 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
 
 def describe_job(settings: TrainSettings) -> str:
     """One line on what `train` would find, after the same checks of the settings. Nothing is written."""
-    _checked_hardware(settings)
+    hardware = _checked_hardware(settings)
     (folder := RunFolder.of(settings)).check_continues(settings)
+    with_its_code(settings)
     result = folder.read_result()
     state = "finished" if result and _is_finished(settings, result) else "begun" if folder.has_trained else "new"
     updates = Schedule(with_steps(settings, result and result["data"])).last
-    return f"{state:<8} {updates:>10,} updates  {printable(str(folder.path))}"
+    device = f"{hardware.ranks} x " * (hardware.ranks > 1) + f"{hardware.accelerator} in {hardware.precision}"
+    data = suite_for(settings.env, settings.task).describe(settings.data)
+    return printable(f"{state:<8} {updates:>10,} updates  {device}  {data}  {folder.path}")
+
+
+def _check_settings(settings: TrainSettings) -> None:
+    """A mistake in them is found before any folder is made."""
+    agent_options(settings)
+    check_parts(settings)
 
 
 def _checked_hardware(settings: TrainSettings) -> Hardware:
-    agent_options(settings)  # A mistake in them is found before any folder is made.
+    _check_settings(settings)
     return Hardware(settings.device, settings.model.batch_size)
 
 
@@ -107,7 +128,11 @@ def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
         played or suite_for(settings.env, settings.task).simulator(settings.data)
     )
     wanted = with_steps(settings, result["data"]).steps, settings.online.steps
-    return (result["steps"], result.get("online_steps", 0)) == wanted and places[0] == places[1] and is_evaluated
+    reached = result["steps"], result.get("online_steps", 0)
+    if "stopped_short_of" in result:  # Without whatever stopped it, it goes on.
+        is_alike = (stored.callbacks, stored.trainer) == (settings.callbacks, settings.trainer)
+        reached = tuple(result["stopped_short_of"]) if is_alike else ()
+    return reached == wanted and places[0] == places[1] and is_evaluated
 
 
 def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
@@ -115,8 +140,10 @@ def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
     folder = RunFolder.of(settings)
     log.info("Run: %s", folder.path)
     folder.check_continues(settings)
-    result = folder.read_result()
+    settings, result = with_its_code(settings), folder.read_result()
     if result and _is_finished(settings, result):
+        if settings.accept_edits:
+            folder.write_settings(folder.read_settings().model_copy(update={"code": settings.code}))
         if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
             load_data(settings, suite_for(settings.env, settings.task), None, result["data"])
         log.info("This run is already finished. A larger `steps` would extend it.")
@@ -145,17 +172,23 @@ def _complete(job: Job) -> Result:
 
 def _write_result(job: Job, trained: Trained) -> Result:
     settings, online, folder = job.settings, job.settings.online, RunFolder.of(job.settings)
+    learned = learning_settings(settings) | (online.method if online.steps else {})
+    lengths: Result = {"steps": settings.steps, **({"online_steps": online.steps} if online.steps else {})}
+    if trained.last < (schedule := Schedule(settings)).last:
+        log.info("The Trainer was told to stop after update %s.", f"{trained.last:,}")
+        lengths = {"steps": min(trained.last, schedule.offline), "stopped_short_of": [settings.steps, online.steps]}
+        if trained.last > schedule.offline:
+            lengths["online_steps"] = round((trained.last - schedule.offline) / online.updates_per_step)
     result = job.description | {
         "physics": job.simulator and job.simulator.physics(),
         "seed": settings.seed,
-        "steps": settings.steps,
-        **({"online_steps": online.steps} if online.steps else {}),
-        "eval": trained.scores.get(Schedule(settings).last, NOT_EVALUATED),
+        **lengths,
+        "eval": trained.scores.get(trained.last, NOT_EVALUATED),
         "curve": [
             {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
             for step, entry in sorted(trained.scores.items())
         ],
-        "settings": learning_settings(settings) | (online.method if online.steps else {}),
+        "settings": learned | {f"code.{module}": digest for module, digest in (settings.code or {}).items()},
         **({"automatic": settings.from_data} if settings.from_data else {}),
         "device": job.hardware.accelerator,
         "wall_seconds": round(trained.seconds, 1),

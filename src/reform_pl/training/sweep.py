@@ -52,7 +52,11 @@ def stacks_of(jobs: Sequence[TrainSettings], launcher: LauncherSettings) -> list
         key: Any = place
         with suppress(UserError):  # The job will say what is wrong with it.
             shared = {name: one for name, one in identity(job).items() if name not in ("task", "seed")}
-            key = place if job.online.steps else [shared, job.device.model_dump(), job.compile]
+            key = (
+                place
+                if job.online.steps or job.callbacks or job.trainer
+                else [shared, job.device.model_dump(), job.compile]
+            )
         alike.setdefault(json.dumps(key, default=str), []).append(place)
     stacks = []
     for places in alike.values():

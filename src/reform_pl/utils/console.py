@@ -25,6 +25,7 @@ _UNACTIONABLE = (
     r"Grad strides do not match bucket view",
     r".*not in the possible render_modes \(\[\]\)",
     r".*TensorFloat32 tensor cores",
+    r".*The lr scheduler dict contains the key",  # The agent steps its schedulers.
 )
 
 

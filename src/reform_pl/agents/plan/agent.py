@@ -110,6 +110,11 @@ class Plan(Agent):
         reward = self.planner.reward.loss(world, batch.rewards)
         return Losses(total=reward, terms={"reward": reward}, statistics={})
 
+    def on_train_start(self) -> None:
+        if self.trainer.lr_scheduler_configs:
+            raise UserError("algo=plan has a schedule of its own, and would ignore a scheduler.")
+        super().on_train_start()
+
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:  # Of the step alone, so that a run can be extended.
             group["lr"] = self.options.lr / (1 + self.global_step / _RATE_HALVES_AT)

@@ -4,10 +4,11 @@ import logging
 from pathlib import Path
 
 from reform_pl.data.formats.opening import existing_path
+from reform_pl.data.transitions import joined
 from reform_pl.envs.ogbench.ant import latest_revision
 from reform_pl.envs.ogbench.collecting import PUBLISHED_EPISODES, cached_path, can_collect, collect, validation_path
 from reform_pl.envs.ogbench.env import FRAME_STACK, TASKS, OGBenchTask
-from reform_pl.envs.ogbench.files import read_ogbench, read_origin
+from reform_pl.envs.ogbench.files import read_ogbench, read_origin, shards_in
 from reform_pl.envs.ogbench.oracles import EPISODE_ROWS
 from reform_pl.envs.settings import DataSettings, EnvSettings
 from reform_pl.envs.simulator import Simulator
@@ -40,13 +41,20 @@ class OGBenchSuite(Suite):
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("ogbench", self.problem.env_id)
 
+    def describe(self, data: DataSettings) -> str:
+        if data.paths or data.source == "collect" or self.official_path(data).exists():
+            return super().describe(data)
+        otherwise = ", or else collected data" * (data.source == "auto" and can_collect(self.problem))
+        return f"official data to be downloaded{otherwise}"
+
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         path = existing_path(data.single_path) if data.single_path else self._find(data, began_on)
-        transitions = self._stacked(read_ogbench(path, self.problem))
-        made_by = read_origin(path)
+        files = shards_in(path) if path.is_dir() else [path]
+        transitions = self._stacked(joined([read_ogbench(file, self.problem) for file in files]))
+        made_by = read_origin(files[0])
         physics, revision = (physics_of(made_by["mujoco"]), made_by["revision"]) if made_by else (None, None)
         origin: Origin = "file" if data.path else "collected" if physics else "official"
-        beside = validation_path(path)
+        beside = validation_path(files[0])  # A few batches are drawn from it, so one shard's is enough.
         validation = self._stacked(read_ogbench(beside, self.problem)) if beside.exists() else None
 
         solved = int((transitions.masks == 0).sum())

@@ -57,7 +57,7 @@ class Figures:
         figure, axes = self._bar_panels(len(self.summary["by_env"]), 4)
         for panel, (env, entries) in zip(axes, self.summary["by_env"].items(), strict=True):
             self._bars(panel, entries, "iqm", env)
-            panel.set_xlabel("IQM of the normalised score")
+            panel.set_xlabel(f"IQM of the {self.grid.score_name}")
         return figure
 
     def improvement(self) -> Figure:
@@ -76,8 +76,8 @@ class Figures:
                 curve = statistics.estimate(partial(statistics.profile, thresholds=_THRESHOLDS), list(scores.values()))
                 self._band(panel, method, _THRESHOLDS, *curve)
             panel.set(title=f"{quality.capitalize()} data", xlim=(0, 1), ylim=(-0.02, 1.02))
-            panel.set(xlabel="Normalised score", ylabel="Fraction of runs above it")
-        return self._with_schema(figure)
+            panel.set(xlabel=self.grid.score_name.capitalize(), ylabel="Fraction of runs above it")
+        return self._with_legend(figure)
 
     def curves(self, measure: str, label: str) -> Figure | None:
         lines = {
@@ -95,7 +95,7 @@ class Figures:
             axis = "Environment steps" if online else "Updates"
             panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel=axis, ylabel=label)
             panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
-        return self._with_schema(figure)
+        return self._with_legend(figure)
 
     def _bar_panels(self, count: int, most_columns: int) -> tuple[Figure, list[Axes]]:
         label_width = 0.065 * min(max(map(len, self.styles)), 32)
@@ -113,7 +113,7 @@ class Figures:
         panel.plot(x, middle, marker="." if marked else None, **self.styles[method])
         panel.fill_between(x, low, high, color=self.styles[method]["color"], alpha=0.15, linewidth=0)
 
-    def _with_schema(self, figure: Figure) -> Figure:
+    def _with_legend(self, figure: Figure) -> Figure:
         labels = list(map(_wrapped, self.styles))
         columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.6 + 0.07 * min(max(map(len, labels)), 32)))))
         figure.set_figheight(figure.get_figheight() + 0.2 * self._label_lines * -(-len(labels) // columns))

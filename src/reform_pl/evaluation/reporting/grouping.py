@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field, field_validator
 
 from reform_pl.runs.folder import read_result
 from reform_pl.storage.files import walk_folders
-from reform_pl.utils.errors import UserError, printable
+from reform_pl.utils.errors import UserError, abridged, printable
 from reform_pl.utils.validation import Checked, Count, Fraction
 
 T = TypeVar("T")
@@ -134,6 +134,11 @@ class Grid:
 
     cells: dict[Task, dict[str, list[Run]]]
     duplicates: list[str]
+    metric: str = "normalized"  # Or "success": what the aggregates are of.
+
+    @property
+    def score_name(self) -> str:
+        return "success rate" if self.metric == "success" else "normalised score"
 
     @property
     def methods(self) -> list[str]:
@@ -153,9 +158,12 @@ class Grid:
         pooled = np.concatenate(list(returns.values()))
         return {method: (values - pooled.min()) / np.ptp(pooled) for method, values in returns.items()}
 
+    def successes(self, task: Task) -> dict[str, np.ndarray]:
+        return {method: np.array([run.eval.success for run in runs]) for method, runs in self.cells[task].items()}
+
     def scores(self, tasks: Iterable[Task]) -> dict[str, dict[Task, np.ndarray]]:
-        """Normalised scores by method, for those of `tasks` that the method has runs on."""
-        rows = {task: self.normalized(task) for task in tasks}
+        """Scores from 0 to 1 by method, for those of `tasks` that the method has runs on."""
+        rows = {task: self.successes(task) if self.metric == "success" else self.normalized(task) for task in tasks}
         by_method = {m: {task: row[m] for task, row in rows.items() if m in row} for m in self.methods}
         return {method: scores for method, scores in by_method.items() if scores}
 
@@ -172,7 +180,9 @@ class Grid:
         return holes
 
 
-def arrange(runs: list[Run]) -> Grid:
+def arrange(runs: list[Run], metric: str = "normalized") -> Grid:
+    if metric == "success" and (without := sorted({run.env for run in runs if run.eval.success is None})):
+        raise UserError(f"metric=success needs a success rate, and {abridged(without)} has none. Leave those runs out.")
     tasks = _tasks(runs)
     methods = _methods(runs, tasks)
     cells: dict[Task, dict[str, list[Run]]] = {task: {} for task in sorted(set(tasks.values()))}
@@ -183,7 +193,7 @@ def arrange(runs: list[Run]) -> Grid:
             duplicates.append(f"{run.folder} repeats {twin.folder}")
         else:
             cell.append(run)
-    return Grid(cells, duplicates)
+    return Grid(cells, duplicates, metric)
 
 
 def _tasks(runs: list[Run]) -> dict[str, Task]:
@@ -207,7 +217,9 @@ def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
     several_sources = len({task.source for task in tasks.values()}) > 1
     methods = {}
     for (algo, source), group in group_by(runs, lambda run: (run.algo, tasks[run.folder].source)).items():
-        everywhere = _differing(group) - _PER_TASK_SETTINGS
+        # A method may be tuned for each environment, in any of its settings.
+        by_env = group_by(group, lambda run: run.env).values()
+        everywhere = set[str]().union(*map(_differing, by_env)) - _PER_TASK_SETTINGS
         for alike in _same_task_and(group, everywhere):
             keys = sorted(everywhere | _differing(alike))
             several_datasets = len({tasks[run.folder] for run in alike}) > 1

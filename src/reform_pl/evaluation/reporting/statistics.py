@@ -82,6 +82,7 @@ def tasks_by_quality(grid: Grid) -> dict[str, list[Task]]:
 def summarize(grid: Grid, found: Gathered) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
+        "metric": grid.metric,
         "runs": len(found.runs) - len(grid.duplicates),
         "overall": _aggregates(grid, list(grid.cells)),
         "by_quality": {name: _aggregates(grid, tasks) for name, tasks in tasks_by_quality(grid).items()},
@@ -93,7 +94,7 @@ def summarize(grid: Grid, found: Gathered) -> dict[str, Any]:
             "unreadable": found.unreadable,
             "unevaluated": found.unevaluated,
             "duplicate": grid.duplicates,
-            "tied": [str(task) for task in grid.cells if grid.is_tied(task)],
+            "tied": [str(task) for task in grid.cells if grid.metric == "normalized" and grid.is_tied(task)],
         },
     }
 

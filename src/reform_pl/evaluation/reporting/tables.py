@@ -33,13 +33,28 @@ class Table:
     def header(self) -> list[str]:
         return [*_LABELS, *self.methods]
 
+    @property
+    def means(self) -> dict[str, Cell]:
+        """Over the tasks. A mean over only some of them would flatter the method that missed the hard ones."""
+        rows = list(self.rows.values())
+        whole = [method for method in self.methods if len(rows) > 1 and all(method in row for row in rows)]
+        return (
+            _cells({method: np.mean([row[method].mean for row in rows], keepdims=True) for method in whole})
+            if whole
+            else {}
+        )
+
+    def labelled_rows(self) -> list[tuple[list[str], dict[str, Cell]]]:
+        rows = [([task.env, str(task.number), task.data], row) for task, row in self.rows.items()]
+        return rows + ([(["mean", "", ""], self.means)] if self.means else [])
+
     def text_rows(self, plus_minus: str = " ± ") -> list[tuple[list[str], list[tuple[str, bool]]]]:
         """For each task, its labels and then (text, bold) for each method."""
         lines = []
-        for task, row in self.rows.items():
+        for labels, row in self.labelled_rows():
             digits = 1 if self.name != "return" or max(abs(cell.mean) for cell in row.values()) >= 10 else 3
             cells = [_text(row.get(method), digits, plus_minus) for method in self.methods]
-            lines.append(([task.env, str(task.number), task.data], cells))
+            lines.append((labels, cells))
         return lines
 
     def markdown(self) -> str:

@@ -26,11 +26,15 @@ _PROBLEMS = {
     "duplicate": "Repeated runs, left out",
     "tied": f"Tasks on which all runs have one return, scored {TIED_SCORE}",
 }
+_METRIC_NOTES = {
+    "normalized": "The aggregates are of normalised scores. Such a score scales a run's mean return between the worst "
+    "and the best run of this report on the same task, so it cannot be compared with another report's or the paper's.",
+    "success": "The aggregates are of success rates, from 0 to 1.",
+}
 _METHOD_NOTE = (
-    "A normalised score scales a run's mean return between the worst and the best run of this report on the same task, "
-    "so it cannot be compared with another report's or the paper's. Intervals are 95% bootstraps over the runs of each "
-    "task; with one seed they have no width. Tables and curves give mean ± deviation over seeds; bold is within 5% of "
-    "the best."
+    "Intervals are 95% bootstraps over the runs of each task; with one seed they have no width. Tables and curves give "
+    "mean ± deviation over seeds; bold is within 5% of the best. A table's last row is the mean over its tasks, for "
+    "the methods that ran on all of them."
 )
 _MOST_LISTED = 10
 
@@ -43,7 +47,7 @@ def write_report(settings: ReportSettings) -> None:
         others += [f"{name}: no rollouts" for name in found.unevaluated]
         searched = ", ".join(map(str, roots))
         raise UserError("\n  ".join([f"No finished, evaluated run was found under {searched}.", *others[:4]]))
-    grid = arrange(found.runs)
+    grid = arrange(found.runs, settings.metric)
     summary, tables = summarize(grid, found), build_tables(grid)
     problems = {_PROBLEMS[kind]: entries for kind, entries in summary["problems"].items() if entries}
 
@@ -71,6 +75,7 @@ def write_report(settings: ReportSettings) -> None:
 def _headline(grid: Grid, summary: dict[str, Any]) -> str:
     sources = ", ".join(sorted({task.source for task in grid.cells}))
     line = f"Runs: {summary['runs']}. Methods: {len(grid.methods)}. Tasks: {len(grid.cells)}. Data: {sources}."
+    line += f" Aggregates of the {grid.score_name}."
     if any(entry["tasks"] < len(grid.cells) for entry in summary["overall"].values()):
         line += " The methods ran on different tasks, so their aggregates are not directly comparable."
     return line
@@ -90,7 +95,7 @@ def _page(
     source = resources.files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     return jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         headline=_headline(grid, summary),
-        method_note=_METHOD_NOTE,
+        method_note=f"{_METRIC_NOTES[grid.metric]} {_METHOD_NOTE}",
         problems=problems,
         overall=_overall(summary),
         images=images,

@@ -158,7 +158,7 @@ def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool
         threads = torch.get_num_threads()
         watch = _Stopwatch(rounds, settings.seconds, settings.updates, threads)
         callbacks = [ProgressBar(lambda _: False), watch]
-        trainer = hardware.trainer(10**9, callbacks, EventsLogger(Path(folder), 0), _LOG_EVERY)
+        trainer = hardware.trainer(10**9, callbacks, [EventsLogger(Path(folder), 0)], _LOG_EVERY, {})
         trainer.fit(agent, datamodule=data)
     if not rounds:
         return watch.first_update

@@ -15,12 +15,14 @@ from lightning.pytorch.utilities import move_data_to_device
 from reform_pl.agents import Agent
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.rollouts import MOST_ENVS, Rollouts
-from reform_pl.runs.settings import EvalSettings
+from reform_pl.runs.code import plugins_of
+from reform_pl.runs.settings import ADAM, TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.training.checkpointing import looks_every
 from reform_pl.training.evaluator import Curve, Played, play
-from reform_pl.training.fitting import Trained, start_reporting
+from reform_pl.training.fitting import Trained, keep_stages
 from reform_pl.training.job import Job
+from reform_pl.training.loggers import Loggers
 from reform_pl.training.stacking.inputs import Feed
 from reform_pl.training.stacking.state import RunState
 from reform_pl.utils.threads import torch_threads
@@ -38,6 +40,10 @@ def why_alone(job: Job) -> str | None:
     agent, kind = job.agent, type(job.agent)
     if job.settings.online.steps:
         return "it fine-tunes online"
+    if job.settings.callbacks or job.settings.trainer:
+        return "its callbacks or flags need a Trainer"
+    if job.settings.optimizer != ADAM or job.settings.scheduler:
+        return "a stack knows only Adam, at a constant rate"
     if job.hardware.ranks > 1 or job.hardware.accelerator == "mps":
         return "stacks need one CPU process or one CUDA GPU"
     if len(agent.preprocessor.observation_shape) > 1:
@@ -57,7 +63,8 @@ class _NoTrainer:
 class Member:
     def __init__(self, job: Job) -> None:
         self.job, self.agent, self.step, self.data = job, job.agent, job.first_step, job.datamodule()
-        self.data.agent, self.logger = job.agent, start_reporting(job)
+        self.data.agent, self.logger = job.agent, Loggers(job.settings, job.first_step)
+        keep_stages(job)
         self.curve = Curve(job, self.data, self.logger)
         self.schedule = self.curve.schedule
         self.looks_every = looks_every(job.hardware.device, job.settings.log.every)
@@ -84,7 +91,7 @@ class Member:
 
     @property
     def trained(self) -> Trained:
-        return Trained(self.curve.scores, time.monotonic() - self._started)
+        return Trained(self.curve.scores, time.monotonic() - self._started, self.step)
 
     def checkpoint(self) -> dict[str, Any]:
         """In Lightning's format, and a copy, so that it can be written while training goes on."""
@@ -115,8 +122,7 @@ class Member:
             self.curve.validate(self.agent, self.step)
         if self.curve.episodes:
             torch.save(self.checkpoint() | {"optimizer_states": []}, content := io.BytesIO())
-            task = (type(self.agent), content.getvalue(), self.job.simulator, self.job.settings.eval, cores)
-            self.playing = self.step, submit(_play, *task)
+            self.playing = self.step, submit(_play, self.job.settings, content.getvalue(), self.job.simulator, cores)
 
     def take_scores(self) -> None:
         """Waits for the rollouts, and raises whatever they did."""
@@ -125,8 +131,9 @@ class Member:
             self.curve.add(step, future.result(), f" of task {settings.task}, seed {settings.seed}")
 
 
-def _play(kind: type[Agent], checkpoint: bytes, simulator: Simulator, settings: EvalSettings, cores: int) -> Played:
-    agent = kind.from_checkpoint(torch.load(io.BytesIO(checkpoint), weights_only=True))
+def _play(run: TrainSettings, checkpoint: bytes, simulator: Simulator, cores: int) -> Played:
+    plugins_of(run)
+    agent, settings = Agent.from_checkpoint(torch.load(io.BytesIO(checkpoint), weights_only=True)), run.eval
     envs = settings.envs or (None if cores == 1 else min(2 * cores, MOST_ENVS))
     rollouts = Rollouts(simulator, settings.episodes, envs, cores)
     with closing(rollouts), torch_threads(1), redirect_stderr(io.StringIO()):  # Many progress bars would be a mess.

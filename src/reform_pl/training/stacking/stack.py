@@ -45,9 +45,8 @@ def train_together(jobs: Sequence[Job]) -> Outcomes:
     with ExitStack() as held:
         signals = held.enter_context(StopSignals())
         for job in jobs:
-            member = Member(job)
-            held.callback(member.logger.finalize, "stopped")
             try:
+                held.callback((member := Member(job)).logger.close, "failed")
                 member.set_up()
                 _join_a_stack(member, stacks)
             except UserError as error:
@@ -209,7 +208,7 @@ class Stack:
     def _leave(self, member: Member, outcome: Trained | Exception) -> tuple[Job, Trained | Exception]:
         self._finish_writing()
         self.members.remove(member)
-        member.logger.finalize("stopped")
+        member.logger.close("success" if isinstance(outcome, Trained) else "failed")
         return member.job, outcome
 
 

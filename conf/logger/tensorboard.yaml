@@ -1,0 +1,2 @@
+# TensorBoard's events are always written. Any other logger comes beside them.
+{}
