@@ -1,9 +1,13 @@
+import shutil
+
 import numpy as np
 import ogbench
 import pytest
 from ogbench.relabel_utils import relabel_dataset
+from support import QUICK, refusal, result_of, settings_for, succeeds
 
 from reform_pl import UserError, load_transitions
+from reform_pl.data.transitions import joined
 from reform_pl.envs.ogbench.env import make_ogbench
 
 
@@ -65,3 +69,32 @@ def test_a_bad_file_is_refused_with_the_cause(cube_file, tmp_path, change, cause
     np.savez(tmp_path / "bad.npz", **change(dict(np.load(cube_file))))
     with pytest.raises(UserError, match=cause):
         load_transitions(tmp_path / "bad.npz", ogbench_id="cube-single-noisy-v0")
+
+
+def test_a_folder_of_shards(cube_file, tmp_path):
+    (folder := tmp_path / "shards").mkdir()
+    train = ["train", *QUICK, "env=ogbench", "env.id=cube-single-noisy-singletask-task2-v0", f"data.path={folder}"]
+    assert "no .npz file" in refusal(*train, f"run_dir={tmp_path}/run")
+    for shard in ("000", "001", "000-val"):
+        shutil.copy(cube_file, folder / f"cube-single-noisy-v0-{shard}.npz")
+    succeeds(*train, f"run_dir={tmp_path}/run")
+    one = load_transitions(cube_file, task=2)
+    assert result_of(tmp_path / "run")["data"]["sha256"] == joined([one, one]).checksum()
+
+    shutil.copy(cube_file, folder / "cube-single-play-v0.npz")
+    assert "several datasets" in refusal(*train, f"run_dir={tmp_path}/other")
+
+
+@pytest.mark.parametrize(
+    ("env_id", "alpha", "q_agg"),
+    [
+        ("puzzle-3x3-play-singletask-task2-v0", 1000, "mean"),
+        ("visual-puzzle-3x3-play-singletask-task2-v0", 300, "mean"),
+        ("antmaze-giant-navigate-singletask-task1-v0", 10, "min"),
+        ("pointmaze-large-navigate-singletask-task1-v0", None, "mean"),
+    ],
+)
+def test_fqls_published_alphas(env_id, alpha, q_agg):
+    options = [settings_for("env=ogbench", f"env.id={env_id}", f"algo=fql-{size}").algo.options for size in "sml"]
+    assert [one["alpha"] for one in options] == ([alpha / 10, alpha, 10 * alpha] if alpha else [None] * 3)
+    assert options[1]["q_agg"] == q_agg

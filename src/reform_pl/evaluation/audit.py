@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from reform_pl.agents import Agent, Batch
+from reform_pl.agents.losses import as_draw
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.cameras import unpack
 from reform_pl.data.returns import possible_returns
@@ -133,7 +134,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]."""
     size, observations = len(nearby), agent.preprocessor.encode_observations(batch.observations)
-    noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng)
+    noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng) | {"step": as_draw(0, rng)}
     logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
     actions = {"policy": agent.act_on_logged(batch.observations, noise), "data": logged}
     measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
@@ -142,7 +143,8 @@ def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: t
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)
-    if (distill := agent.objective(batch, draws)[1].get("loss/distill")) is not None:
+    losses = {} if agent.uses_next_actions else agent.objective(batch, draws)[1]
+    if (distill := losses.get("loss/distill")) is not None:
         measured["distill"] = distill.expand(size)
     return measured
 

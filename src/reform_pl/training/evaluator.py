@@ -93,13 +93,15 @@ class Evaluator(Callback):
     def __init__(self, curve: Curve, rollouts: Rollouts | None, signals: StopSignals, theirs: list[Callback]) -> None:
         self.curve, self.rollouts, self.signals, self.theirs = curve, rollouts, signals, theirs
         self._stored: dict[str, Any] = {}
+        self._told = 0  # The last update whose evaluation their states have taken in.
 
     def on_save_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
         if self.theirs:
             checkpoint["metrics"] = {name: float(value) for name, value in trainer.callback_metrics.items()}
+            checkpoint["validated_at"] = self._told
 
     def on_load_checkpoint(self, trainer: Trainer, agent: Any, checkpoint: dict[str, Any]) -> None:
-        self._stored = checkpoint.get("metrics", {})
+        self._stored, self._told = checkpoint.get("metrics", {}), checkpoint.get("validated_at", 0)
 
     def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
         if self.curve.is_owed:
@@ -109,13 +111,15 @@ class Evaluator(Callback):
             self.curve.log_against_env_steps()
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
-        # Their states were saved before this update's evaluation.
-        if self.theirs and (step := self.curve.first_step) and self.curve.schedule.evaluates_at(step):
+        if self.theirs and (step := self.curve.first_step) > self._told and self.curve.schedule.evaluates_at(step):
             self._tell(trainer, agent, self._stored | self.curve.validate(agent, step, logs=False))
 
     def on_train_batch_end(self, trainer: Trainer, agent: Any, *_: Any) -> None:
         if self.curve.schedule.evaluates_at(trainer.global_step):
             self._tell(trainer, agent, self._evaluate(agent, trainer.global_step))
+            # A checkpoint cannot hold their wish to stop. From the earlier one they would come to it again.
+            if self.theirs and not trainer.should_stop and not agent.stepper.skipped_in_a_row:
+                trainer.save_checkpoint(self.curve.schedule.folder.checkpoint, weights_only=False)
 
     def on_train_end(self, trainer: Trainer, agent: Any) -> None:
         if not self.curve.schedule.evaluates_at(trainer.global_step):  # It was stopped early.
@@ -128,7 +132,7 @@ class Evaluator(Callback):
                 self.curve.add(step, play(agent, self.rollouts, self.curve.schedule.settings.eval.video))
         return losses
 
-    def _tell(self, trainer: Trainer, agent: Agent, losses: dict[str, float]) -> None:
+    def _tell(self, trainer: Trainer, agent: Any, losses: dict[str, float]) -> None:
         metrics = losses | self.curve.scalars(trainer.global_step)
         trainer.callback_metrics.update({name: torch.tensor(value) for name, value in metrics.items()})
         for hook in (
@@ -139,3 +143,4 @@ class Evaluator(Callback):
         ):
             for callback in self.theirs:
                 getattr(callback, hook)(trainer, agent)
+        self._told = trainer.global_step

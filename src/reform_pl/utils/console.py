@@ -25,6 +25,8 @@ _UNACTIONABLE = (
     r"Grad strides do not match bucket view",
     r".*not in the possible render_modes \(\[\]\)",
     r".*TensorFloat32 tensor cores",
+    r"Be aware that when using `ckpt_path`, callbacks",  # They may change between starts.
+    r"Checkpoint directory .* exists and is not empty",
     r".*The lr scheduler dict contains the key",  # The agent steps its schedulers.
 )
 

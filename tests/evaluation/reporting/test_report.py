@@ -25,8 +25,8 @@ def add(tmp_path):
 
 @pytest.fixture
 def report(tmp_path):
-    def report():
-        succeeds("report", f"runs={tmp_path}/runs", f"out={tmp_path}/out")
+    def report(*more):
+        succeeds("report", f"runs={tmp_path}/runs", f"out={tmp_path}/out", *more)
         return json.loads((tmp_path / "out" / "summary.json").read_text())
 
     return report
@@ -48,7 +48,8 @@ def test_a_report_worked_out_by_hand(add, report, tmp_path):
     assert not any(summary["problems"].values())
     out = tmp_path / "out"
     rows = [[cell.strip() for cell in line.split("|")[4:6]] for line in (out / "return.md").read_text().splitlines()]
-    assert rows[2:] == [["**-110.0 ± 10.0**", "-170.0 ± 30.0"], ["**-50.0 ± 2.0**", "**-52.0 ± 8.0**"]]
+    assert rows[4:] == [["**-80.0**", "-111.0"]]
+    assert rows[2:4] == [["**-110.0 ± 10.0**", "-170.0 ± 30.0"], ["**-50.0 ± 2.0**", "**-52.0 ± 8.0**"]]
     assert r"$\mathbf{90.0 \pm 10.0}$ & $30.0 \pm 30.0$" in (out / "normalized.tex").read_text()
     page = (out / "index.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.png"))) == 5
@@ -131,3 +132,31 @@ def test_nothing_to_report(tmp_path):
     assert "absent is not a folder" in refusal("report", f"runs=[{tmp_path},{tmp_path}/absent]")
     assert "No finished" in refusal("report", f"runs={tmp_path}", f"out={tmp_path}/out")
     assert "not a folder" in refusal("report", f"runs={tmp_path}/absent")
+
+
+def test_success_is_aggregated_unscaled(add, report, tmp_path):
+    for algo, success in (("reform", 0.9), ("fql", 0.88)):
+        for task in (1, 2):
+            add(algo, 0, task=task, eval={"success": success, "return_mean": success})
+    assert {name: entry["iqm"] for name, entry in report()["overall"].items()} == {"reform": 1, "fql": 0}
+    found = report("metric=success")
+    assert {name: entry["iqm"] for name, entry in found["overall"].items()} == {"reform": 0.9, "fql": 0.88}
+    assert found["metric"] == "success" and "success rates" in (tmp_path / "out" / "index.html").read_text()
+
+    add("bc", 0, env="pendulum", eval={"return_mean": -100})
+    assert "pendulum has none" in refusal("report", f"runs={tmp_path}/runs", f"out={tmp_path}/out", "metric=success")
+
+
+def test_a_method_that_missed_a_task_has_no_mean(add, report, tmp_path):
+    for algo, task in (("reform", 1), ("reform", 2), ("fql", 1)):
+        add(algo, -10 * task, task=task)
+    report()
+    last = (tmp_path / "out" / "return.md").read_text().splitlines()[-1]
+    assert [cell.strip() for cell in last.split("|")[1:-1]] == ["mean", "", "", "**-15.0**", "-"]
+
+
+def test_any_setting_may_differ_between_environments(add, report):
+    for env, discount in (("scene-noisy", 0.99), ("antmaze-large-noisy", 0.995)):
+        for lr in (1, 2):
+            add("qam", -lr, env=env, settings={"algo.discount": discount, "algo.chunk": len(env), "model.lr": lr})
+    assert {name: entry["tasks"] for name, entry in report()["overall"].items()} == {"qam (lr=1)": 2, "qam (lr=2)": 2}
