@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from lightning import Trainer
 
-from reform_pl import Transitions
+from reform_pl import Transitions, TransitionsDataModule
 from reform_pl.runs.cli import CONF_DIR
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.resolve import resolve_settings
@@ -84,6 +84,12 @@ def agent_for(algo, data, *overrides):
     """A tiny, uncompiled agent as its config describes it, but without chunks unless they are asked for."""
     settings = settings_for(f"algo={algo}", *TINY, "algo.chunk=1", *overrides)
     return agent_class(settings).from_data(data, compile=False, **agent_options(settings))
+
+
+def inputs_for(agent, data, size=8):
+    """A batch and its draws, for an update that trains every network."""
+    (module := TransitionsDataModule(data, batch_size=size)).agent = agent
+    return agent.with_draws(next(iter(module.train_dataloader())), torch.Generator().manual_seed(0), 1)
 
 
 def plain_trainer(steps, **options):

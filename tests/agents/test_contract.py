@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import ALGOS, agent_for, assert_identical, plain_trainer, random_transitions
+from support import ALGOS, agent_for, inputs_for, assert_identical, plain_trainer, random_transitions
 
 from reform_pl import Policy, TransitionsDataModule, load_policy
 
@@ -39,8 +39,7 @@ def test_it_trains_resumes_reloads_and_acts(algo, tmp_path):
 @pytest.mark.parametrize("algo", ALGOS)
 def test_its_losses_compile_as_one_graph(algo):
     agent = agent_for(algo, DATA)
-    batch = next(iter(TransitionsDataModule(DATA, batch_size=8).train_dataloader()))
-    draws = agent.draw(8, torch.Generator().manual_seed(0))
+    batch, draws = inputs_for(agent, DATA)
     torch.compiler.reset()
     # Graph breaks arise while tracing. Code generation is slow, and test_reference.py covers it.
     compiled = torch.compile(agent.objective, fullgraph=True, backend="eager")

@@ -8,6 +8,7 @@ from support import (
     agent_for,
     checkpoint_of,
     flat_log,
+    inputs_for,
     plain_trainer,
     random_transitions,
     succeeds,
@@ -40,8 +41,9 @@ def first_batch():
 def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
     agent, trainer = agent_for(algo, DATA), plain_trainer(1)
     trainer.fit(agent, TransitionsDataModule(DATA, batch_size=8))
+    batch = inputs_for(agent, DATA)[0]
     with Operations() as operations:
-        agent.training_step(first_batch(), 0)
+        agent.training_step(batch, 0)
     waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
     assert len(operations.seen) > 20
     assert [operation for operation in operations.seen if waits & set(operation.tags)] == []
@@ -49,9 +51,10 @@ def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
 
 @pytest.mark.parametrize("algo", ALGOS)
 def test_losses_and_actions_follow_the_weights_to_their_device(algo):
-    agent, rng = agent_for(algo, DATA).to("meta"), torch.Generator()
-    batch = Batch(*(tensor.to("meta") for tensor in first_batch().tensors))
-    _, scalars = agent.objective(batch, {name: draw.to("meta") for name, draw in agent.draw(8, rng).items()})
+    agent, rng = agent_for(algo, DATA), torch.Generator()
+    batch, draws = inputs_for(agent, DATA)
+    batch = Batch(*(tensor.to("meta") for tensor in batch.tensors))
+    _, scalars = agent.to("meta").objective(batch, {name: draw.to("meta") for name, draw in draws.items()})
     actions = agent(batch.observations, agent.draw_noise(8, rng).to("meta"))
     assert {tensor.device.type for tensor in (actions, *scalars.values())} == {"meta"}
 

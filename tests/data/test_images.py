@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import ALGOS, QUICK, agent_for, result_of, succeeds
+from support import ALGOS, QUICK, agent_for, inputs_for, result_of, succeeds
 
 from reform_pl import UserError, load_transitions
 from reform_pl.data.sampling import Sampler, random_shift
@@ -48,10 +48,8 @@ def test_half_of_the_batches_are_shifted_and_a_samples_frames_move_together():
 
 @pytest.mark.parametrize("algo", ALGOS)
 def test_every_encoder_gets_a_gradient(algo):
-    data, rng = numbered_frames(), torch.Generator().manual_seed(0)
-    agent = agent_for(algo, data)
-    batch = Sampler(data, CPU).sample(4, rng)
-    agent.objective(batch, agent.draw(4, rng))[0].backward()
+    agent = agent_for(algo, data := numbered_frames())
+    agent.objective(*inputs_for(agent, data, 4))[0].backward()
     encoders = {name: p for name, p in agent.named_parameters() if ".encoder." in name and p.requires_grad}
     networks = {name.split(".")[0] for name, p in agent.named_parameters() if p.requires_grad and p.ndim}
     assert {name.split(".")[0] for name in encoders} == networks - {"reference_flow"}  # It sees no observation.

@@ -19,6 +19,7 @@ from support import (
     checkpoint_of,
     command,
     flat_log,
+    inputs_for,
     plain_trainer,
     random_transitions,
     refusal,
@@ -212,8 +213,7 @@ def test_an_actors_loss_never_trains_a_users_critic(algo, term):
     ours = agent_for(algo, DATA)
     kind = type("Own", (type(ours),), {"make_critic": lambda _: variants.Careless(5)})
     agent = kind.from_data(DATA, **ours.options.model_dump())
-    (data := TransitionsDataModule(DATA, batch_size=8)).agent = agent
-    batch, draws = agent.with_draws(next(iter(data.train_dataloader())), torch.Generator(), 1)
+    batch, draws = inputs_for(agent, DATA)
     agent.losses(agent.preprocessor.encode_batch(batch), draws).terms[term].backward()
     trained = {name.partition(".")[0] for name, weight in agent.named_parameters() if weight.grad is not None}
     assert trained and "critic" not in trained
