@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import ALGOS, agent_for, inputs_for, assert_identical, plain_trainer, random_transitions
+from support import ALGOS, agent_for, assert_identical, inputs_for, plain_trainer, random_transitions
 
 from reform_pl import Policy, TransitionsDataModule, load_policy
 

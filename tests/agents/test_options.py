@@ -27,7 +27,7 @@ from support import (
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
-from reform_pl.agents.losses import quantile
+from reform_pl.agents.losses import quantile, validation_losses
 from reform_pl.data.automatic import action_correlation, choose_steps
 from reform_pl.data.returns import logged_returns
 from reform_pl.data.sampling import Sampler
@@ -144,7 +144,7 @@ def test_observation_noise_is_added_in_training_alone(monkeypatch):
     monkeypatch.setattr(agent, "losses", lambda batch, draws: seen.append(batch.observations) or losses(batch, draws))
     batch = Sampler(DATA, torch.device("cpu")).gather(torch.arange(len(DATA)).repeat(20))
     plain_trainer(1).fit(agent, iter([batch]))
-    agent.validation_losses(batch, 0)
+    validation_losses(agent, batch, 0, 1)
     assert_identical(seen[1], agent.preprocessor.encode_observations(batch.observations))
     assert (seen[0] - seen[1]).std() == pytest.approx(0.25, rel=0.05)
 

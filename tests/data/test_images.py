@@ -49,12 +49,13 @@ def test_half_of_the_batches_are_shifted_and_a_samples_frames_move_together():
 @pytest.mark.parametrize("algo", ALGOS)
 def test_every_encoder_gets_a_gradient(algo):
     agent = agent_for(algo, data := numbered_frames())
-    agent.objective(*inputs_for(agent, data, 4))[0].backward()
+    batch, draws = inputs_for(agent, data, 4)
+    agent.objective(batch, draws)[0].backward()
     encoders = {name: p for name, p in agent.named_parameters() if ".encoder." in name and p.requires_grad}
     networks = {name.split(".")[0] for name, p in agent.named_parameters() if p.requires_grad and p.ndim}
     assert {name.split(".")[0] for name in encoders} == networks - {"reference_flow"}  # It sees no observation.
     assert all(p.grad is not None and p.grad.any() for p in encoders.values())
-    assert agent(batch.observations, agent.draw_noise(4, rng)).shape == (4, 1)
+    assert agent(batch.observations, agent.draw_noise(4, torch.Generator())).shape == (4, 1)
 
 
 def test_a_flow_encodes_once_for_all_its_steps():

@@ -68,7 +68,8 @@ def test_every_env_composes_with_every_algo():
         for algo in algos:
             config.algo = algo
             settings = TrainSettings.parse(plain(config))
-            if unpublished := [key for key in ("alpha", "noise_bound") if settings.algo.options.get(key, 1) is None]:
+            keys = ("alpha", "alpha_actor", "noise_bound")
+            if unpublished := [key for key in keys if settings.algo.options.get(key, 1) is None]:
                 with pytest.raises(UserError, match=f"algo.{unpublished[0]}=..."):
                     agent_options(settings)
             else:
