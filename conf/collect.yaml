@@ -12,7 +12,7 @@ out: null
 hydra:
   help:
     header: |
-      Make an OGBench dataset here: cube-single (also visual-), cube-double, scene or antmaze-large.
+      Make an OGBench dataset here: one to four cubes, scene, puzzle-3x3, puzzle-4x4 or antmaze-large.
 
         python -m reform_pl.collect env=scene-noisy episodes=100 out=data
 

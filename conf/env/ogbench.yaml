@@ -1,5 +1,5 @@
 # @package _global_
-# Any other single-task OGBench id: env=ogbench env.id=puzzle-3x3-play-singletask-task2-v0
+# Any other OGBench id: env=ogbench env.id=puzzle-3x3-play-singletask-task2-v0
 env:
   name: ogbench
   suite: ogbench
@@ -14,4 +14,4 @@ env:
   frame_stack: null
   horizon: null
 
-task: null # The id's.
+task: null # The id's: goals, unless it has "singletask".

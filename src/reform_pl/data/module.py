@@ -82,6 +82,8 @@ class TransitionsDataModule(LightningDataModule):
         data, options = self.as_learned(data), getattr(self._agent, "options", None)
         sampler = Sampler(data, device, options.chunk, options.discount) if options else Sampler(data, device)
         sampler.gives_next_actions = getattr(self._agent, "uses_next_actions", False)
+        if sampler.hindsight:
+            sampler.hindsight.for_critics = getattr(self._agent, "uses_rewards", True)
         return sampler
 
     def train_dataloader(self) -> TrainingBatches:

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
 from reform_pl.data.cameras import pack
+from reform_pl.data.hindsight import Hindsight
 from reform_pl.data.transitions import Transitions
 
 SHIFT_PROBABILITY = 0.5
@@ -40,6 +41,7 @@ class Sampler:
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
         self.chunk, self.discount = chunk, discount
         self.gives_next_actions = False
+        self.hindsight = Hindsight(data, self.states, device, chunk, discount) if data.goals else None
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
         self._tickets_up_to, self._tickets = None, 0
         if data.weights is not None:
@@ -53,12 +55,15 @@ class Sampler:
             return theirs if ours.device == theirs.device and torch.equal(ours, theirs) else ours
 
         self.states, self.columns = shared(self.states, other.states), list(map(shared, self.columns, other.columns))
+        if self.hindsight:
+            self.hindsight.states = self.states
 
     def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
         rows = torch.randint(self._tickets or self.size, (size,), generator=rng, device=rng.device)
         if self._tickets_up_to is not None:
             rows = torch.searchsorted(self._tickets_up_to, rows, right=True)
-        return self.gather(rows, shift_with=rng if augment and self.has_images else None)
+        batch = self.gather(rows, shift_with=rng if augment and self.has_images else None)
+        return self.hindsight.relabelled(batch, rows, rng) if self.hindsight else batch
 
     def gather(self, rows: Tensor, shift_with: Generator | None = None) -> Batch:
         batch = self._transitions(rows, shift_with)

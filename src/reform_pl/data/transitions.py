@@ -35,6 +35,7 @@ class Transitions:
     has_rewards: bool = True  # If not, `rewards` is constant.
     weights: np.ndarray | None = field(default=None, repr=False)  # [N]: how often a step is drawn.
     schema: Schema | None = field(default=None, repr=False)  # Of a user's log.
+    goals: bool = False  # See `for_goals`.
 
     def __post_init__(self) -> None:
         per_step = ("state_index", "actions", "rewards", "masks", "episode_ends")
@@ -123,6 +124,15 @@ class Transitions:
             weights=None if self.weights is None else self.weights[rows],
         )
 
+    def for_goals(self) -> Self:
+        """For a policy that is told its goal. Each step costs 1, until the sampler's goal for it is reached."""
+        if self.has_images or self.frame_stack > 1:
+            raise UserError(
+                "task=goals needs a state vector, with no images or stacked frames. data.cameras=[] drops cameras."
+            )
+        ones = np.ones(len(self), np.float32)
+        return replace(self, rewards=-ones, masks=ones, has_rewards=True, goals=True)
+
     def observation_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation of each entry of vector observations, read in blocks."""
         blocks = [self.state_index[rows] for rows in row_blocks(len(self), self.states[0].nbytes)]
@@ -148,15 +158,16 @@ class Transitions:
         if self.cameras:
             parts = self.cameras.parts
             seen = f"[{parts.vector_dim}] and {len(parts.cameras)} x {list(parts.size)} from cameras"
+        rewards = f"rewards from {self.rewards.min():.4g} to {self.rewards.max():.4g}"
         return (
             f"{len(self):,} transitions in {self.episodes:,} episodes; observations {seen}; "
             f"actions [{self.action_dim}] from {self.actions.min():.4g} to {self.actions.max():.4g}; "
-        ) + (f"rewards from {self.rewards.min():.4g} to {self.rewards.max():.4g}" if self.has_rewards else "no rewards")
+        ) + ("its own states as goals" if self.goals else rewards if self.has_rewards else "no rewards")
 
     def require_rewards(self, user: str) -> None:
         if not self.has_rewards:
             raise UserError(
-                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc needs none. "
+                f"The data has no rewards, or none that vary, and {user} needs them. algo=bc and task=goals need none. "
                 "Or give one of:\n"
                 "  data.reward=end               every episode ends in success\n"
                 "  data.reward=success           a column marks success (data.columns.success=NAME)\n"

@@ -40,8 +40,8 @@ class _Graph(nn.Module):
         super().__init__()
         agent, limits = policy.agent, policy.limits and policy.limits.on(torch)
 
-        def act(observation: Tensor, noise: Tensor) -> Tensor:
-            actions = agent.forward(observation, noise)
+        def act(observation: Tensor, noise: Tensor, goal: Tensor | None = None) -> Tensor:
+            actions = agent.forward(observation if goal is None else torch.cat([observation, goal], 1), noise)
             return limited(agent.preprocessor, limits, observation, actions) if limits else actions
 
         self._act, self._order = act, order
@@ -53,6 +53,11 @@ class _Graph(nn.Module):
             images = nn.functional.interpolate(images.permute(0, 3, 1, 2), self._size, mode="bilinear", antialias=True)
             images = images.permute(0, 2, 3, 1)
         return self._act(state if images is None else pack(state, images), noise)
+
+
+class _GraphWithGoal(_Graph):
+    def forward(self, observation: Tensor, noise: Tensor, goal: Tensor | None = None) -> Tensor:
+        return self._act(observation, noise, goal)
 
 
 def is_an_export(path: Path) -> bool:
@@ -74,10 +79,17 @@ def export(
     if not agent.exports:
         raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
     policy = Policy(agent, limits=limits)
+    if policy.knows_when_done:
+        raise UserError(
+            "A plan for goals makes a new table for each goal and world, which no fixed graph can do, so it cannot be "
+            "exported. Use reform_pl.load_policy or reform_pl.serve."
+        )
     observations, noise = _probe_observations(agent.preprocessor), policy.draw_noise(_PROBES, seed=0)
     graph, inputs = _Graph(policy, order), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
     if agent.preprocessor.parts:
         inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.preprocessor.parts.vector_dim)
+    if (goals := np.roll(observations, 1, 0) if agent.preprocessor.takes_goals else None) is not None:
+        graph, inputs["goal"] = _GraphWithGoal(policy, order), torch.tensor(goals)
     about = _metadata(agent) | description
     if order:
         inputs["observation"] = inputs["observation"][:, np.argsort(order)]
@@ -97,7 +109,8 @@ def export(
 
     reach = (agent.preprocessor.action_high - agent.preprocessor.action_low).numpy()[: exported[0].size] / 2
     errors = (
-        np.abs(exported - policy.act(observations, noise=noise)).reshape(_PROBES, -1) / np.where(reach > 0, reach, 1)
+        np.abs(exported - policy.act(observations, noise=noise, goal=goals)).reshape(_PROBES, -1)
+        / np.where(reach > 0, reach, 1)
     ).max(1)
     # Reflection and the choice among candidates are discontinuous, so rounding may tip one probe to the other side.
     error = float(np.sort(errors)[-2])

@@ -49,12 +49,12 @@ class OutOfDistributionCheck:
         # For each camera: a picture, the first state with it, and a count.
         self._repeats: dict[str, tuple[np.ndarray, np.ndarray, int]] = {}
 
-    def refuse_far(self, state: np.ndarray, images: np.ndarray | None, tolerance: float) -> None:
+    def refuse_far(self, state: np.ndarray, images: np.ndarray | None, tolerance: float, whose: str = "") -> None:
         if self.states.size and (excess := _excess(state, self.states, self.widths)).max() > tolerance:
             entry = excess.argmax()
             low, high = self.states[:, entry]
             where = f"{self.entries[entry]} is {state[entry]:.4g}, and in the log from {low:.4g} to {high:.4g}."
-            raise _refusal(f"{where} Are its units and the entries' order the log's?", "raise tolerance")
+            raise _refusal(f"{whose}{where} Are its units and the entries' order the log's?", "raise tolerance")
         if images is None or not self.colours.size:
             return
         is_black, first = _means(images) < _BLACK * self.colours[0], 0

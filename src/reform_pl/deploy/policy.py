@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from reform_pl.agents import Agent
+from reform_pl.agents import Agent, Plan
 from reform_pl.data.schema import Schema
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.deploy.limits import Array, Limits
@@ -20,6 +20,8 @@ from reform_pl.models import Preprocessor, in_eval_mode, on_kernel
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError
+
+Observation = ArrayLike | Mapping[str, Any]
 
 
 class Policy:
@@ -34,13 +36,19 @@ class Policy:
         self._rng.seed()
 
     def act(
-        self, observation: ArrayLike | Mapping[str, Any], seed: int | None = None, *, noise: ArrayLike | None = None
+        self,
+        observation: Observation,
+        seed: int | None = None,
+        *,
+        noise: ArrayLike | None = None,
+        goal: Observation | None = None,
     ) -> np.ndarray:
         """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
 
         With chunks, each action is [chunk, action_dim]: play all of it, then ask again.
         A dict has the log's own names, in any order, and images of any size. The policy is random. A `seed`, or the
         `noise` itself (see `draw_noise`), makes the call repeatable.
+        A run with task=goals needs a `goal`, which is an observation. One may serve a whole batch.
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
@@ -48,19 +56,46 @@ class Policy:
         single = observations.ndim == len(self.agent.preprocessor.observation_shape)
         if single:
             observations = observations[None]
+        inputs = self._with_goal(observations, goal)
         drawn = self._draw(len(observations), seed) if noise is None else self._given(noise, len(observations))
         like = self.agent.preprocessor.action_low
         with torch.inference_mode(), on_kernel(), in_eval_mode(self.agent):
-            actions = self.agent(observations.to(like), drawn.to(like)).float().numpy(force=True)
+            actions = self.agent(inputs.to(like), drawn.to(like)).float().numpy(force=True)
         if self.limits:
             actions = limited(self.agent.preprocessor, self.limits, observations.numpy(), actions)
         return actions[0] if single else actions
 
-    def prepared(self, observation: ArrayLike | Mapping[str, Any]) -> torch.Tensor:
+    @property
+    def knows_when_done(self) -> bool:
+        return isinstance(self.agent, Plan) and self.agent.has_goals
+
+    def is_done(self, observation: Observation, *, goal: Observation | None = None) -> Any:
+        """Whether a plan has reached its goal, and so holds still: a bool, or [batch] of them."""
+        if not isinstance(self.agent, Plan) or not self.knows_when_done:
+            raise UserError("Only a plan with task=goals, or with a goal in its observation, can tell when it is done.")
+        observations, preprocessor = self.prepared(observation), self.agent.preprocessor
+        inputs = self._with_goal(torch.atleast_2d(observations), goal).to(preprocessor.action_low)
+        with torch.inference_mode(), on_kernel():
+            is_done = self.agent.toward_goals(preprocessor.encode_observations(inputs))[1].numpy(force=True)
+        return bool(is_done[0]) if observations.ndim == 1 else is_done
+
+    def _with_goal(self, observations: torch.Tensor, goal: Observation | None) -> torch.Tensor:
+        if not self.agent.preprocessor.takes_goals:
+            if goal is not None:
+                raise UserError("This policy serves one reward, and would ignore the goal. Train one with task=goals.")
+            return observations
+        if goal is None:
+            raise UserError("This policy has task=goals, so it needs a goal: an observation in which the task is done.")
+        goals = self.prepared(goal, "goal")
+        if goals.ndim == 2 and len(goals) not in (1, len(observations)):
+            raise UserError(f"There are {len(goals)} goals for {len(observations)} observations.")
+        return torch.cat([observations, goals.expand_as(observations)], 1)
+
+    def prepared(self, observation: Observation, name: str = "observation") -> torch.Tensor:
         """One observation or a batch, checked, as the agent takes it."""
         shape = self.agent.preprocessor.observation_shape
         given = self.observer(observation) if isinstance(observation, Mapping) else observation
-        return _as_tensor("observation", _as_logged(given, shape), shape)
+        return _as_tensor(name, _as_logged(given, shape), shape)
 
     @cached_property
     def observer(self) -> Observer:

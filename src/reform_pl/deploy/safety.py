@@ -2,7 +2,6 @@
 
 import copy
 import logging
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.data.transitions import Transitions
 from reform_pl.deploy.out_of_distribution import OutOfDistributionCheck
-from reform_pl.deploy.policy import Policy, limits_of
+from reform_pl.deploy.policy import Observation, Policy, limits_of
 from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -59,38 +58,42 @@ class SafePolicy:
 
     def act(
         self,
-        observation: ArrayLike | Mapping[str, Any],
+        observation: Observation,
         seed: int | None = None,
         *,
         noise: ArrayLike | None = None,
+        goal: Observation | None = None,
         previous_action: ArrayLike | None = None,
     ) -> np.ndarray:
         """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
         seen = self.one(observation)
         state, images = self.state_and_images(seen)
         previous = self._last if previous_action is None else self.commands(previous_action)[-1]
-        stack = np.tile(state, self.stats.frame_stack)
-        as_learned = self.policy.agent.preprocessor.observation_angles.moved(torch.from_numpy(stack)).numpy()[
-            : len(state)
-        ]
+        as_learned = self._unwrapped(state)
         if self.tolerance:
             self._check.refuse_far(as_learned, images, self.tolerance)
+            if goal is not None and self.policy.agent.preprocessor.takes_goals:
+                self._check.refuse_far(self._unwrapped(self.one(goal, "goal")), None, self.tolerance, "The goal's ")
         for entry, remark in self._check.about(as_learned, images):
             if entry not in self.warnings:
                 self.warnings[entry] = f"{entry} {remark}"
                 log.warning("%s", self.warnings[entry])
-        actions = self._unlimited.act(seen, seed, noise=noise)
+        actions = self._unlimited.act(seen, seed, noise=noise, goal=goal)
         if not np.isfinite(actions).all():
             raise UserError("The policy has no finite action for this observation, whose values are far too large.")
         commands = self.limits.applied(np.atleast_2d(actions), state, previous)
         self._last = commands[-1].copy()
         return commands.reshape(actions.shape)
 
-    def one(self, observation: ArrayLike | Mapping[str, Any]) -> np.ndarray:
+    def _unwrapped(self, state: np.ndarray) -> np.ndarray:
+        stack = torch.from_numpy(np.tile(state, self.stats.frame_stack))
+        return self.policy.agent.preprocessor.observation_angles.moved(stack).numpy()[: len(state)]
+
+    def one(self, observation: Observation, name: str = "observation") -> np.ndarray:
         """Checked, and as the agent takes it."""
-        seen, shape = self.policy.prepared(observation).numpy(), self.policy.agent.preprocessor.observation_shape
+        seen, shape = self.policy.prepared(observation, name).numpy(), self.policy.agent.preprocessor.observation_shape
         if seen.shape != shape:
-            raise UserError(f"The observation has shape {seen.shape}, which is a batch. Give one, of shape {shape}.")
+            raise UserError(f"The {name} has shape {seen.shape}, which is a batch. Give one, of shape {shape}.")
         return seen
 
     def state_and_images(self, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

@@ -29,6 +29,7 @@ def log_options(data: DataSettings, **ours: Any) -> LogOptions:
 
 class CustomSuite(Suite):
     validation_share = 0.1
+    goals = 1
     data_keys = Suite.data_keys | {field.name for field in fields(LogOptions)}
 
     def reading_options(self, data: DataSettings) -> dict[str, Any]:
@@ -41,7 +42,7 @@ class CustomSuite(Suite):
         size = tuple(began_on.get("image_size", ())) if began_on else self.image_size
         reading = read_own_log(data, **self.reading_options(data), usual_size=size or None)
         log.info("%s", reading.summary())
-        return Dataset(self._stacked(reading.transitions), "file", reading=READING_VERSION)
+        return Dataset(self._as_observed(reading.transitions), "file", reading=READING_VERSION)
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """Bounds that the user has not given are the environment's."""

@@ -39,7 +39,7 @@ class MinariSuite(Suite):
         options = log_options(data, columns=None, cameras=None, image_size=None, is_benchmark=is_benchmark)
         transitions = read_log(data_folder(folder), options).transitions
         origin: Origin = "official" if data.path is None and _is_faramas(self._id()) else "file"
-        return Dataset(self._stacked(transitions), origin, reading=None if is_benchmark else READING_VERSION)
+        return Dataset(self._as_observed(transitions), origin, reading=None if is_benchmark else READING_VERSION)
 
     def run_name(self, data: DataSettings) -> str:
         if self.env.name != "minari":

@@ -6,7 +6,7 @@ from reform_pl.envs.metaworld.suite import MetaWorldSuite
 from reform_pl.envs.minari import MinariSuite
 from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.envs.pusht.suite import PushTSuite
-from reform_pl.envs.settings import EnvSettings
+from reform_pl.envs.settings import EnvSettings, Task
 from reform_pl.envs.suite import Suite
 
 _SUITES: dict[str, type[Suite]] = {
@@ -19,5 +19,5 @@ _SUITES: dict[str, type[Suite]] = {
 }
 
 
-def suite_for(env: EnvSettings, task: int | None) -> Suite:
+def suite_for(env: EnvSettings, task: Task | None) -> Suite:
     return _SUITES[env.suite](env, task)

@@ -21,6 +21,8 @@ Names = Annotated[list[str], _ONE_OR_MORE]
 Side = Annotated[Size, Field(le=ceilings.IMAGE_SIDE)]
 Episodes = Annotated[Size, Field(le=ceilings.EPISODES)]
 Processes = Annotated[Size, Field(le=ceilings.PROCESSES)]
+Task = int | Literal["goals"]
+GivenTask = Size | Literal["goals"] | None
 
 
 class EnvSettings(Checked):
@@ -89,7 +91,7 @@ class DataSettings(Checked):
 
 class CollectSettings(Checked):
     env: EnvSettings
-    task: Size | None = None  # Some env configs set it. One dataset serves every task.
+    task: GivenTask = None  # Some env configs set it. One dataset serves every task.
     episodes: Episodes
     rows: int = Field(ge=2)
     seed: Count

@@ -14,6 +14,7 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 from reform_pl.data.env_specs import check_recorded_spec, make_by_id
 from reform_pl.data.spaces import entries, flatten_observation, flattened_space, is_image, join_entries
 from reform_pl.envs.d4rl.env import d4rl_task, make_d4rl
+from reform_pl.envs.goals import WithGoal, goal_in
 from reform_pl.envs.metaworld.env import make_metaworld
 from reform_pl.envs.ogbench.env import make_ogbench
 from reform_pl.envs.pusht.env import make_pusht
@@ -58,14 +59,17 @@ class Simulator:
     options: dict[str, Any] = field(default_factory=dict)
     renders: bool = False
     sees: dict[str, Any] | None = None  # The keywords of `as_logged`, for a dict of observations.
+    goals: int = 0  # See `WithGoal`.
 
     def make(self) -> gymnasium.Env:
-        return self._with_arrays(self._make())
+        own = self._make()
+        env = self._with_arrays(own)
+        return SeededEpisodes(WithGoal(env, own, self.goals) if self.goals else env)
 
     def _with_arrays(self, env: gymnasium.Env) -> gymnasium.Env:
         env = as_logged(env, **self.sees) if self.sees else env
         is_packed = self.sees and self.sees["cameras"]
-        return SeededEpisodes(env if is_packed else with_array_observations(env, self.frame_stack))
+        return env if is_packed else with_array_observations(env, self.frame_stack)
 
     def _make(self) -> gymnasium.Env:
         options = self.options | ({"max_episode_steps": self.horizon} if self.horizon else {})
@@ -94,6 +98,8 @@ class Simulator:
     def spaces(self) -> Spaces:
         with self._make() as env:
             actions: Any = env.action_space
+            if self.goals == 1:
+                goal_in(env.reset(seed=0)[1])
             if not isinstance(env.observation_space, gymnasium.spaces.Dict):
                 return Spaces(self._with_arrays(env).observation_space.shape or (), actions.low, actions.high)
             inner = dict(entries(env.observation_space))

@@ -11,7 +11,7 @@ from reform_pl.data.cameras import cameras_from
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.logs.rewards import by_reward_key
 from reform_pl.data.transitions import Transitions, row_numbers
-from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.utils.errors import UserError, abridged
 
@@ -58,16 +58,19 @@ class Suite(ABC):
     # Of the episodes, unless data.validation_share says otherwise. Benchmarks train on all their data.
     validation_share = 0.0
     tasks = 1
+    goals = 0  # How many the simulator takes in turn under task=goals; 1 if it draws its own, and 0 if it has none.
     can_collect = has_official = False
     data_keys: ClassVar[frozenset[str]] = frozenset({"path", "validation_share"})  # Those that it heeds.
     # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
     reward_offset = 0
     image_size: tuple[int, int] | None = None  # Of a new run's cameras, unless data.image_size says otherwise.
 
-    def __init__(self, env: EnvSettings, task: int | None) -> None:
+    def __init__(self, env: EnvSettings, task: Task | None) -> None:
         self.env = env
-        self.task = task or 1
-        if self.task > self.tasks:
+        self.task: Task = task or 1
+        if self.task == "goals" and not self.goals:
+            raise UserError(f"task=goals is for OGBench and for env=custom. env={env.name} sets no goals.")
+        if self.task != "goals" and self.task > self.tasks:
             raise UserError(f"task={task} does not exist: env={env.name} has a single task.")
 
     def run_name(self, data: DataSettings) -> str:
@@ -101,10 +104,12 @@ class Suite(ABC):
         return training, held_out or dataset.validation
 
     def _simulator(self, suite: str, env_id: str) -> Simulator:
-        return Simulator(suite, env_id, self.env.horizon, self.env.frame_stack or 1, self.env.options)
+        goals = self.goals if self.task == "goals" else 0
+        return Simulator(suite, env_id, self.env.horizon, self.env.frame_stack or 1, self.env.options, goals=goals)
 
-    def _stacked(self, transitions: Transitions) -> Transitions:
-        return replace(transitions, frame_stack=self.env.frame_stack or 1)
+    def _as_observed(self, transitions: Transitions) -> Transitions:
+        transitions = replace(transitions, frame_stack=self.env.frame_stack or 1)
+        return transitions.for_goals() if self.task == "goals" else transitions
 
     def labelled(self, played: Played, like: Transitions, data: DataSettings) -> Transitions:
         """An episode from the simulator, with rewards and terminals of the same meaning as those of `like`."""

@@ -76,7 +76,8 @@ def _is_an_evaluation(path: Path) -> bool:
 
 def _first_episode(training: Transitions, validation: Transitions | None) -> np.ndarray:
     data = validation or training
-    return data.select(np.arange(data.steps_left()[0])).observations
+    seen = data.select(np.arange(data.steps_left()[0])).observations
+    return np.hstack([seen, np.broadcast_to(seen[-1], seen.shape)]) if data.goals else seen
 
 
 def _video_format(asked: bool | Literal["mp4", "gif"]) -> str | None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from reform_pl.agents import Agent, Batch
+from reform_pl.agents import Agent, Batch, Plan
 from reform_pl.agents.losses import as_draw
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.cameras import unpack
@@ -110,12 +110,12 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     features = (features - centre) / scale
 
     columns: dict[str, list[Tensor]] = {}
-    for batch in _batches(agent, probes, STATES, rng):
+    for batch, chosen in _probes(agent, probes, rng):
         distances = torch.cdist((_features(agent.preprocessor, batch.observations) - centre) / scale, features)
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
-        for name, values in _measure(agent, batch, nearby, stretch, rng).items():
+        for name, values in _measure(agent, batch, chosen, nearby, stretch, rng).items():
             columns.setdefault(name, []).append(values)
 
     found = {name: torch.cat(values).numpy() for name, values in columns.items()}
@@ -131,15 +131,23 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     )
 
 
-def _measure(agent: Agent, batch: Batch, nearby: Tensor, stretch: Tensor, rng: torch.Generator) -> dict[str, Tensor]:
-    """`nearby` is [batch, neighbours, action_dim]."""
+def _measure(
+    agent: Agent, batch: Batch, chosen: Tensor | None, nearby: Tensor, stretch: Tensor, rng: torch.Generator
+) -> dict[str, Tensor]:
+    """`nearby` is [batch, neighbours, action_dim]. Actions that are already `chosen` stand for the policy's."""
+    logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
+
+    def distances(policy: Tensor) -> dict[str, Tensor]:
+        actions = {"policy": policy, "data": logged}
+        return {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
+
+    if chosen is not None:
+        return distances(chosen)
     size, observations = len(nearby), agent.preprocessor.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng) | {"step": as_draw(0, rng)}
-    logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
-    actions = {"policy": agent.act_on_logged(batch.observations, noise), "data": logged}
-    measured = {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
+    measured = distances(actions := agent.act_on_logged(batch.observations, noise))
     if (critic := getattr(agent.acting, "critic", None)) is not None and agent.values_are_returns:
-        measured["q"] = agent.preprocessor.decode_values(q_values(critic, observations, actions["policy"]).mean(0))
+        measured["q"] = agent.preprocessor.decode_values(q_values(critic, observations, actions).mean(0))
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
         measured["cloned_radius"] = draws["bc_noise"].norm(dim=-1)
@@ -165,6 +173,21 @@ def _stretch(agent: Agent, training: Transitions, probes: Transitions) -> Tensor
     return torch.where((usual < whole) & (usual > 0), bounds / usual, 1).clamp_min(1).repeat(agent.options.chunk)
 
 
+def _probes(agent: Agent, data: Transitions, rng: torch.Generator) -> Iterator[tuple[Batch, Tensor | None]]:
+    """A plan is judged by its skill, on the way to the log's own outcomes: the logged robot had other aims than it."""
+    sampler = Sampler(data, torch.device("cpu"), agent.options.chunk, agent.options.discount)
+    if isinstance(agent, Plan):
+        for rows, actions in agent.skill_on(data, STATES, _CHUNK, rng):
+            yield sampler.gather(rows), actions
+        return
+    for rows in torch.randperm(len(data), generator=rng)[:STATES].split(_CHUNK):
+        batch = sampler.gather(rows)
+        if sampler.hindsight:  # Likewise, only toward goals that the log went on to reach.
+            sampler.hindsight.for_critics = False
+            batch = sampler.hindsight.relabelled(batch, rows, rng)
+        yield batch, None
+
+
 def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
     sampler = Sampler(data, torch.device("cpu"), agent.options.chunk)
     return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
@@ -177,6 +200,8 @@ def _features(preprocessor: Preprocessor, observations: Tensor) -> Tensor:
     if parts := preprocessor.parts:
         vectors, images = unpack(observations, parts.vector_dim)
         observations = vectors if parts.vector_dim else images
+    if preprocessor.takes_goals:
+        observations = observations[:, : preprocessor.observation_shape[0]]
     if observations.ndim == 2:
         return preprocessor.observation_angles.moved(observations)
     return functional.adaptive_avg_pool2d(observations[..., -3:].permute(0, 3, 1, 2).float(), 8).flatten(1)

@@ -36,6 +36,8 @@ class FittedQ:
     def __init__(self, agent: Agent, data: Transitions, seed: int = 0) -> None:
         self.agent, self.data, self.discount = agent, data, agent.options.discount
         data.require_rewards("fitted Q evaluation")
+        if data.goals:
+            raise UserError("Fitted Q evaluation needs one reward, and a run with task=goals has none.")
         if self.discount == 1:
             raise UserError("Fitted Q evaluation needs a discount below 1, and this run has model.discount=1.")
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))

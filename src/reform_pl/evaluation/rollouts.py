@@ -85,6 +85,8 @@ class Rollouts:
         for episode in episodes:
             scores.update(sum(episode.rewards), episode.success)
         result = scores.compute()
+        if (goals := self.simulator.goals) > 1 and len(episodes) >= goals:
+            result["success_by_goal"] = [np.mean([e.success for e in episodes[i::goals]]).item() for i in range(goals)]
         best_reward = float(np.mean([max(episode.rewards) for episode in episodes]))
         return result | self.simulator.benchmark_scores(result["return_mean"], best_reward)
 
@@ -94,12 +96,14 @@ class Rollouts:
         with torch_threads(1 if self.size > 1 else None), in_eval_mode(policy.agent):
             return self._play(policy, seed, watch)
 
+    def _episode(self, seed: int, number: int) -> Episode:
+        own, goals = derive_seed(seed, "episode", number), self.simulator.goals or 1
+        own += number % goals - own % goals  # So that the goals come in turn.
+        return Episode(own, torch.Generator().manual_seed(derive_seed(seed, "noise", number)))
+
     def _play(self, policy: Policy, seed: int, watch: Watch | None) -> list[Episode]:
         pool, self.trace = self.pool, []
-        episodes = [
-            Episode(derive_seed(seed, "episode", i), torch.Generator().manual_seed(derive_seed(seed, "noise", i)))
-            for i in range(self.episodes)
-        ]
+        episodes = [self._episode(seed, number) for number in range(self.episodes)]
         waiting = iter(episodes)
         playing = {slot: next(waiting) for slot in range(self.size)}
         pool.use_only(playing)
@@ -110,7 +114,8 @@ class Rollouts:
 
         def ask(slots: np.ndarray) -> np.ndarray:
             noise = torch.cat([policy.agent.draw_noise(1, playing[slot].rng) for slot in slots])
-            return policy.act(observations[slots], noise=noise)
+            seen, goals = np.hsplit(observations[slots], 2) if self.simulator.goals else (observations[slots], None)
+            return policy.act(seen, noise=noise, goal=goals)
 
         with progress_bar("Evaluating", self.episodes, "episode", leave=False) as bar:
             while playing:
@@ -192,5 +197,7 @@ def describe_scores(scores: dict[str, Any]) -> str:
     parts += [f"score {scores['score']:.3f}"] if "score" in scores else []
     if scores["success"] is not None:
         parts.append(f"success {scores['success']:.0%}{interval('success', '.0%')}")
+    if by_goal := scores.get("success_by_goal"):
+        parts[-1] += f" [by goal: {', '.join(f'{one:.0%}' for one in by_goal)}]"
     parts.append(f"mean return {scores['return_mean']:.1f}{interval('return', '.1f')}")
     return f"{', '.join(parts)} over {scores['episodes']} episodes"

@@ -43,7 +43,7 @@ class PreprocessorOptions(Checked):
 def describe_dataset(data: Transitions) -> dict[str, Any]:
     """What a `Preprocessor` knows of its data beside the scales, as plain values for a checkpoint."""
     known = {"parts": data.cameras and data.cameras.parts, "schema": data.schema, "stats": DatasetStatistics.of(data)}
-    return {key: value and asdict(value) for key, value in known.items()}
+    return {key: value and asdict(value) for key, value in known.items()} | ({"goals": True} if data.goals else {})
 
 
 class Preprocessor(nn.Module):
@@ -77,6 +77,8 @@ class Preprocessor(nn.Module):
         self.options, self.observation_shape, self.action_dim = options, shape, action_dim
         self.parts, self.schema = parts and Parts(**parts), schema and Schema(**schema)
         self.stats = DatasetStatistics(**stats or {"actions": [[-1] * action_dim, [1] * action_dim], "max_step": []})
+        # If so, an observation comes with a goal after it, which is another observation: [..., 2 * n].
+        self.takes_goals = bool((dataset or {}).get("goals"))
         self.features = Features(options.angles, options.differences, options.frame, options.points)
         self.encoder: Any = encoder or make_encoder(options, shape, self.parts)
 
@@ -94,6 +96,8 @@ class Preprocessor(nn.Module):
         if self.encoder:  # It gives any state as it is, and then features of its own.
             scaled = self.encoder.vector_dim or 0
             self.encoded_shape = (scaled + self.encoder.width,)
+        if self.takes_goals:
+            self.encoded_shape = (2 * scaled,)
         self.register_buffer("observation_mean", torch.zeros(scaled))
         self.register_buffer("observation_scale", torch.ones(scaled))
         self.register_buffer("action_low", -torch.ones(options.chunk * action_dim))
@@ -127,6 +131,8 @@ class Preprocessor(nn.Module):
             self.reward_scale.fill_(float(abs(data.rewards).max()) or 1)
         if options.standardize_values:
             returns = logged_returns(data, options.discount)
+            if data.goals:  # From a goal that is never reached to one that is already.
+                returns = np.array([returns.min(), 0])
             self.value_shift.fill_(returns.mean())
             if np.ptp(returns) > 1e-4 * abs(returns).max():
                 self.reward_scale.fill_(np.ptp(returns) / _VALUE_RANGE)
@@ -182,6 +188,8 @@ class Preprocessor(nn.Module):
             vectors, images = unpack(observations, self.parts.vector_dim)
             images = (images * self.image_scale).clamp_max(255) if self.parts.depths else images
             return pack(self._standardised(vectors), images)
+        if self.takes_goals:
+            return self._standardised(observations.unflatten(-1, (-1, *self.observation_shape))).flatten(-2)
         return self._standardised(observations)
 
     def _standardised(self, vectors: Tensor) -> Tensor:

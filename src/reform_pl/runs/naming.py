@@ -38,7 +38,8 @@ def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str
         if not _ELSEWHERE.fullmatch(key) and (key in swept or not re.fullmatch(_FREE, key))
     ]
     variant = "_".join([settings.algo.name, *parts])
-    return root / _safe(f"{settings.env.name}-task{settings.task}") / _safe(variant) / f"seed{settings.seed}"
+    task = "goals" if settings.task == "goals" else f"task{settings.task}"
+    return root / _safe(f"{settings.env.name}-{task}") / _safe(variant) / f"seed{settings.seed}"
 
 
 def _safe(name: str) -> str:

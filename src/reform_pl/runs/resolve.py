@@ -13,6 +13,7 @@ from reform_pl.data.log_checks import Check
 from reform_pl.envs.ogbench.collecting import can_collect
 from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.envs.registry import Suite, suite_for
+from reform_pl.envs.settings import Task
 from reform_pl.runs.cli import has_own_configs, in_sweep, plain, swept_in_this_job
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.identity import FREE_DATA_KEYS, conflicts, identity
@@ -101,9 +102,11 @@ def _cores_for_this_job() -> int | None:
     return None
 
 
-def _steps(published: int | list[int], task: int) -> int:
+def _steps(published: int | list[int], task: Task) -> int:
     if isinstance(published, int):
         return published
+    if task == "goals":
+        return max(published)
     if task > len(published):
         raise UserError(f"env.steps lists no count for task {task}. Give steps=...")
     return published[task - 1]
@@ -147,6 +150,8 @@ def refuse_ignored(settings: TrainSettings, suite: Suite, typed: Collection[str]
     if unused:
         raise UserError(f"data.{min(unused)} is for data that is downloaded or collected, and would be ignored here.")
 
+    if settings.task == "goals" and data.reward:
+        raise UserError("task=goals makes its own rewards, so data.reward would be ignored. Remove it.")
     has_simulator = env.suite != "custom" or env.id
     values = (env.options, env.observation_keys, settings.eval.video)
     for key in (key for key, value in zip(_OF_A_SIMULATOR, values, strict=True) if value and not has_simulator):

@@ -4,7 +4,16 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field
 
-from reform_pl.envs.settings import DataSettings, EnvSettings, Episodes, PathList, Processes, UserPath, UserPaths
+from reform_pl.envs.settings import (
+    DataSettings,
+    EnvSettings,
+    Episodes,
+    GivenTask,
+    PathList,
+    Processes,
+    UserPath,
+    UserPaths,
+)
 from reform_pl.utils import ceilings
 from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Positive, Repeats, Size, Sizes
 
@@ -113,7 +122,7 @@ ADAM = Built(_target_="torch.optim.Adam")
 
 
 class TrainSettings(AgentSettings):
-    task: Size | None
+    task: GivenTask
     data: DataSettings
     eval: EvalSettings
     checkpoint: CheckpointSettings

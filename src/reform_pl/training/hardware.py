@@ -93,6 +93,7 @@ class Hardware:
             "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
             "enable_model_summary": False,
         }
+        usual |= flags | {"plugins": plugins}
         try:
             return Trainer(
                 accelerator=self.accelerator,
@@ -108,7 +109,7 @@ class Hardware:
                 log_every_n_steps=log_every,
                 callbacks=[Threads(), *callbacks] if self.accelerator == "cpu" else callbacks,
                 enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
-                **usual | flags | {"plugins": plugins},
+                **usual,
             )
         except (TypeError, ValueError) as error:
             raise UserError(f"The Trainer cannot be made: {error}") from error

@@ -161,6 +161,8 @@ def _check_has_steps_left(settings: TrainSettings, checkpoint: dict[str, Any]) -
 def _check_can_fine_tune(settings: TrainSettings, hardware: Hardware, simulator: Simulator | None) -> None:
     if not (kind := agent_class(settings)).uses_rewards or not kind.can_fine_tune:
         raise UserError(f"online.steps needs a critic, and algo={settings.algo.name} has none. Try algo=ifql.")
+    if settings.task == "goals":
+        raise UserError("online.steps does not work with task=goals. Log more play, and train again with init=RUN.")
     if hardware.ranks > 1:
         raise UserError("online.steps needs a single process: device.ranks=1.")
     if simulator is None:

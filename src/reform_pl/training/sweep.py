@@ -52,6 +52,7 @@ def stacks_of(jobs: Sequence[TrainSettings], launcher: LauncherSettings) -> list
         key: Any = place
         with suppress(UserError):  # The job will say what is wrong with it.
             shared = {name: one for name, one in identity(job).items() if name not in ("task", "seed")}
+            shared["goals"] = job.task == "goals"
             key = (
                 place
                 if job.online.steps or job.callbacks or job.trainer

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from reform_pl.agents import Agent
+from reform_pl.agents import Agent, Plan
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.aligning import order_like
 from reform_pl.models import Preprocessor, Stage
@@ -33,6 +33,8 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
         networks = [name for name in networks if not name.endswith("critic")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")
+    if agent.preprocessor.takes_goals != stored.preprocessor.takes_goals and not isinstance(agent, Plan):
+        raise UserError(f"Only one of init={run} and this run has task=goals, so their networks take other inputs.")
     for key in _MEANING:
         wanted, found = (getattr(one.options, key, _UNSET.get(key)) for one in (agent, stored))
         if wanted != found:

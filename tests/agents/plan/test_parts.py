@@ -9,8 +9,9 @@ import torch
 
 from reform_pl import UserError, load_transitions
 from reform_pl.agents.plan.parts import SPAN, find_events
-from reform_pl.agents.plan.planner import Planner, iterate_values
+from reform_pl.agents.plan.planner import Planner
 from reform_pl.agents.plan.survey import advice, survey
+from reform_pl.agents.plan.table import iterate_values
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.schema import Schema
 
@@ -65,7 +66,7 @@ def test_an_event_runs_from_rest_to_rest_and_belongs_to_the_part_that_changes_mo
 def test_values_are_those_of_the_best_way_to_the_best_cell():
     rewards, reached = torch.tensor([-2.0, -3.0, 0.0]), torch.tensor([[1, 2], [2, 0], [0, 1]])
     costs = torch.tensor([[0.0, 9.0], [1.0, 0.0], [0.0, 0.0]])
-    values = iterate_values(rewards, torch.arange(3), reached, costs, 0.9, 3)
+    values = iterate_values(rewards, rewards / 0.1, torch.arange(3), reached, costs, 0.9, 3)
     assert values.tolist() == pytest.approx([-2 + 0.9 * (-3 - 0.9), -3 - 0.9, 0])
 
 
@@ -94,5 +95,5 @@ def test_a_parts_usual_value_is_a_candidate_even_beside_accidents_that_earn_more
     values = torch.cat([values, torch.tensor([0.1, 0.15])])[:, None]
     planner = Planner(World(((0,),), roams=False))
     planner.reward.forward = lambda world: world[:, 0]
-    planner._choose_candidates(Outcome(torch.ones_like(values), values))
+    planner._choose_candidates(planner._table(None), Outcome(torch.ones_like(values), values))
     assert {0.15, 0, -2} <= {round(value, 2) for value in planner.goal[:, 0].tolist()}

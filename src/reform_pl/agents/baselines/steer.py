@@ -49,6 +49,8 @@ class Steer(ActorCritic):
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """The base is tried on some of the data. Unless `chunk` is a number, it is the base's own."""
+        if data.goals:
+            raise UserError("algo=steer cannot tell its base policy a goal, so it does not work with task=goals.")
         options["base"] = _opened(options["base"], options.pop("base_file", None))
         if options.get("vision") == "auto" and (options.get("noise_bound") or not options.get("expectile", True)):
             options["vision"] = IMPALA

@@ -1,6 +1,7 @@
 """Choose the next outcome by its value, then act to bring it about. For long tasks; this is not the paper's method."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -10,9 +11,13 @@ from pydantic import BeforeValidator
 from torch import Generator, Tensor
 
 from reform_pl.agents.base import Agent
-from reform_pl.agents.losses import Draws, Losses
+from reform_pl.agents.losses import Draws, Losses, weighted_sum
+from reform_pl.agents.plan.context import Wanted, best_states
 from reform_pl.agents.plan.examples import Examples
+from reform_pl.agents.plan.goals import GoalPlanner
+from reform_pl.agents.plan.holding import find_increments, held
 from reform_pl.agents.plan.model import Model
+from reform_pl.agents.plan.parts import Grouping
 from reform_pl.agents.plan.planner import Planner, telling_steps
 from reform_pl.agents.plan.skill import Skill
 from reform_pl.agents.plan.survey import survey
@@ -22,7 +27,7 @@ from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Stage, on_kernel
+from reform_pl.models import Preprocessor, Stage, on_kernel
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.validation import Count, Size
 
@@ -34,6 +39,7 @@ _LEAST_CHUNK = 3
 # The reward is fitted at noisy worlds, so that it peaks in the middle of a goal's region and leaves room for error.
 _NOISE_SCALE = 0.15
 _LEAST_EXPLAINED, _STEPS_CHECKED = 0.25, 4096
+_SAME_UNITS = 0.4  # In deviations: how far two parts' means and deviations may differ.
 
 
 def _lists(parts: Any) -> Any:
@@ -42,9 +48,19 @@ def _lists(parts: Any) -> Any:
     return parts
 
 
+def _share_scales(preprocessor: Preprocessor, parts: Grouping) -> None:
+    """Parts that are logged in the same units get the same scales, so that equal values mean the same place."""
+    mean, scale = preprocessor.observation_mean, preprocessor.observation_scale
+    for size in {len(part) for part in parts} - {1}:
+        entries = torch.tensor([part for part in parts if len(part) == size])
+        centre, spread = mean[entries].mean(0), scale[entries].mean(0)
+        if torch.cat([mean[entries] - centre, scale[entries] - spread]).abs().lt(_SAME_UNITS * spread).all():
+            mean[entries], scale[entries] = centre, spread
+
+
 class Plan(Agent):
     """The model of outcomes and the skill are stages, which serve every task of a log. The agent's own updates fit the
-    reward, and the planner's values follow from that exactly."""
+    reward, from which the planner's values follow exactly; or, for goals, the relations between parts of one kind."""
 
     class Options(Agent.Options):
         parts: Annotated[tuple[tuple[Count | str, ...], ...], BeforeValidator(_lists)] = ()
@@ -56,6 +72,14 @@ class Plan(Agent):
     options: Options
     can_fine_tune = False
     fitted_anew = ("planner",)
+    planner: Planner | GoalPlanner
+    is_increment: Tensor
+
+    def __init__(self, *shapes: Any, context: Sequence[int] = (), **options: Any) -> None:
+        """`context` are the entries that say what the goal is, where `from_data` has found some."""
+        self.context = tuple(context)
+        super().__init__(*shapes, **options)
+        self.hparams["context"] = list(context)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
@@ -65,14 +89,19 @@ class Plan(Agent):
         if options.get("chunk") == "auto" and not found.roams:
             options["chunk"] = choose_chunk(data, least=_LEAST_CHUNK)
         # Events are measured in deviations, and a fixed skill has nothing to average.
-        fixed = {"standardize_observations": True, "standardize_values": True, "averaging": 0}
-        agent = super().from_data(data, **options | fixed | {"parts": found.parts, "roams": found.roams})
-        agent.preprocessor.reward_scale.fill_(float(np.ptp(data.rewards)) / len(found.parts))
-        agent.preprocessor.value_shift.fill_(float(data.rewards.max()))
+        fixed: dict[str, Any] = {"standardize_observations": True, "standardize_values": True, "averaging": 0}
+        fixed |= {"parts": found.parts, "roams": found.roams, "context": found.context}
+        agent = super().from_data(data, **options | fixed)
+        if isinstance(agent.planner, GoalPlanner):
+            agent.is_increment.copy_(torch.as_tensor(find_increments(unwrapped(data))))
+            _share_scales(agent.preprocessor, found.parts)
+        else:
+            agent.preprocessor.reward_scale.fill_(float(np.ptp(data.rewards)) / len(found.parts))
+            agent.preprocessor.value_shift.fill_(float(data.rewards.max()))
         return agent
 
     def build(self) -> None:
-        options, inputs = self.options, self.observation_shape[0]
+        options, inputs = self.options, self.preprocessor.observation_shape[0]
         if self.preprocessor.features:
             raise UserError("algo=plan cannot be used with model.angles, differences, frame or points.")
         self.world = World(tuple(tuple(map(int, part)) for part in options.parts), options.roams)
@@ -82,33 +111,80 @@ class Plan(Agent):
             self.world, self._examples, (inputs, self.action_dim), options.hidden_dims, flow_steps, options.skill_steps
         )
         self.requires_grad_(False)
-        self.planner = Planner(self.world)
+        self.has_goals = self.preprocessor.takes_goals or bool(self.context)
+        self.planner = (GoalPlanner if self.has_goals else Planner)(self.world)
+        self.wanted = Wanted(self.world, self.context) if self.context else None
+        if self.has_goals:
+            self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
         self._solved = True
 
     def stages(self) -> list[Stage]:
         return [self.model, self.skill]
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        return self.skill(observations, self.choose(observations), noise)
+        if isinstance(self.planner, Planner):
+            return self.skill(observations, self.choose(observations), noise)
+        (outcome, is_done), states = (
+            self.toward_goals(observations),
+            observations[:, : self.preprocessor.observation_shape[0]],
+        )
+        actions = self.skill(states, outcome, noise)
+        return torch.where(is_done[:, None], held(actions, states, self.is_increment, self.preprocessor), actions)
 
     def choose(self, observations: Tensor) -> Outcome:
         """[batch, n] -> the outcome to bring about next. It is chosen again at each call, so acting needs no memory."""
+        if isinstance(self.planner, GoalPlanner):
+            return self.toward_goals(observations)[0]
         self._solve()
         return self.planner(self.model, observations)
 
+    def toward_goals(self, observations: Tensor) -> tuple[Outcome, Tensor]:
+        """[batch, n], or [batch, 2 * n] with goals -> the next outcome, and whether none is needed [batch]."""
+        self._solve()
+        if self.wanted:
+            return self.planner(self.model, observations, self.wanted(observations))
+        states, goals = observations.chunk(2, 1)
+        return self.planner(self.model, states, self.world(goals))
+
+    def skill_on(self, data: Transitions, count: int, at_once: int, rng: Generator) -> Iterator[tuple[Tensor, Tensor]]:
+        """Up to `count` steps of `data`, in batches, with the skill's chunks for the outcomes that they led to."""
+        examples = self._examples(data)
+        if not len(steps := examples.purposeful()):
+            raise UserError("A plan's skill is judged on the held-out episodes' events, and they have none.")
+        for rows in steps[torch.randperm(len(steps), generator=rng)[:count]].split(at_once):
+            drawn = examples.at(rows, rng)
+            yield rows, self.skill(drawn.observations, drawn.outcome, self.draw_noise(len(rows), rng))
+
     def as_learned(self, data: Transitions) -> Transitions:
-        """Each step with its own reward alone, however long a chunk is."""
+        """Each step with its own reward alone, however long a chunk is; or, for goals, each event as one step."""
+        if self.has_goals:
+            return self._examples(data).events_as_steps(data)
         return replace(data, masks=np.zeros_like(data.masks), weights=telling_steps(data.rewards))
 
     def draw(self, size: int, rng: Generator) -> Draws:
+        if isinstance(self.planner, GoalPlanner):
+            return self.planner.relations.draw(size, rng)
         shape = (size, self.world.size)
         noise = torch.randn(shape, generator=rng, device=rng.device)
         return {"noise": noise * torch.rand(shape, generator=rng, device=rng.device)}
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
+        if isinstance(self.planner, GoalPlanner):
+            terms = self.planner.relations.losses(
+                self.world(batch.observations), self.world(batch.next_observations), draws
+            )
+            return Losses(weighted_sum(terms), terms, statistics={})
         world = self.world(batch.observations) + _NOISE_SCALE * self.model.stride * draws["noise"]
         reward = self.planner.reward.loss(world, batch.rewards)
         return Losses(total=reward, terms={"reward": reward}, statistics={})
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        if isinstance(self.planner, GoalPlanner):
+            self.planner.relations.slots.copy_(self.model.slots)
+            if self.wanted:  # Only now, since `init` may have changed the scales.
+                best = torch.as_tensor(best_states(self.trainer.datamodule.train), device=self.device)  # type: ignore[attr-defined]
+                self.planner.slack.copy_(self.wanted.fit(self.preprocessor.encode_observations(best)))
 
     def on_train_start(self) -> None:
         if self.trainer.lr_scheduler_configs:
@@ -125,8 +201,9 @@ class Plan(Agent):
         return super().state_dict(*arguments, **keywords)
 
     def on_train_end(self) -> None:
-        if (data := getattr(self.trainer.datamodule, "train", None)) is not None:  # type: ignore[attr-defined]
-            self._warn_if_the_reward_is_elsewhere(data)
+        data = getattr(self.trainer.datamodule, "train", None)  # type: ignore[attr-defined]
+        if data is not None and isinstance(self.planner, Planner):
+            self._warn_if_the_reward_is_elsewhere(data, self.planner)
 
     def _examples(self, data: Transitions) -> Examples:
         return Examples(unwrapped(data), self.world, self.preprocessor)
@@ -139,10 +216,10 @@ class Plan(Agent):
             self._solved = True
 
     @torch.no_grad()
-    def _warn_if_the_reward_is_elsewhere(self, data: Transitions) -> None:
+    def _warn_if_the_reward_is_elsewhere(self, data: Transitions, planner: Planner) -> None:
         rng = torch.Generator(self.device).manual_seed(0)
         batch = Sampler(self.as_learned(data), self.device).sample(_STEPS_CHECKED, rng)
-        guess = self.planner.reward(self.world(self.preprocessor.encode_observations(batch.observations)))
+        guess = planner.reward(self.world(self.preprocessor.encode_observations(batch.observations)))
         explained = 1 - (self.preprocessor.decode_values(guess) - batch.rewards).var() / batch.rewards.var()
         if explained < _LEAST_EXPLAINED:
             log.warning(

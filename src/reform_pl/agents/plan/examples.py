@@ -1,11 +1,14 @@
 """The steps of a log, each with the outcome that it led to."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from reform_pl.agents.plan.context import find_context
+from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import CHANGE, SPAN, find_events
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.transitions import Transitions
@@ -34,11 +37,11 @@ class Examples:
         self.world, self.preprocessor, self.chunk = world, preprocessor, len(preprocessor.action_low) // data.action_dim
         self._states, self._actions = torch.as_tensor(data.states), torch.as_tensor(data.actions)
         self._state_index, left = torch.as_tensor(data.state_index).long(), data.steps_left()
-        steps = np.arange(len(data))
+        steps, self._steady = np.arange(len(data)), steadied(data)
         if world.roams:
             part, first, last, event = np.zeros_like(steps), steps, steps + np.minimum(left, ROAMING_STEPS) - 1, steps
         else:
-            part, first, last = find_events(data, world.parts)
+            part, first, last = find_events(self._steady, world.parts)
             event = np.searchsorted(last, steps)
             steps = steps[np.append(last, np.inf)[event] < steps + left]
         self._left, self._event, self._part, self._first, self._last, self.steps = map(
@@ -92,13 +95,16 @@ class Examples:
         return part.T @ moved > (_ACCIDENTS * part.sum(0)[:, None]).clamp_min(2)
 
     def moving_with_parts(self) -> Tensor:
-        """[parts, n], bool: the entries that change in most of each part's events."""
-        middle = (self._first + self._last) // 2
-        ways = (self.observed(self._last, 1) - self.observed(middle)).abs() + (
-            self.observed(middle) - self.observed(self._first)
-        ).abs()
+        """[parts, n], bool: the entries that change in most of each part's events, and the context."""
+        rows = self._state_index[torch.stack([self._first, (self._first + self._last) // 2, self._last])]
+        rows[2] += 1
+        ways = (
+            self.preprocessor.encode_observations(torch.as_tensor(self._steady.states)[rows]).diff(dim=0).abs().sum(0)
+        )
         part = torch.eye(len(self.world.parts))[self._part]
-        return part.T @ (ways > 1e-3).float() > 0.5 * part.sum(0)[:, None]
+        moving = part.T @ (ways > 1e-3).float() > 0.5 * part.sum(0)[:, None]
+        moving[:, list(find_context(self._steady, self.world.parts))] = True
+        return moving
 
     def observed(self, steps: Tensor, later: int = 0) -> Tensor:
         """[size] -> [size, n]"""
@@ -109,14 +115,23 @@ class Examples:
         events = torch.randperm(len(self._last), generator=rng)[torch.arange(size) % len(self._last)]
         return self._outcome(events, self._last[events])
 
+    def events_as_steps(self, data: Transitions) -> Transitions:
+        """`data`, which these examples are of, with one step from each event's start to its end."""
+        first, last = (self._first.numpy(), self._last.numpy()) if len(self._last) else np.zeros((2, 1), int)
+        rows = np.stack([data.state_index[first], data.state_index[last] + 1], 1)
+        steps = replace(data.select(first), episode_ends=np.ones(len(first), bool), goals=False)
+        return replace(steps, states=data.states[rows.flatten()], state_index=2 * np.arange(len(first)))
+
     def draw(self, size: int, rng: Generator, among: Tensor | None = None) -> Drawn:
         """Of `steps`, or of those `among` them."""
         among = self.steps if among is None else among
-        steps = among[torch.randint(len(among), (size,), generator=rng)]
+        return self.at(among[torch.randint(len(among), (size,), generator=rng)], rng)
+
+    def at(self, steps: Tensor, rng: Generator) -> Drawn:
         events = self._event[steps]
         last = self._last[events]
         if self.world.roams:
-            last = steps + ((last + 1 - steps) * torch.rand(size, generator=rng)).long()
+            last = steps + ((last + 1 - steps) * torch.rand(len(steps), generator=rng)).long()
         return self._drawn(steps, events, last)
 
     def draw_letting_go(self, size: int, rng: Generator) -> Drawn:

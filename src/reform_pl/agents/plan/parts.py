@@ -24,6 +24,10 @@ _REST_STEPS, _QUIET, _REST = 12, 0.2, 0.03
 # _AGO steps ago explain more than _COMMANDED of it. An object may do one or the other, but not both.
 _AGO, _COMMANDED = (1, 2, 4, 7, 11), 0.15
 _LAG, _LASTS, _LASTS_WHILE_ROAMING = 25, 0.5, 0.8
+# In a short demonstration nothing lasts, and the actions tell the stage. There an object is known by moving seldom.
+_SELDOM, _COMMANDED_IF_SELDOM = 3, 0.7
+# A part's entry that the other entries explain this little of, though they explain another this well, is not steered.
+_ACCIDENTAL, _STEERED = 0.3, 0.9
 # How far apart its resting values must lie. A velocity or a sprung button has only one.
 _SPREAD = 0.5
 _TOGETHER = 0.4
@@ -85,6 +89,11 @@ class Motion:
         self.varies = deviation > 1e-6 * abs(mean) + 1e-30
         scale = np.where(self.varies, deviation, np.inf)
         self.values = (now - mean) / scale
+        starts = data.state_index[data.episode_starts]
+        self.starts, self.first_steps = (
+            (data.states[starts] - mean) / scale,
+            abs(data.states[starts + 1] - data.states[starts]) / scale,
+        )
         self.soon, self.later, self.last = (
             abs(data.states[rows + steps] - now) / scale for steps in (SPAN, _REST_STEPS, _LAG)
         )
@@ -106,6 +115,19 @@ class Motion:
         """The values of `entry` while it rests, and those `beside` it do."""
         values = self.values[self.last[:, [entry, *beside]].max(1) < MOVING, entry]
         return values if len(values) else np.zeros(1)
+
+    def begins_elsewhere(self, entry: int) -> bool:
+        """Whether it begins each episode still, and far from where it mostly rests, as a door that is opened does."""
+        away = abs(self.starts[:, entry] - np.median(self.at_rest(entry)))
+        return bool(np.mean((away > 2 * _SPREAD) & (self.first_steps[:, entry] < MOVING / SPAN)) > 0.5)
+
+    def steered(self, part: list[int]) -> list[int]:
+        """Without the entries that only change by accident while the others follow the hand, as a box's yaw may."""
+        moving = self.values[self.soon[:, part].max(1) > MOVING]
+        inside = moving[:, part] - moving[:, part].mean(0)
+        outside = np.delete(moving - moving.mean(0), part, 1)
+        explained = (outside @ np.linalg.lstsq(outside, inside, rcond=None)[0]).var(0) / inside.var(0).clip(min=1e-30)
+        return np.array(part)[explained > _ACCIDENTAL].tolist() if explained.max() > _STEERED else part
 
     def distinct(self) -> np.ndarray:
         """[entries], bool: those that vary, and are no copy of an earlier one, as a switch's second entry is."""
@@ -131,10 +153,22 @@ def find_parts(data: Transitions) -> Grouping:
         return ()
     usable = motion.distinct() & ~motion.orientations()
     resting, lasts = np.flatnonzero(usable & motion.rests()).tolist(), motion.lasts()
-    kept = (lasts > _LASTS) | (motion.commanded() < _COMMANDED)
-    if cores := [entry for entry in resting if kept[entry] and motion.at_rest(entry).std() > _SPREAD]:
+    commanded = motion.commanded()
+
+    def is_an_objects(entry: int) -> bool:
+        if motion.at_rest(entry).std() <= _SPREAD and not motion.begins_elsewhere(entry):
+            return False
+        if lasts[entry] > _LASTS or commanded[entry] < _COMMANDED:
+            return True
+        return (
+            commanded[entry] < _COMMANDED_IF_SELDOM
+            and len(find_events(data, [[entry]]).part) <= _SELDOM * data.episodes
+        )
+
+    if cores := list(filter(is_an_objects, resting)):
         others = [entry for entry in resting if entry not in cores]
-        return tuple(tuple(sorted(part + _companions(motion, part, others))) for part in _grouped(motion, cores))
+        parts = [sorted(part + _companions(motion, part, others)) for part in _grouped(motion, cores)]
+        return tuple(tuple(motion.steered(part) if len(part) > 1 else part) for part in parts)
     drifts = motion.last.mean(0) > _DRIFTS * motion.soon.mean(0)
     place = np.flatnonzero(usable & drifts & (lasts > _LASTS_WHILE_ROAMING)).tolist()
     return (tuple(place),) if 0 < len(place) <= MOST_ROAMING_ENTRIES else ()

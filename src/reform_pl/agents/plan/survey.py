@@ -1,12 +1,14 @@
 """Whether a log can be planned in, and with which parts. It takes seconds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from reform_pl.agents.plan.context import find_context, sets_the_goal
+from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import Grouping, find_events, find_parts, roams
-from reform_pl.agents.plan.planner import MOST_PARTS
+from reform_pl.agents.plan.table import MOST_PARTS
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.schema import labels, places
 from reform_pl.data.transitions import Transitions
@@ -30,13 +32,21 @@ class Survey:
     roams: bool
     events: list[int]  # Of each part; none where it roams.
     names: list[str] | None
+    context: tuple[int, ...] = ()  # Where it says what the goal is.
 
     def describe(self) -> str:
         lines = ["The world's parts, by their entries of the observation:"]
         for number, part in enumerate(self.parts):
-            entries = ", ".join(f"{entry} = {self.names[entry]}" if self.names else str(entry) for entry in part)
-            lines.append(f"  {entries}: " + ("never at rest" if self.roams else f"{self.events[number]:,} events"))
+            events = "never at rest" if self.roams else f"{self.events[number]:,} events"
+            lines.append(f"  {self._listed(part)}: {events}")
+        if self.context:
+            lines.append(
+                f"The best reward follows these entries, which are constant in an episode: {self._listed(self.context)}"
+            )
         return "\n".join(lines)
+
+    def _listed(self, entries: Sequence[int]) -> str:
+        return ", ".join(f"{entry} = {self.names[entry]}" if self.names else str(entry) for entry in entries)
 
     def as_setting(self) -> str:
         return str(list(map(list, self.parts))).replace(" ", "")
@@ -47,7 +57,7 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
     if data.has_images or data.frame_stack > 1 or data.observation_shape[0] > _MOST_ENTRIES:
         raise Unsuited(f"it needs one state vector of up to {_MOST_ENTRIES} entries, and no images or stacked frames")
     data.require_rewards("algo=plan")
-    data = unwrapped(data)
+    data = steadied(unwrapped(data))
     parts = _numbered(given, data) if given else find_parts(data)
     if roams(data, parts):
         if len(data) < _FEWEST_ROAMING_STEPS:
@@ -55,15 +65,23 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
         found = Survey(parts, True, [], _labels(data))
     else:
         found = _with_events(data, parts, bool(given))
+    if data.goals:
+        return found
     if not np.ptp(data.rewards):
         raise UserError("algo=plan needs a reward that varies, and no step of this log earns more than another.")
-    return found
+    context = find_context(data, found.parts)
+    return replace(found, context=context) if sets_the_goal(data, found.parts, context) else found
 
 
 def advice(data: Transitions) -> str:
     """Which recipe suits the log, and why."""
     if not data.has_rewards:
-        return "Recipe: experiment=cpu algo=bc, which clones, since there are no rewards. data.reward gives some."
+        cloning = "experiment=cpu algo=bc, which clones, since there are no rewards. data.reward gives some."
+        try:
+            parts = survey(data.for_goals()).describe()
+        except UserError:
+            return f"Recipe: {cloning}"
+        return f"{parts}\nRecipe: experiment=plan task=goals, to give the goal at run time. Or {cloning}"
     try:
         found = survey(data)
     except UserError as error:

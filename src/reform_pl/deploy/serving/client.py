@@ -45,14 +45,19 @@ class Client:
 
     def _begin(self) -> None:
         self._tick = self._start = 0
+        self.goal_reached = False  # As a plan last said.
         self._chunk = np.zeros(0)
         self._previous: np.ndarray | None = None
         self._asked = deque([None] * len(self._asked))
         self._last_asked = -self.metadata["chunk"]
         self._returned = self._due = time.monotonic()
 
-    def act(self, observation: Any, *, reward: float | None = None, success: bool | None = None) -> np.ndarray:
+    def act(
+        self, observation: Any, *, goal: Any = None, reward: float | None = None, success: bool | None = None
+    ) -> np.ndarray:
         """This tick's action [action_dim]. `reward` and `success`, for a recording, are what came of the last one."""
+        if goal is not None and not self.metadata.get("takes_goal"):
+            raise UserError("The served policy has one reward, and would ignore the goal. Train one with task=goals.")
         called = time.monotonic()
         if self._tick and called - self._returned > self.metadata["pause"]:
             self.end_episode()
@@ -64,7 +69,7 @@ class Client:
         lead = min(round(max(self._delays) / period) + 1, chunk - 1)
         is_due = tick + lead >= self._last_asked + chunk
         if is_due or self.metadata["recording"]:
-            self._send(observation, reward=reward, success=success, wanted=is_due)
+            self._send(observation, goal=goal, reward=reward, success=success, wanted=is_due)
         if is_due:
             self._asked.append((tick, called))
             self._last_asked = tick
@@ -143,6 +148,7 @@ class Client:
             log.warning("%s", warning)
         if asked is not None:
             self._start, self._chunk = asked[0], answer["actions"]
+            self.goal_reached = answer.get("goal_reached", False)
             self._delays.append(time.monotonic() - asked[1])
         return True
 

@@ -43,6 +43,8 @@ class Session:
         started = time.monotonic()
         has_paused, self._heard = started - self._heard > self._pause, started
         message.pop("prompt", None)  # openpi's clients send one.
+        policy = self._safe.policy
+        goal = message.pop("goal", None) if policy.agent.preprocessor.takes_goals else None
         is_done, reward, success = (_number(message, key) for key in ("done", "reward", "success"))
         outcome = (reward, None if success is None else bool(success))
         try:
@@ -62,11 +64,13 @@ class Session:
         self._record(None if has_paused and is_done else seen, *outcome)
         answer = None
         if seen is not None and is_wanted:
-            noise = self._safe.policy.agent.draw_noise(1, self._rng)
+            noise = policy.agent.draw_noise(1, self._rng)
             last = self._commanded if len(self._commanded) else None
-            self._commanded = np.atleast_2d(self._safe.act(seen, noise=noise, previous_action=last))
-            answer = {"actions": self._commanded, "server_timing": {"infer_ms": 1000 * (time.monotonic() - started)}}
-            answer |= self._news()
+            self._commanded = np.atleast_2d(self._safe.act(seen, noise=noise, goal=goal, previous_action=last))
+            answer = {"actions": self._commanded, **self._news()}
+            if policy.knows_when_done:
+                answer["goal_reached"] = policy.is_done(seen, goal=goal)
+            answer["server_timing"] = {"infer_ms": 1000 * (time.monotonic() - started)}
         if is_done:
             self._begin()
         return answer

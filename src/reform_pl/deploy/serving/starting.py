@@ -110,6 +110,7 @@ def description(safe: SafePolicy) -> dict[str, Any]:
         "chunk": agent.options.played,
         "rate": layout.rate,
         "limits": limits.dump(),
+        "takes_goal": agent.preprocessor.takes_goals,
     }
 
 
@@ -129,6 +130,7 @@ def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]
     return found | {name: {"shape": size, "dtype": kind} for name, (*size, kind) in layout.cameras.items()}
 
 
-def blank_observation(about: dict[str, Any]) -> dict[str, np.ndarray]:
+def blank_observation(about: dict[str, Any]) -> dict[str, Any]:
     """One that fits a `description`."""
-    return {name: np.zeros(part["shape"], part["dtype"]) for name, part in about["observations"].items()}
+    blank = {name: np.zeros(part["shape"], part["dtype"]) for name, part in about["observations"].items()}
+    return blank | ({"goal": blank} if about["takes_goal"] else {})

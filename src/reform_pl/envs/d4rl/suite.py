@@ -8,7 +8,7 @@ from reform_pl.data.formats.opening import existing_path
 from reform_pl.data.logs.episodes import to_transitions_as_d4rl
 from reform_pl.data.logs.reading import rows_as_they_come
 from reform_pl.envs.d4rl.env import d4rl_task
-from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Record, Suite
 from reform_pl.storage.download import DownloadError, download
@@ -21,7 +21,7 @@ class D4RLSuite(Suite):
     has_official = True
     data_keys = Suite.data_keys | {"columns"}
 
-    def __init__(self, env: EnvSettings, task: int | None) -> None:
+    def __init__(self, env: EnvSettings, task: Task | None) -> None:
         super().__init__(env, task)
         self.problem = d4rl_task(env.id)
         self.reward_offset = -1 if self.problem.is_maze else 0
@@ -37,7 +37,7 @@ class D4RLSuite(Suite):
         transitions = to_transitions_as_d4rl(steps, (-1, 1), resets_at_terminals=not maze)
         if maze:
             transitions = replace(transitions, rewards=transitions.rewards + self.reward_offset)
-        return Dataset(self._stacked(transitions), "file" if data.path else "official")
+        return Dataset(self._as_observed(transitions), "file" if data.path else "official")
 
     def _official(self, data: DataSettings) -> Path:
         cache = data.dir or Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets").expanduser()

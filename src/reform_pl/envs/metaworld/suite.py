@@ -12,7 +12,7 @@ from reform_pl.data.formats.experience import Played
 from reform_pl.envs.custom import CustomSuite
 from reform_pl.envs.metaworld.env import CAMERAS, HORIZON, MetaWorld, known_task
 from reform_pl.envs.rendering import ensure_renderer
-from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Record
 from reform_pl.storage.files import cache_dir, lock_beside, locked
@@ -28,10 +28,11 @@ EPISODES = 25
 
 
 class MetaWorldSuite(CustomSuite):
+    goals = 0
     validation_share = 0.0
     can_collect = True
 
-    def __init__(self, env: EnvSettings, task: int | None) -> None:
+    def __init__(self, env: EnvSettings, task: Task | None) -> None:
         super().__init__(env, task)
         self.problem = known_task(env.id)
 

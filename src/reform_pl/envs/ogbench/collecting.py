@@ -31,7 +31,7 @@ PUBLISHED_EPISODES = 1000
 
 def collect_dataset(settings: CollectSettings) -> None:
     if settings.env.suite != "ogbench" or settings.env.id is None:
-        raise UserError(f"env={settings.env.name} cannot be collected. Choose a cube, scene or antmaze-large env.")
+        raise UserError(f"env={settings.env.name} cannot be collected. Choose a cube, scene, puzzle or ant env.")
     task = OGBenchTask.parse(settings.env.id)
     path = cached_path(task, settings.episodes, settings.seed, None, settings.rows)
     if settings.out:
@@ -79,8 +79,8 @@ def collect(
     """
     if not can_collect(task):
         raise UserError(
-            f"{task.dataset} cannot be collected: there are experts for cube-single, cube-double, scene and "
-            "antmaze-large only. Use the official files."
+            f"{task.dataset} cannot be collected: there are experts for one to four cubes, scene, puzzle-3x3, "
+            "puzzle-4x4 and antmaze-large only. Use the official files."
         )
     revision = latest_revision(task.style)
     recipe = {"dataset": task.dataset, "episodes": episodes, "rows": rows, "seed": seed, "revision": revision}

@@ -1,4 +1,4 @@
-"""OGBench's names and single-task environments."""
+"""OGBench's names and environments."""
 
 import re
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, Self
 import gymnasium
 
 from reform_pl.envs.rendering import close_renderer, ensure_renderer
+from reform_pl.envs.settings import Task
 from reform_pl.utils.console import silence_third_parties
 from reform_pl.utils.errors import UserError
 
@@ -22,10 +23,10 @@ class OGBenchTask:
 
     world: str
     style: str
-    task: int
+    task: Task
 
     @classmethod
-    def parse(cls, name: str, task: int | None = None) -> Self:
+    def parse(cls, name: str, task: Task | None = None) -> Self:
         """Read a dataset name (`scene-play-v0`) or a single-task id (`scene-play-singletask-task2-v0`)."""
         match = _ID.fullmatch(name)
         if not match or _registered(f"{match['world']}-singletask-v0") is None:
@@ -33,6 +34,10 @@ class OGBenchTask:
                 f"{name!r} is not an OGBench dataset with single-task rewards. "
                 "An id looks like puzzle-3x3-play-singletask-task2-v0."
             )
+        if task == "goals":
+            if match["single"]:
+                raise UserError(f"task=goals contradicts the id {name}. Use {match['world']}-{match['style']}-v0.")
+            return cls(match["world"], match["style"], task)
         if match["task"]:
             if task not in (None, int(match["task"])):
                 raise UserError(f"task={task} contradicts the id {name}. Give the task in one place.")
@@ -40,7 +45,7 @@ class OGBenchTask:
         elif task is None:
             task = _default_task(match["world"]) if match["single"] else 1
         if task not in TASKS:
-            raise UserError(f"task={task} does not exist: OGBench has tasks 1 to 5.")
+            raise UserError(f"task={task} does not exist: OGBench has tasks 1 to 5, and task=goals.")
         return cls(match["world"], match["style"], task)
 
     @staticmethod
@@ -62,7 +67,7 @@ class OGBenchTask:
 
     @property
     def env_id(self) -> str:
-        return f"{self.world}-singletask-task{self.task}-v0"
+        return f"{self.world}-v0" if self.task == "goals" else f"{self.world}-singletask-task{self.task}-v0"
 
 
 def require_ogbench() -> None:

@@ -56,6 +56,7 @@ def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:
         env.reset(seed=0)
         physics = ["qpos", "button_states"] if hasattr(env.unwrapped, "_num_buttons") else ["qpos"]
         shape = FRAME_SHAPE if task.is_visual else env.observation_space.shape
+        physics = [] if task.task == "goals" else physics
         _check_layout(file, task, ["observations", "actions", "terminals", *physics], shape)
 
         # An episode's last row is only the state after its last step.
@@ -63,7 +64,10 @@ def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:
         last_rows[-1:] = True
         rows = row_numbers(len(last_rows))[~last_rows]
         labels = {key: as_finite_floats(key, file[key])[rows] for key in physics}
-        relabel_dataset(env_id, env, labels)
+        if physics:
+            relabel_dataset(env_id, env, labels)
+        else:
+            labels = dict.fromkeys(("rewards", "masks"), np.ones(len(rows), np.float32))
 
     actions = as_finite_floats("actions", file["actions"])[rows]
     return Transitions(

@@ -10,9 +10,17 @@ from reform_pl.utils.seeding import derive_seed, numpy_global_seed
 
 EPISODE_ROWS = 1001
 # The range that each episode draws its probability of stacking one cube on another from.
-_STACKING = {"cube-single": (0.0, 0.0), "cube-double": (0.0, 0.25), "scene": (0.5, 0.5)}
+_STACKING = {
+    "cube-single": (0.0, 0.0),
+    "cube-double": (0.0, 0.25),
+    "cube-triple": (0.05, 0.35),
+    "cube-quadruple": (0.1, 0.5),
+    "scene": (0.5, 0.5),
+    "puzzle-3x3": (0.0, 0.0),
+    "puzzle-4x4": (0.0, 0.0),
+}
 _NOISE_PER_AXIS = np.array([1.0, 1.0, 1.0, 3.0, 10.0])
-_RANDOM_ACTION_FRACTION = 0.1
+_RANDOM_ACTIONS, _RANDOM_ACTIONS_IN_A_PUZZLE = 0.1, 0.2
 
 
 def has_oracle(task: OGBenchTask) -> bool:
@@ -25,7 +33,7 @@ class Demonstrator:
     def __init__(self, world: str, style: str, rows: int = EPISODE_ROWS) -> None:
         self.world = world.removeprefix("visual-")
         self.rows = rows
-        self.noisy = style == "noisy"
+        self.noisy, self.is_puzzle = style == "noisy", self.world.startswith("puzzle")
         self.env = make_ogbench(f"{world}-v0", mode="data_collection", terminate_at_goal=False, max_episode_steps=rows)
         self.oracles = self._markov_oracles() if self.noisy else self._plan_oracles()
 
@@ -46,7 +54,7 @@ class Demonstrator:
         oracle = self._start_oracle(observation, info)
         rows = defaultdict(list)
         for _ in range(self.rows):
-            if self.noisy and rng.random() < _RANDOM_ACTION_FRACTION:
+            if self.noisy and rng.random() < (_RANDOM_ACTIONS_IN_A_PUZZLE if self.is_puzzle else _RANDOM_ACTIONS):
                 action = rng.uniform(-1, 1, size=len(noise_scale))
             else:
                 action = np.asarray(oracle.select_action(observation, info))
@@ -78,7 +86,7 @@ class Demonstrator:
         shared = {"env": self.env, "min_norm": 0.4}
         return {
             "cube": cube_markov.CubeMarkovOracle(max_step=100 if self.world == "scene" else 200, **shared),
-            "button": button_markov.ButtonMarkovOracle(**shared),
+            "button": button_markov.ButtonMarkovOracle(gripper_always_closed=self.is_puzzle, **shared),
             "drawer": drawer_markov.DrawerMarkovOracle(**shared),
             "window": window_markov.WindowMarkovOracle(**shared),
         }
@@ -89,7 +97,7 @@ class Demonstrator:
         shared = {"env": self.env, "noise": 0.1, "noise_smoothing": 0.5}
         return {
             "cube": cube_plan.CubePlanOracle(**shared),
-            "button": button_plan.ButtonPlanOracle(**shared),
+            "button": button_plan.ButtonPlanOracle(gripper_always_closed=self.is_puzzle, **shared),
             "drawer": drawer_plan.DrawerPlanOracle(**shared),
             "window": window_plan.WindowPlanOracle(**shared),
         }

@@ -10,7 +10,7 @@ from reform_pl.envs.ogbench.collecting import PUBLISHED_EPISODES, cached_path, c
 from reform_pl.envs.ogbench.env import FRAME_STACK, TASKS, OGBenchTask
 from reform_pl.envs.ogbench.files import read_ogbench, read_origin, shards_in
 from reform_pl.envs.ogbench.oracles import EPISODE_ROWS
-from reform_pl.envs.settings import DataSettings, EnvSettings
+from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Origin, Record, Suite
 from reform_pl.storage.download import DownloadError, download
@@ -24,13 +24,17 @@ OFFICIAL_CACHE = "~/.ogbench/data"
 
 
 class OGBenchSuite(Suite):
-    tasks = len(TASKS)
+    tasks = goals = len(TASKS)
     can_collect = has_official = True
 
-    def __init__(self, env: EnvSettings, task: int | None) -> None:
+    def __init__(self, env: EnvSettings, task: Task | None) -> None:
         if env.id is None:
             raise UserError("env=ogbench needs an id, such as env.id=puzzle-3x3-play-singletask-task2-v0.")
-        self.problem = OGBenchTask.parse(env.id, task)
+        # To OGBench, an id without "singletask" is goal-conditioned.
+        is_for_goals = task is None and env.name == "ogbench" and "-singletask" not in env.id
+        self.problem = OGBenchTask.parse(env.id, "goals" if is_for_goals else task)
+        if self.problem.is_visual and self.problem.task == "goals":
+            raise UserError(f"task=goals needs a state vector, and {env.id} has images. Give task=1 to 5.")
         if self.problem.is_visual and env.frame_stack is None:
             env = env.model_copy(update={"frame_stack": FRAME_STACK})
         super().__init__(env, self.problem.task)
@@ -50,19 +54,19 @@ class OGBenchSuite(Suite):
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         path = existing_path(data.single_path) if data.single_path else self._find(data, began_on)
         files = shards_in(path) if path.is_dir() else [path]
-        transitions = self._stacked(joined([read_ogbench(file, self.problem) for file in files]))
+        transitions = self._as_observed(joined([read_ogbench(file, self.problem) for file in files]))
         made_by = read_origin(files[0])
         physics, revision = (physics_of(made_by["mujoco"]), made_by["revision"]) if made_by else (None, None)
         origin: Origin = "file" if data.path else "collected" if physics else "official"
         beside = validation_path(files[0])  # A few batches are drawn from it, so one shard's is enough.
-        validation = self._stacked(read_ogbench(beside, self.problem)) if beside.exists() else None
+        validation = self._as_observed(read_ogbench(beside, self.problem)) if beside.exists() else None
 
         solved = int((transitions.masks == 0).sum())
         if solved:
             log.info(
                 "%s transitions (%.1f%%) solve task %d.", f"{solved:,}", 100 * solved / len(transitions), self.task
             )
-        else:
+        elif self.task != "goals":
             log.warning("No transition in this data solves task %d, so the policy is unlikely to.", self.task)
         if revision and revision < latest_revision(self.problem.style):
             log.warning(

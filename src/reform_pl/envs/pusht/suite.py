@@ -20,6 +20,7 @@ _PIXELS = "pixels_agent_pos"
 
 
 class PushTSuite(CustomSuite):
+    goals = 0
     validation_share = 0.0
     reward_offset = -1
     data_keys = CustomSuite.data_keys - {"cameras", "image_size", "skip_checks", "repair_spikes", "unwrap_angles"}

@@ -47,6 +47,8 @@ def _is_in_a_run(run: StoredRun) -> bool:
 def _check_alike(runs: list[StoredRun]) -> None:
     first = runs[0]
     for run in runs:
+        if run.agent.preprocessor.takes_goals:
+            raise UserError(f"{run.path} has task=goals, and so no reward to be ranked by. Leave it out.")
         if _shapes(run) != _shapes(first):
             raise UserError(f"{run.path} has {_shapes(run)}, but {first.path} has {_shapes(first)}. Leave one out.")
         if not _see_alike(run, first):

@@ -93,7 +93,7 @@ class Figures:
                 self._band(panel, method, steps, mean, mean - deviation, mean + deviation, marked=len(steps) < 12)
             online = any(run.online_steps for runs in self.grid.cells[task].values() for run in runs)
             axis = "Environment steps" if online else "Updates"
-            panel.set(title=f"{task.env}\ntask {task.number}, {task.data}", xlabel=axis, ylabel=label)
+            panel.set(title=f"{task.env}\ntask {task.name}, {task.data}", xlabel=axis, ylabel=label)
             panel.xaxis.set(major_locator=MaxNLocator(4), major_formatter=EngFormatter(sep=""))
         return self._with_legend(figure)
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator
@@ -63,7 +63,7 @@ class Run(_Tolerant):
 
     folder: str
     env: str
-    task: int | None
+    task: int | Literal["goals"] | None
     algo: str
     seed: int
     steps: int
@@ -109,7 +109,7 @@ def gather(*roots: Path) -> Gathered:
 
 class Task(NamedTuple):
     env: str
-    number: int
+    number: int  # 0 for task=goals.
     source: str  # Of the data; with the physics, where a report has several, and with any fine-tuning.
     dataset: str  # Empty unless one environment appears with several datasets from the same source.
 
@@ -117,8 +117,12 @@ class Task(NamedTuple):
     def data(self) -> str:
         return f"{self.source} {self.dataset}".strip()
 
+    @property
+    def name(self) -> str:
+        return str(self.number or "goals")
+
     def __str__(self) -> str:
-        return f"{self.env} task {self.number} ({self.data})"
+        return f"{self.env} task {self.name} ({self.data})"
 
 
 def group_by(items: Iterable[T], key: Callable[[T], K]) -> dict[K, list[T]]:
@@ -208,7 +212,10 @@ def _tasks(runs: list[Run]) -> dict[str, Task]:
         datasets = group_by(group, lambda run: (run.data.transitions, run.data.sha256))
         for (transitions, checksum), members in datasets.items():
             dataset = f"{transitions} {(checksum or '')[:6]}".strip() if len(datasets) > 1 else ""
-            tasks |= {run.folder: Task(run.env, run.task or 1, source, dataset) for run in members}
+            tasks |= {
+                run.folder: Task(run.env, 0 if run.task == "goals" else run.task or 1, source, dataset)
+                for run in members
+            }
     return tasks
 
 

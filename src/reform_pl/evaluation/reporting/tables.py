@@ -45,7 +45,7 @@ class Table:
         )
 
     def labelled_rows(self) -> list[tuple[list[str], dict[str, Cell]]]:
-        rows = [([task.env, str(task.number), task.data], row) for task, row in self.rows.items()]
+        rows = [([task.env, task.name, task.data], row) for task, row in self.rows.items()]
         return rows + ([(["mean", "", ""], self.means)] if self.means else [])
 
     def text_rows(self, plus_minus: str = " ± ") -> list[tuple[list[str], list[tuple[str, bool]]]]:
@@ -80,9 +80,7 @@ class Table:
         writer.writerow([*_LABELS, "method", "mean", "deviation", "runs", "near_best"])
         for task, row in self.rows.items():
             for method, cell in row.items():
-                writer.writerow(
-                    [_escape_csv(task.env), task.number, _escape_csv(task.data), _escape_csv(method), *cell]
-                )
+                writer.writerow([_escape_csv(task.env), task.name, _escape_csv(task.data), _escape_csv(method), *cell])
         return text.getvalue()
 
 

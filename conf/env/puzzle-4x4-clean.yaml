@@ -1,0 +1,11 @@
+name: puzzle-4x4-clean
+suite: ogbench
+id: puzzle-4x4-play-v0
+steps: 1_000_000
+q_agg: mean
+fql_alpha:
+  s: ${published:${env.id},fql_alpha,null,0.1}
+  m: ${published:${env.id},fql_alpha,null}
+  l: ${published:${env.id},fql_alpha,null,10}
+dsrl_bound: null
+horizon: null

@@ -1,0 +1,36 @@
+"""The actions with which a robot stays as it is. A log of play never shows them, so they follow from its controls."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.models import Preprocessor
+
+_MOST_ROWS, _FOLLOWS, _CENTRED = 20_000, 0.5, 0.25
+
+
+def find_increments(data: Transitions) -> np.ndarray:
+    """[action_dim], bool: the actions that say how fast some entry is to change, so that 0 leaves it alone."""
+    rows = slice(None, None, 1 + len(data) // _MOST_ROWS)
+    actions, index = data.actions[rows].astype(np.float64), data.state_index[rows]
+    changes = (data.states[index + 1] - data.states[index]).astype(np.float64)
+    pushes, moves = ((one - one.mean(0)) / one.std(0).clip(min=1e-30) for one in (actions, changes))
+    correlations = pushes.T @ moves / len(actions)
+    entries = abs(correlations).argmax(1)
+    strongest = correlations[np.arange(len(entries)), entries]
+    # Where the fitted line has that entry stand still, in the action's deviations. A torque's is its load.
+    drift = (changes.mean(0) / changes.std(0).clip(min=1e-30))[entries]
+    balance = actions.mean(0) / actions.std(0).clip(min=1e-30) - drift / np.where(strongest == 0, 1, strongest)
+    return (abs(strongest) > _FOLLOWS) & (abs(balance) < _CENTRED)
+
+
+def held(actions: Tensor, observations: Tensor, is_increment: Tensor, preprocessor: Preprocessor) -> Tensor:
+    """A chunk [batch, chunk * action_dim], with 0 for each increment and its joint's position for each target."""
+    seen = preprocessor.decode_observations(observations)
+    commands = torch.where(
+        is_increment, 0, preprocessor.decode_actions(actions, seen).unflatten(1, (-1, len(is_increment)))
+    )
+    for entry, joint, _ in preprocessor.stats.targets:
+        commands[..., int(entry)] = seen[:, int(joint), None]
+    return preprocessor.encode_actions(commands.flatten(1), seen)

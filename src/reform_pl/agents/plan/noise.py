@@ -1,0 +1,44 @@
+"""Sensor noise on entries that rest, which would hide that they do."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from reform_pl.data.transitions import Transitions
+
+_MOST_VALUES = 2_000_000
+# At rest, an entry is about as far from itself after many steps as after one. It must rest a fifth of the time.
+_MANY_STEPS, _QUIET, _ABOUT = 12, 0.2, 2.5
+# The quiet fifth and the median of the distance between two readings, for noise with a deviation of 1.
+_QUIET_DISTANCE, _MEDIAN_DISTANCE = 0.358, 0.954
+_LEAST, _MOST = 0.003, 0.2  # In the entry's deviations. Less hides nothing, and more is no sensor's.
+_SPAN, _BEYOND_NOISE = 4, 6.0
+
+
+def noise_levels(data: Transitions) -> np.ndarray:
+    """[n]: the deviation of each entry's noise, in its own units; 0 where it never rests, or has none to speak of."""
+    rows, levels = data.state_index[data.steps_left() >= _MANY_STEPS], np.zeros(data.states.shape[1])
+    rows = rows[:: 1 + len(rows) * len(levels) // _MOST_VALUES]
+    if not len(rows):
+        return levels
+    now = data.states[rows].astype(np.float64)
+    soon, later = (abs(data.states[rows + steps] - now) for steps in (1, _MANY_STEPS))
+    quiet = np.quantile(soon, _QUIET, axis=0)
+    for entry in np.flatnonzero(np.quantile(later, _QUIET, axis=0) < _ABOUT * quiet):
+        at_rest = later[:, entry] < 4 * quiet[entry] / _QUIET_DISTANCE
+        levels[entry] = np.median(soon[at_rest, entry]) / _MEDIAN_DISTANCE
+    return np.where((levels > _LEAST * now.std(0)) & (levels < _MOST * now.std(0)), levels, 0)
+
+
+def steadied(data: Transitions) -> Transitions:
+    """Each noisy entry is its mean, for as long as it moves by no more than its noise would."""
+    if not (levels := noise_levels(data)).any():
+        return data
+    states, rows = data.states.copy(), data.state_index
+    ahead = rows + np.minimum(data.steps_left(), _SPAN)
+    for entry in np.flatnonzero(levels):
+        values, begins = data.states[:, entry], np.ones(len(states), bool)
+        begins[rows + 1] = abs(values[ahead] - values[rows]) > _BEYOND_NOISE * levels[entry]
+        run = np.cumsum(begins) - 1
+        states[:, entry] = (np.bincount(run, values) / np.bincount(run))[run]
+    return replace(data, states=states)

@@ -1,0 +1,96 @@
+"""How parts of one kind stand in each other's way: which of them can be moved, and where one can be put.
+
+The networks see only offsets between two such parts, and the strongest pair decides. So what holds of one cube on
+another holds of any two, at any height of a tower, however seldom the log builds one so high.
+"""
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn import functional
+
+from reform_pl.agents.losses import Draws
+from reform_pl.agents.plan.model import LEAST_ODDS
+from reform_pl.agents.plan.table import PESSIMISM
+from reform_pl.agents.plan.world import Outcome, World
+from reform_pl.models import MLP
+
+_WIDTH, _POOLED = 48, 24
+_NOISE, _PLACE_NOISE, _CROWDING = 0.03, 0.1, 0.15  # In deviations.
+_ABSENT = 1e4
+
+
+class Relations(nn.Module):
+    slots: Tensor  # [entries, slots]: see `Examples.tracking`
+    alike: Tensor  # [parts, parts]: 1 for two parts with the same number of entries, if that is more than one
+
+    def __init__(self, world: World) -> None:
+        super().__init__()
+        self.world, sizes, size = world, torch.tensor(world.sizes), max(world.sizes)
+        alike = ((sizes[:, None] == sizes) & (sizes > 1)).float().fill_diagonal_(0)
+        self.register_buffer("alike", alike, persistent=False)
+        self.register_buffer("slots", torch.zeros(world.size, size))
+        self.pinned = MLP((3 * size,), 0, (_WIDTH, _WIDTH), 1)
+        self.beside = MLP((3 * size,), 0, (_WIDTH, _WIDTH), _POOLED)
+        self.lands = MLP((size + _POOLED,), 0, (_WIDTH,), 1)
+
+    def forward(self, world: Tensor, outcome: Outcome) -> Tensor:
+        """[batch]: the cost of moving a part that is less free than its kind, or of putting it where none could be."""
+        freedom = self._freedom(self._places(world))
+        freest = (freedom - _ABSENT * (1 - outcome.part @ self.alike)).amax(1)
+        own = (freedom * outcome.part).sum(1)
+        return PESSIMISM * (LEAST_ODDS - (own - freest)).relu() + self.landing_cost(world, outcome)
+
+    def landing_cost(self, world: Tensor, outcome: Outcome) -> Tensor:
+        others, goal = outcome.part @ self.alike, (self.world.mask(outcome.part) * outcome.goal) @ self.slots
+        return PESSIMISM * (LEAST_ODDS - self._odds(self._places(world), others, goal, goal)).relu() * others.amax(1)
+
+    def draw(self, size: int, rng: Generator) -> Draws:
+        parts, slots = len(self.alike), self.slots.shape[1]
+        return {
+            "noise": torch.randn(size, parts + 3, slots, generator=rng, device=rng.device),
+            "choices": torch.rand(size, parts + slots, generator=rng, device=rng.device),
+        }
+
+    def losses(self, before: Tensor, after: Tensor, draws: Draws) -> dict[str, Tensor]:
+        """From the worlds [batch, entries] at the two ends of logged events."""
+        parts, slots = len(self.alike), self.slots.shape[1]
+        noise, (jitter, blur, crowding) = draws["noise"][:, :parts], draws["noise"][:, parts:].unbind(1)
+        places, ends = self._places(before), self._places(after)
+        part = functional.one_hot((ends - places).norm(dim=-1).argmax(1), parts).float()
+        places, goal = places + _NOISE * noise, (part[..., None] * ends).sum(1) + _NOISE * jitter
+        others = part @ self.alike
+        counts = others.amax(1)
+        chances = (self._freedom(places) - _ABSENT * (1 - others - part)).log_softmax(1)
+
+        # Near misses teach the rules: another event's end, this one's with one entry of that, a place that is taken,
+        # and another event's offset from a neighbour.
+        of_parts, of_slots = draws["choices"].split([parts, slots], 1)
+        neighbour = places.take_along_dim((of_parts * others).argmax(1)[:, None, None], 1)[:, 0]
+        misses = [
+            goal.roll(1, 0),
+            torch.where(of_slots == of_slots.amax(1, keepdim=True), goal.roll(1, 0), goal),
+            neighbour + _CROWDING * crowding,
+            neighbour + (goal - neighbour).roll(1, 0),
+        ]
+        real, *false = (self._odds(places, others, one, one + _PLACE_NOISE * blur) for one in (goal, *misses))
+        telling = functional.softplus(-real) + functional.softplus(torch.stack(false)).mean(0)
+        return {"freedom": -(chances * part).sum(1).mean(), "landing": (counts * telling).mean()}
+
+    def _places(self, world: Tensor) -> Tensor:
+        """[batch, entries] -> [batch, parts, slots]"""
+        return (world[:, None] * self.world.member) @ self.slots
+
+    def _freedom(self, places: Tensor) -> Tensor:
+        """[batch, parts]: the logit that each is the next of its kind to move."""
+        pinned = _on_offsets(self.pinned, places[:, :, None] - places[:, None]).squeeze(-1)
+        return -(pinned - _ABSENT * (1 - self.alike)).amax(2) * self.alike.amax(1)
+
+    def _odds(self, places: Tensor, others: Tensor, goal: Tensor, roughly: Tensor) -> Tensor:
+        """[batch]: of a part coming to rest at `goal` [batch, slots], among the `others` [batch, parts] of its kind."""
+        pairs = _on_offsets(self.beside, goal[:, None] - places) - _ABSENT * (1 - others[..., None])
+        return self.lands(torch.cat([roughly, pairs.amax(1) * others.amax(1, keepdim=True)], -1)).squeeze(-1)
+
+
+def _on_offsets(network: MLP, offsets: Tensor) -> Tensor:
+    features = torch.cat([(offsets / 0.3).tanh(), offsets.tanh(), (-(offsets / 0.2).square()).exp()], -1)
+    return network(features.flatten(0, -2)).unflatten(0, offsets.shape[:-1])
