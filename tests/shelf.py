@@ -19,7 +19,7 @@ class Shelf(gymnasium.Env):
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
         self.state = np.array([self.np_random.uniform(-1, 1), 0, -0.85, 0.12, 1])
-        return self.state.astype(np.float32), {}
+        return self.state.astype(np.float32), {"goal": np.float32([0, 0, *GOALS, 1])}
 
     def step(self, action):
         hand, grip, *boxes, locked = before = self.state.copy()

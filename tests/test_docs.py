@@ -68,6 +68,7 @@ def test_every_command_names_real_configs_and_keys(page):
     for name, *arguments in commands(page):
         # Hydra composes one job at a time, so a swept key gets its first value.
         first = [one if "[" in one else one.split(",")[0] for one in arguments if one != "-m"]
+        first = [re.sub(r"=tag\(log", "=1e-3", one) for one in first]  # And a range, one of its values.
         succeeds(name, *(ROOT / one if one == "experiments" else one for one in first), "--cfg", "job")
 
 

@@ -9,4 +9,4 @@ critics: 10
 pessimism: 0.5
 expectile: null
 candidates: 1
-inverse_temperature: ${published:${env.id},qam_inverse_temperature,0.3}
+inverse_temperature: ${published:${oc.select:env.id},qam_inverse_temperature,0.3}

@@ -8,8 +8,8 @@ critics: 2
 pessimism: 0.0
 expectile: null
 candidates: 1
-alpha_actor: ${published:${env.id},rebrac_alpha_actor,null}
-alpha_critic: ${published:${env.id},rebrac_alpha_critic,0.0}
+alpha_actor: ${published:${oc.select:env.id},rebrac_alpha_actor,null}
+alpha_critic: ${published:${oc.select:env.id},rebrac_alpha_critic,0.0}
 actor_freq: 2
 actor_noise: 0.2
 actor_noise_clip: 0.5

@@ -45,12 +45,15 @@ def _keep_freed_memory() -> None:
         libc.free(room)
 
 
-def compile_whole(function: Callable[..., Any], cuda_graphs: bool = False) -> Callable[..., Any] | None:
+def compile_whole(
+    function: Callable[..., Any], cuda_graphs: bool = False, announces: bool = True
+) -> Callable[..., Any] | None:
     """As one graph of fixed shapes, or None where there is no compiler."""
     if not _has_cpp_compiler():
         _say_once("No C++ compiler was found (install g++, or set CXX)")
         return None
-    log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
+    if announces:
+        log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
     _keep_freed_memory()
     # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
     options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}

@@ -23,8 +23,9 @@ class Observer:
     With stacked frames, each value is [stack, width], oldest first.
     """
 
-    def __init__(self, preprocessor: Preprocessor) -> None:
-        self.parts, self.shape = preprocessor.parts, preprocessor.observation_shape
+    def __init__(self, preprocessor: Preprocessor, shape: tuple[int, ...] | None = None) -> None:
+        """With the `shape` of one frame of a stack, it takes single frames."""
+        self.parts, self.shape = preprocessor.parts, shape or preprocessor.observation_shape
         self.cameras = self.parts.cameras if self.parts else {}
         vectors = {name: [""] * width for name, width in self.parts.vectors.items()} if self.parts else {}
         schema, self.has_schema = (

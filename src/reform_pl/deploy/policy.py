@@ -93,9 +93,7 @@ class Policy:
 
     def prepared(self, observation: Observation, name: str = "observation") -> torch.Tensor:
         """One observation or a batch, checked, as the agent takes it."""
-        shape = self.agent.preprocessor.observation_shape
-        given = self.observer(observation) if isinstance(observation, Mapping) else observation
-        return _as_tensor(name, _as_logged(given, shape), shape)
+        return prepared_by(self.observer, observation, name)
 
     @cached_property
     def observer(self) -> Observer:
@@ -114,6 +112,11 @@ class Policy:
         if given.numel() != math.prod(shape):
             raise UserError(f"The noise has shape {tuple(given.shape)}, but this batch needs {shape}.")
         return given.reshape(shape)
+
+
+def prepared_by(observer: Observer, observation: Observation, name: str) -> torch.Tensor:
+    given = observer(observation) if isinstance(observation, Mapping) else observation
+    return _as_tensor(name, _as_logged(given, observer.shape), observer.shape)
 
 
 def _as_logged(observation: Any, shape: tuple[int, ...]) -> Any:

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,16 @@ from numpy.typing import ArrayLike
 
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.data.transitions import Transitions
+from reform_pl.deploy.observations import Observer
 from reform_pl.deploy.out_of_distribution import OutOfDistributionCheck
-from reform_pl.deploy.policy import Observation, Policy, limits_of
+from reform_pl.deploy.policy import Observation, Policy, limits_of, prepared_by
 from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)
 
 
 class SafePolicy:
-    """For one robot. It remembers its last command, so `reset` it between episodes."""
+    """For one robot. It remembers its last command and any stacked frames, so `reset` it between episodes."""
 
     def __init__(
         self,
@@ -49,10 +51,14 @@ class SafePolicy:
         self.warnings: dict[str, str] = {}  # So far, by entry.
         self._unlimited, self._check = copy.copy(policy), OutOfDistributionCheck(agent.preprocessor, self.stats)
         self._unlimited.limits = None
+        *sides, width = agent.preprocessor.observation_shape
+        self._frame = Observer(agent.preprocessor, (*sides, width // self.stats.frame_stack))
         self.reset()
 
     def reset(self) -> None:
         self._last: np.ndarray | None = None
+        self._history: np.ndarray | None = None
+        self._new_frames = 0  # Since the last answer.
         self._check = copy.copy(self._check)  # A copy of this policy then has a memory of its own.
         self._check.reset()
 
@@ -66,7 +72,19 @@ class SafePolicy:
         previous_action: ArrayLike | None = None,
     ) -> np.ndarray:
         """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
-        seen = self.one(observation)
+        given = self.one(observation)
+        seen = self.observe(given)
+        played = self.policy.agent.options.played if previous_action is None else len(self.commands(previous_action))
+        if (
+            given.shape != seen.shape
+            and self._last is not None
+            and self._new_frames < min(played, self.stats.frame_stack)
+        ):
+            raise UserError(
+                f"This policy sees {self.stats.frame_stack} consecutive frames, and has missed those of the {played} "
+                "steps since its last answer. Give whole stacks, or show it each step's frame: with observe(), or in "
+                "a message with wanted=false."
+            )
         state, images = self.state_and_images(seen)
         previous = self._last if previous_action is None else self.commands(previous_action)[-1]
         as_learned = self._unwrapped(state)
@@ -82,15 +100,30 @@ class SafePolicy:
         if not np.isfinite(actions).all():
             raise UserError("The policy has no finite action for this observation, whose values are far too large.")
         commands = self.limits.applied(np.atleast_2d(actions), state, previous)
-        self._last = commands[-1].copy()
+        self._last, self._new_frames = commands[-1].copy(), 0
         return commands.reshape(actions.shape)
+
+    def observe(self, observation: Observation) -> np.ndarray:
+        """Add a step's frame to the stack, which is returned. An episode's first frame fills it, as in training."""
+        seen, self._new_frames = self.one(observation), self._new_frames + 1
+        if seen.shape != self.policy.agent.preprocessor.observation_shape:
+            older = np.tile(seen, self.stats.frame_stack) if self._history is None else self._history
+            seen = np.concatenate([older[..., seen.shape[-1] :], seen], -1)
+        self._history = seen
+        return seen
 
     def _unwrapped(self, state: np.ndarray) -> np.ndarray:
         stack = torch.from_numpy(np.tile(state, self.stats.frame_stack))
         return self.policy.agent.preprocessor.observation_angles.moved(stack).numpy()[: len(state)]
 
     def one(self, observation: Observation, name: str = "observation") -> np.ndarray:
-        """Checked, and as the agent takes it."""
+        """Checked, and as the agent takes it, but that one frame may stand for a stack."""
+        with suppress(UserError):  # What is no frame is judged as a stack.
+            if (
+                self.stats.frame_stack > 1
+                and (frame := prepared_by(self._frame, observation, name)).shape == self._frame.shape
+            ):
+                return frame.numpy()
         seen, shape = self.policy.prepared(observation, name).numpy(), self.policy.agent.preprocessor.observation_shape
         if seen.shape != shape:
             raise UserError(f"The {name} has shape {seen.shape}, which is a batch. Give one, of shape {shape}.")
@@ -100,7 +133,7 @@ class SafePolicy:
         """Of `one` observation's newest frame: [n], and [height, width, channels] if there are any."""
         if parts := self.policy.agent.preprocessor.parts:
             return seen[..., -1].ravel()[: parts.vector_dim], seen[..., :-1]
-        newest = seen[..., -seen.shape[-1] // self.stats.frame_stack :]
+        newest = seen[..., -self._frame.shape[-1] :]
         return (newest, None) if seen.ndim == 1 else (np.zeros(0, np.float32), newest)
 
     def commands(self, given: ArrayLike) -> np.ndarray:

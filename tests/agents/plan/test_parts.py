@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 
+import cupboard
 import numpy as np
 import pytest
 import shelf
 import torch
 
 from reform_pl import UserError, load_transitions
+from reform_pl.agents.plan.noise import noise_levels
 from reform_pl.agents.plan.parts import SPAN, find_events
 from reform_pl.agents.plan.planner import Planner
 from reform_pl.agents.plan.survey import advice, survey
@@ -42,6 +44,32 @@ def test_entries_that_move_together_are_one_part_and_an_orientation_is_none():
     angle, depth = 9 * seen[::-1, :, 2], seen[..., 2] + np.random.default_rng(0).normal(0, 0.2, (len(seen), 1))
     found = survey(observing(np.dstack([seen, np.sin(angle), np.cos(angle), depth]))).parts
     assert found == ((2, 7), (3,), (4,))
+
+
+@pytest.mark.parametrize("level", [0.001, 0.01])
+def test_noise_is_measured_and_hides_no_part_or_event(level):
+    levels = np.array([0, 0, level, level, 0])
+    noisy = observing(LOG["observations"] + levels * np.random.default_rng(0).normal(size=LOG["observations"].shape))
+    assert noise_levels(noisy) == pytest.approx(levels, rel=0.1)
+    assert not noise_levels(DATA).any()
+    assert survey(noisy).parts == survey(DATA).parts
+    assert survey(noisy).events == pytest.approx(survey(DATA).events, rel=0.1)
+
+
+def test_in_demonstrations_a_door_is_a_part_and_the_goal_is_context():
+    log = cupboard.demonstrations(30)
+    found = survey(data := load_transitions(log, reward="end"))
+    assert (found.parts, found.events, found.context) == (((3,), (4, 5), (6, 7)), [60, 30, 30], (8, 9))
+    assert "Recipe: experiment=plan, for long tasks" in advice(data)
+    for episode, spot in zip(log, np.random.default_rng(0).normal(size=(30, 2)), strict=True):
+        episode["observations"][:, 8:] = spot
+    assert survey(load_transitions(log, reward="end")).context == ()
+
+
+def test_an_entry_that_changes_only_by_accident_is_left_out_of_its_part():
+    seen = LOG["observations"]
+    knocks = (np.diff(seen[..., 2], prepend=seen[:, :1, 2]) != 0) * np.random.default_rng(0).normal(size=seen.shape[:2])
+    assert survey(observing(np.dstack([seen, knocks.cumsum(1)]))).parts == ((2,), (3,), (4,))
 
 
 def test_a_body_that_never_rests_has_its_place_for_a_part():
@@ -86,6 +114,7 @@ def test_parts_can_be_given_by_number_or_name():
 def test_advice_follows_the_log():
     assert "Recipe: experiment=plan, for long tasks" in advice(DATA)
     assert "Recipe: experiment=cpu, for short tasks" in advice(load_transitions(shelf.play(100, 70)))
+    assert "experiment=plan task=goals" in advice(replace(DATA, has_rewards=False))
     assert "algo=bc" in advice(replace(DATA, has_rewards=False))
     assert "no parts were found" in advice(observing(np.random.default_rng(0).normal(size=LOG["observations"].shape)))
 

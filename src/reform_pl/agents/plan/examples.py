@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from reform_pl.agents.plan.context import find_context
-from reform_pl.agents.plan.noise import steadied
+from reform_pl.agents.plan.noise import steadied, waits
 from reform_pl.agents.plan.parts import CHANGE, SPAN, find_events
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.transitions import Transitions
@@ -76,15 +76,17 @@ class Examples:
         """Those of `steps` that are no further from their outcome than is usual for its part.
 
         Before that, the robot was fumbling or after something else, such as a drawer that turned out to be locked.
+        Steps in which it only waits are left out too, or the skill would wait there for ever.
         """
         if self.world.roams:
             return self.steps
-        events = self._event[self.steps]
+        steps = self.steps[~torch.as_tensor(waits(self._steady))[self.steps]]
+        events = self._event[steps]
         durations = events.bincount(minlength=len(self._last)).float()
         usual = durations.clone()
         for part in self._part.unique():
             usual[self._part == part] = durations[self._part == part].quantile(_USUAL)
-        return self.steps[self._last[events] - self.steps <= usual[events]]
+        return steps[self._last[events] - steps <= usual[events]]
 
     def carries(self) -> Tensor:
         """[parts, parts], bool: whether the first one's events move the second more often than by accident."""

@@ -6,7 +6,7 @@ from collections import OrderedDict
 import torch
 from torch import Tensor, nn
 
-from reform_pl.agents.plan.model import Model
+from reform_pl.agents.plan.model import LEAST_ODDS, Model
 from reform_pl.agents.plan.relations import Relations
 from reform_pl.agents.plan.table import MOST_WORLDS, NEVER, PLACES, Table, reach_and_rarity, typical_rows
 from reform_pl.agents.plan.world import Outcome, World
@@ -15,6 +15,8 @@ _OF_ONE_ENTRY, _OF_SEVERAL = 4, 12  # How many of its usual values a part may st
 _FEW_WORLDS = 300  # Parts of one kind give up such stops, but for one each, until the table is this small.
 # A part that is this many deviations from its goal is worth one more move, and twice as far, sixteen.
 _TOLERANCE, _TOLERANCE_OF_ONE_ENTRY, _TOLERANCE_IN_STRIDES, _MOST_MOVES = 0.18, 0.3, 0.12, 1000
+# A goal may lie anywhere, so a move that is only unusual is no reason for a detour.
+_LEAST_ODDS = -3.0
 _APART, _SAME = 0.3, 0.1
 _TABLES_KEPT = 32
 
@@ -83,7 +85,8 @@ class GoalPlanner(nn.Module):
         counts, rarity = list(map(len, values)), torch.cat(costs)
         part = torch.eye(len(counts)).repeat_interleave(torch.tensor(counts), 0).to(rarity)
         more = self.relations if self.relations.alike.any() else None
-        return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, more)
+        least = LEAST_ODDS if self.world.roams else _LEAST_ODDS
+        return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more)
 
     def _candidates(self, present: Tensor, goal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """For each part, its values [count, entries] and the cost of aiming at each [count]."""

@@ -1,8 +1,9 @@
-"""Sensor noise on entries that rest, which would hide that they do."""
+"""What real logs have: noise that hides an entry's rest, and waits in which nothing happens."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_closing, binary_opening
 
 from reform_pl.data.transitions import Transitions
 
@@ -13,6 +14,8 @@ _MANY_STEPS, _QUIET, _ABOUT = 12, 0.2, 2.5
 _QUIET_DISTANCE, _MEDIAN_DISTANCE = 0.358, 0.954
 _LEAST, _MOST = 0.003, 0.2  # In the entry's deviations. Less hides nothing, and more is no sensor's.
 _SPAN, _BEYOND_NOISE = 4, 6.0
+_SMOOTH = 0.2  # The most that a position changes in a step, as a root mean square in its deviations.
+_WAITING = 0.15  # Of the positions' usual speed.
 
 
 def noise_levels(data: Transitions) -> np.ndarray:
@@ -42,3 +45,13 @@ def steadied(data: Transitions) -> Transitions:
         run = np.cumsum(begins) - 1
         states[:, entry] = (np.bincount(run, values) / np.bincount(run))[run]
     return replace(data, states=states)
+
+
+def waits(data: Transitions) -> np.ndarray:
+    """[N], bool: the steps of long stretches in which no position changes. Velocities and contacts may chatter."""
+    speeds = np.zeros(len(data), np.float32)
+    for values, deviation in zip(data.states.T, data.observation_moments()[1], strict=True):
+        changes = abs(np.diff(values)[data.state_index]) / max(deviation, 1e-30)
+        speeds += changes if np.square(changes).mean() < _SMOOTH**2 else 0
+    is_slow = binary_closing(speeds < _WAITING * np.median(speeds), np.ones(2))
+    return binary_opening(is_slow, np.ones(_MANY_STEPS))

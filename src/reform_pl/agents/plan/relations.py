@@ -63,14 +63,16 @@ class Relations(nn.Module):
         chances = (self._freedom(places) - _ABSENT * (1 - others - part)).log_softmax(1)
 
         # Near misses teach the rules: another event's end, this one's with one entry of that, a place that is taken,
-        # and another event's offset from a neighbour.
+        # another event's offset from a neighbour, and twice this one's.
         of_parts, of_slots = draws["choices"].split([parts, slots], 1)
-        neighbour = places.take_along_dim((of_parts * others).argmax(1)[:, None, None], 1)[:, 0]
+        nearness = of_parts * others / (places - goal[:, None]).square().sum(-1).clamp_min(1e-6)
+        neighbour = places.take_along_dim(nearness.argmax(1)[:, None, None], 1)[:, 0]
         misses = [
             goal.roll(1, 0),
             torch.where(of_slots == of_slots.amax(1, keepdim=True), goal.roll(1, 0), goal),
             neighbour + _CROWDING * crowding,
             neighbour + (goal - neighbour).roll(1, 0),
+            2 * goal - neighbour,
         ]
         real, *false = (self._odds(places, others, one, one + _PLACE_NOISE * blur) for one in (goal, *misses))
         telling = functional.softplus(-real) + functional.softplus(torch.stack(false)).mean(0)

@@ -34,6 +34,7 @@ class Table:
     repeated: Tensor  # [candidates]: large where an earlier one is the same, as most of a switch's are
     rarity: Tensor  # [candidates]: the cost of aiming at it
     reach: Tensor  # Of a part that roams: how long a usual stride is.
+    least_odds: float = LEAST_ODDS
     more_costs: Callable[[Tensor, Outcome], Tensor] | None = None  # Of an outcome in a world, beside the model's.
 
     def worlds(self) -> Tensor:
@@ -82,7 +83,7 @@ class Table:
         count, flat = candidates.shape[1], candidates.flatten()
         before, outcome = world[:, None].expand(-1, count, -1).flatten(0, 1), Outcome(self.part[flat], self.goal[flat])
         odds, after = self.model(before, outcome)
-        costs = costs + PESSIMISM * (LEAST_ODDS - odds).relu().unflatten(0, (-1, count))
+        costs = costs + PESSIMISM * (self.least_odds - odds).relu().unflatten(0, (-1, count))
         if self.more_costs:
             costs = costs + self.more_costs(before, outcome).view_as(costs)
         return candidates, costs, after.unflatten(0, (-1, count))

@@ -68,7 +68,7 @@ class Client:
         # A tick early, so that an answer may be slower than any before it.
         lead = min(round(max(self._delays) / period) + 1, chunk - 1)
         is_due = tick + lead >= self._last_asked + chunk
-        if is_due or self.metadata["recording"]:
+        if is_due or self.metadata["recording"] or self.metadata.get("frame_stack", 1) > 1:
             self._send(observation, goal=goal, reward=reward, success=success, wanted=is_due)
         if is_due:
             self._asked.append((tick, called))

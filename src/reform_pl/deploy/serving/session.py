@@ -71,6 +71,8 @@ class Session:
             if policy.knows_when_done:
                 answer["goal_reached"] = policy.is_done(seen, goal=goal)
             answer["server_timing"] = {"infer_ms": 1000 * (time.monotonic() - started)}
+        elif seen is not None:
+            self._safe.observe(seen)
         if is_done:
             self._begin()
         return answer

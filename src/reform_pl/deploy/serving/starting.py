@@ -110,6 +110,7 @@ def description(safe: SafePolicy) -> dict[str, Any]:
         "chunk": agent.options.played,
         "rate": layout.rate,
         "limits": limits.dump(),
+        "frame_stack": safe.stats.frame_stack,
         "takes_goal": agent.preprocessor.takes_goals,
     }
 

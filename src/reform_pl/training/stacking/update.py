@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain
 from typing import Any, cast
 
@@ -52,10 +52,23 @@ class StackedUpdate:
         self._step = torch.tensor(step, device=self.flats[0].device)
         self.inputs.fill_for(step)
         arguments = (self.flats, self.inputs.batches, self.inputs.draws, self._step)
-        function = self._update
-        if compile:  # Traced first, since torch.compile cannot take a backward pass, and would pick the CPU's kernel.
-            function = compile_whole(make_fx(lambda *given: self._update(*given))(*arguments).forward) or function
-        self._call: Callable[[], Scalars] = partial(function, *arguments)
+        # Two graphs: in one, torch 2.11 would step the weights before the target networks have read them.
+        differentiate, descend = self._differentiate, self._descend
+        if compile:
+            differentiate = _compiled(differentiate, *arguments)
+            descend = _compiled(
+                descend,
+                self.flats,
+                [self.flats[one.weights].clone() for one in self.layout.groups],
+                self._step,
+                announces=False,
+            )
+
+        def update() -> Scalars:
+            gradients, scalars = differentiate(*arguments)
+            return scalars | {"gradient_norm": descend(arguments[0], gradients, arguments[3])}
+
+        self._call: Callable[[], Scalars] = update
         if capture:
             self._call = _captured(self._call, self._step.device)
         self.rewind(step)
@@ -85,8 +98,10 @@ class StackedUpdate:
     def skipped_in_a_row(self) -> list[int]:
         return self.layout.skipped_in_a_row.among(self.flats).long().tolist()
 
-    def _update(self, flats: list[Tensor], batches: list[Tensor], draws: Draws, step: Tensor) -> Scalars:
-        """`Agent.training_step`. Each of `flats` is [runs, size], and is changed in place, as is `step`."""
+    def _differentiate(
+        self, flats: list[Tensor], batches: list[Tensor], draws: Draws, step: Tensor
+    ) -> tuple[list[Tensor], Scalars]:
+        """`Agent.training_step`, up to the optimiser's step. Each of `flats` is [runs, size], and changes in place."""
         layout = self.layout
         tensors = {name: place.among(flats) for name, place in layout.named.items()}
         weights = {
@@ -107,11 +122,15 @@ class StackedUpdate:
             flats[target.flat].lerp_(source.among(flats), self.runs[0].agent.target_rate(step))
         for copy, source in layout.copied:
             copy.among(flats).copy_(source.among(flats))
+        return gradients, scalars
+
+    def _descend(self, flats: list[Tensor], gradients: list[Tensor], step: Tensor) -> Tensor:
+        """The rest of it, which also counts the `step`. Gives the gradients' norms [runs]."""
         norm = self._step_adam(flats, gradients)
-        for average, source in layout.averaged:
+        for average, source in self.layout.averaged:
             flats[average.flat].lerp_(source.among(flats), 1 / (1 + self.options.averaging * step))
         step.add_(1)
-        return scalars | {"gradient_norm": norm}
+        return norm
 
     def _flattened(self, gradients: dict[str, Tensor], group: AdamGroup, flats: list[Tensor]) -> Tensor:
         """[runs, size], laid out as the group's weights are."""
@@ -147,6 +166,11 @@ class StackedUpdate:
         skipped = self.layout.skipped_in_a_row.among(flats)
         skipped.copy_(torch.where(is_finite[:, 0], 0, skipped + 1))
         return norm[:, 0]
+
+
+def _compiled(function: Callable[..., Any], *example: Any, announces: bool = True) -> Callable[..., Any]:
+    """Traced first, since torch.compile cannot take a backward pass, and would pick the CPU's kernel."""
+    return compile_whole(make_fx(lambda *given: function(*given))(*example).forward, announces=announces) or function
 
 
 def _captured(call: Callable[[], Scalars], device: torch.device) -> Callable[[], Scalars]:
