@@ -11,7 +11,7 @@ defaults:
   # What an experiment sets for one algorithm alone.
   - optional tuning: ${experiment}-${algo}
 
-task: 1
+task: 1 # Or goals.
 seed: 0
 steps: null # The paper's count for this env and task.
 run_dir: null # Under runs/, named after the settings.
@@ -75,6 +75,7 @@ hydra:
         python -m reform_pl.train experiment=cpu env=custom data.path=log.csv
         python -m reform_pl.train -m model=small steps=30000 task=1,2 seed=0,1
 
+      task            1 to 5 on OGBench; or goals, for a policy that is told its goal when it acts
       steps           updates; null is the paper's count
       run_dir         null names a folder under runs/
       model           paper, small or cpu

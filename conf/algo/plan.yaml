@@ -1,5 +1,5 @@
 # @package _global_
-steps: 1200 # They fit the reward alone.
+steps: 1200 # They fit only the reward, or for goals the relations between parts.
 algo:
   name: plan
   _target_: reform_pl.agents.Plan

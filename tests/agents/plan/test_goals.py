@@ -1,7 +1,5 @@
 """Plans that are told their goal, or read it from the observation."""
 
-import json
-
 import cupboard
 import numpy as np
 import pytest
@@ -14,6 +12,7 @@ from reform_pl.agents.plan.holding import find_increments
 from reform_pl.agents.plan.relations import Relations
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.deploy.serving.session import Session
+from reform_pl.evaluation.audit import audit
 
 PLAN = ["train", "experiment=plan", "env=custom", "model.hidden_dims=[64,64,64]", "steps=2", "eval.envs=1"]
 PLAN += ["algo.model_steps=400", "device.threads=1"]
@@ -49,9 +48,18 @@ def test_what_it_does_depends_on_no_earlier_call(run):
     assert forward == pytest.approx(load_policy(run).act(states[::-1], seed=0, goal=goal)[::-1], abs=1e-6)
 
 
-def test_the_audit_passes_a_good_skill_and_an_export_is_refused(run):
+def test_the_audit_judges_the_skill_whatever_the_plan_would_choose(run, monkeypatch):
+    agent, log = load_policy(run).agent, shelf.play()
+    data = load_transitions(log).for_goals().split(0.1)
+    good = audit(agent, *data, held_out=True).figures()
+    monkeypatch.setattr(agent, "toward_goals", None)
+    assert audit(agent, *data, held_out=True).figures() == good
+    agent.skill.network.layers[-1].weight.mul_(0.3)
+    assert audit(agent, *data, held_out=True).figures()["far_share"] > 2 * good["far_share"]
+
+
+def test_it_is_pictured_but_not_exported(run):
     succeeds("evaluate", f"run={run}", "audit=true")
-    assert not json.loads((run / "evaluation-seed0.json").read_text())["audit"]["flagged"]
     assert (run / "evaluation-seed0-plan.png").read_bytes().startswith(b"\x89PNG")
     assert "cannot be exported" in refusal("export", f"run={run}")
 

@@ -18,7 +18,7 @@ _TOLERANCE, _TOLERANCE_OF_ONE_ENTRY, _TOLERANCE_IN_STRIDES, _MOST_MOVES = 0.18, 
 # A goal may lie anywhere, so a move that is only unusual is no reason for a detour.
 _LEAST_ODDS = -3.0
 _APART, _SAME = 0.3, 0.1
-_TABLES_KEPT = 32
+_GRID, _TABLES_KEPT = 0.04, 32  # While the parts rest, one table serves.
 
 
 class GoalPlanner(nn.Module):
@@ -58,7 +58,8 @@ class GoalPlanner(nn.Module):
             self.reach, self.rarity = reach_and_rarity(self.stops, model.logged_world)
 
     def _plan(self, model: Model, observation: Tensor, goal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        table, present = self._table(model, self.world(observation), goal), self.world(observation[None])
+        present = self.world(observation[None])
+        table = self._table(model, _GRID * (present[0] / _GRID).round(), goal)
         key = table.goal.numpy(force=True).tobytes() + table.rarity.numpy(force=True).tobytes()
         if (values := self._values.pop(key, None)) is None:
             staying = -self._shortfall(worlds := table.worlds(), goal)
@@ -111,11 +112,10 @@ class GoalPlanner(nn.Module):
     def _stops_between(self, present: Tensor, goal: Tensor) -> list[Tensor]:
         """Each part's, without repeats, and with those first that are free both now and in the goal."""
         part = torch.eye(len(self.counts)).repeat_interleave(torch.tensor(self.counts), 0).to(goal)
-        worlds = torch.stack([present, goal]).repeat_interleave(len(part), 0)
-        costs = self.relations.landing_cost(worlds, Outcome(part.repeat(2, 1), self.stops.repeat(2, 1)))
+        costs = self.relations.landing_costs(torch.stack([present, goal]), Outcome(part, self.stops)).sum(0)
         chosen = []
         for stops, cost, mask in zip(
-            self.stops.split(self.counts), costs.view(2, -1).sum(0).split(self.counts), self.world.member, strict=True
+            self.stops.split(self.counts), costs.split(self.counts), self.world.member, strict=True
         ):
             values = torch.cat([(goal * mask)[None], stops[cost.argsort(stable=True)]])
             chosen.append(values[~(torch.cdist(values, values) < _APART).tril(-1).any(1)][1:])

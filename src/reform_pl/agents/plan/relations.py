@@ -33,16 +33,21 @@ class Relations(nn.Module):
         self.beside = MLP((3 * size,), 0, (_WIDTH, _WIDTH), _POOLED)
         self.lands = MLP((size + _POOLED,), 0, (_WIDTH,), 1)
 
-    def forward(self, world: Tensor, outcome: Outcome) -> Tensor:
-        """[batch]: the cost of moving a part that is less free than its kind, or of putting it where none could be."""
+    def forward(self, world: Tensor, outcomes: Outcome) -> Tensor:
+        """[batch, outcomes]: the cost of moving a part that is less free than its kind, or to where none could be."""
         freedom = self._freedom(self._places(world))
-        freest = (freedom - _ABSENT * (1 - outcome.part @ self.alike)).amax(1)
-        own = (freedom * outcome.part).sum(1)
-        return PESSIMISM * (LEAST_ODDS - (own - freest)).relu() + self.landing_cost(world, outcome)
+        freest = (freedom[:, None] - _ABSENT * (1 - self.alike)).amax(2)
+        pinned = PESSIMISM * (LEAST_ODDS - (freedom - freest)).relu()
+        return pinned @ outcomes.part.T + self.landing_costs(world, outcomes)
 
-    def landing_cost(self, world: Tensor, outcome: Outcome) -> Tensor:
-        others, goal = outcome.part @ self.alike, (self.world.mask(outcome.part) * outcome.goal) @ self.slots
-        return PESSIMISM * (LEAST_ODDS - self._odds(self._places(world), others, goal, goal)).relu() * others.amax(1)
+    def landing_costs(self, world: Tensor, outcomes: Outcome) -> Tensor:
+        """[batch, outcomes]"""
+        others, goals = outcomes.part @ self.alike, (self.world.mask(outcomes.part) * outcomes.goal) @ self.slots
+        # The worlds of a table have only a few places between them.
+        places, where = self._places(world).flatten(0, 1).unique(dim=0, return_inverse=True)
+        pairs = _on_offsets(self.beside, goals - places[:, None])[where.view(len(world), -1)].transpose(1, 2)
+        odds = self._odds(pairs, others, goals.expand(len(world), -1, -1))
+        return PESSIMISM * (LEAST_ODDS - odds).relu() * others.amax(1)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         parts, slots = len(self.alike), self.slots.shape[1]
@@ -74,8 +79,9 @@ class Relations(nn.Module):
             neighbour + (goal - neighbour).roll(1, 0),
             2 * goal - neighbour,
         ]
-        real, *false = (self._odds(places, others, one, one + _PLACE_NOISE * blur) for one in (goal, *misses))
-        telling = functional.softplus(-real) + functional.softplus(torch.stack(false)).mean(0)
+        goals = torch.stack([goal, *misses])
+        odds = self._odds(_on_offsets(self.beside, goals[:, :, None] - places), others, goals + _PLACE_NOISE * blur)
+        telling = functional.softplus(-odds[0]) + functional.softplus(odds[1:]).mean(0)
         return {"freedom": -(chances * part).sum(1).mean(), "landing": (counts * telling).mean()}
 
     def _places(self, world: Tensor) -> Tensor:
@@ -87,10 +93,13 @@ class Relations(nn.Module):
         pinned = _on_offsets(self.pinned, places[:, :, None] - places[:, None]).squeeze(-1)
         return -(pinned - _ABSENT * (1 - self.alike)).amax(2) * self.alike.amax(1)
 
-    def _odds(self, places: Tensor, others: Tensor, goal: Tensor, roughly: Tensor) -> Tensor:
-        """[batch]: of a part coming to rest at `goal` [batch, slots], among the `others` [batch, parts] of its kind."""
-        pairs = _on_offsets(self.beside, goal[:, None] - places) - _ABSENT * (1 - others[..., None])
-        return self.lands(torch.cat([roughly, pairs.amax(1) * others.amax(1, keepdim=True)], -1)).squeeze(-1)
+    def _odds(self, pairs: Tensor, others: Tensor, goals: Tensor) -> Tensor:
+        """[..., n]: of a part coming to rest at `goals` [..., n, slots], among the `others` [n, parts] of its kind.
+
+        `pairs` [..., n, parts, features] are what `beside` makes of the offset from each part.
+        """
+        strongest = (pairs - _ABSENT * (1 - others[..., None])).amax(-2) * others.amax(1, keepdim=True)
+        return self.lands(torch.cat([goals, strongest], -1).flatten(0, -2)).view(goals.shape[:-1])
 
 
 def _on_offsets(network: MLP, offsets: Tensor) -> Tensor:

@@ -35,7 +35,8 @@ class Table:
     rarity: Tensor  # [candidates]: the cost of aiming at it
     reach: Tensor  # Of a part that roams: how long a usual stride is.
     least_odds: float = LEAST_ODDS
-    more_costs: Callable[[Tensor, Outcome], Tensor] | None = None  # Of an outcome in a world, beside the model's.
+    # Beside the model's: worlds [batch, entries] and all candidates -> [batch, candidates].
+    more_costs: Callable[[Tensor, Outcome], Tensor] | None = None
 
     def worlds(self) -> Tensor:
         """[n, entries]: one for each cell that is no other's repeat."""
@@ -85,7 +86,7 @@ class Table:
         odds, after = self.model(before, outcome)
         costs = costs + PESSIMISM * (self.least_odds - odds).relu().unflatten(0, (-1, count))
         if self.more_costs:
-            costs = costs + self.more_costs(before, outcome).view_as(costs)
+            costs = costs + self.more_costs(world, Outcome(self.part, self.goal))
         return candidates, costs, after.unflatten(0, (-1, count))
 
 
