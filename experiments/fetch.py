@@ -1,8 +1,6 @@
 """Scripted play in Gymnasium-Robotics' FetchPickAndPlace, with 2 mm of noise on the cube's position.
 
-    python experiments/fetch.py play.npz
-    PYTHONPATH=experiments python -m reform_pl.train experiment=plan task=goals env=custom data.path=play.npz \\
-        env.id=fetch:NoisyFetch-v0 eval.episodes=100
+`python experiments/fetch.py FILE` writes the log, and experiments/goals.sh trains on it.
 """
 
 import sys

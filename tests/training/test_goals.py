@@ -37,8 +37,8 @@ def given(tmp_path_factory):
 @pytest.fixture(scope="module")
 def run(given, tmp_path_factory):
     run = tmp_path_factory.mktemp("goals") / "run"
-    sizes = ["model.hidden_dims=[32,32]", "model.batch_size=128", "model.lr=3e-3", "model.discount=0.9", "steps=700"]
-    plays = ["env.id=meadow:Meadow-v0", "eval.episodes=20", "eval.envs=1", "model.tau=0.05", "device.threads=1"]
+    sizes = ["model.hidden_dims=[32,32]", "model.batch_size=128", "model.lr=5e-3", "model.discount=0.9", "steps=1000"]
+    plays = ["env.id=meadow:Meadow-v0", "eval.episodes=20", "eval.envs=1", "model.tau=0.2", "device.threads=1"]
     succeeds(*given, "algo=reform", *sizes, *plays, f"run_dir={run}")
     return run
 
