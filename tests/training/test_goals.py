@@ -37,9 +37,11 @@ def given(tmp_path_factory):
 @pytest.fixture(scope="module")
 def run(given, tmp_path_factory):
     run = tmp_path_factory.mktemp("goals") / "run"
-    sizes = ["model.hidden_dims=[32,32]", "model.batch_size=128", "model.lr=5e-3", "model.discount=0.9", "steps=1000"]
-    plays = ["env.id=meadow:Meadow-v0", "eval.episodes=20", "eval.envs=1", "model.tau=0.2", "device.threads=1"]
-    succeeds(*given, "algo=reform", *sizes, *plays, f"run_dir={run}")
+    sizes = ["model.hidden_dims=[32,32]", "model.batch_size=128", "model.flow_steps=10", "steps=1000"]
+    rates = ["model.lr=3e-3", "model.discount=0.8", "model.tau=0.2"]
+    plays = ["env.id=meadow:Meadow-v0", "eval.episodes=20", "eval.envs=1", "device.threads=1"]
+    # In two dimensions the paper's boundary takes away most of a large step, and learning this fast is erratic.
+    succeeds(*given, "algo=reform", "algo.boundary=fold", *sizes, *rates, *plays, f"run_dir={run}")
     return run
 
 
@@ -110,7 +112,7 @@ def test_the_server_takes_the_goal_and_checks_it(run):
 def test_it_is_audited_and_reported_but_not_ranked(run, tmp_path):
     succeeds("evaluate", f"run={run}", "episodes=0", "audit=true")
     audit = json.loads((run / "evaluation-seed0.json").read_text())["audit"]
-    assert audit["possible_returns"] == pytest.approx([-10, 0]) and -10 < audit["q_mean"] < 0
+    assert audit["possible_returns"] == pytest.approx([-5, 0]) and -5 < audit["q_mean"] < 0
     succeeds("report", f"runs={run}", f"out={tmp_path}/report", "metric=success")
     assert any(",goals," in path.read_text() for path in (tmp_path / "report").glob("*.csv"))
     assert "task=goals" in refusal("evaluate", f"run={run}", "episodes=0", "fqe=true")
