@@ -15,7 +15,8 @@ _OF_ONE_ENTRY, _OF_SEVERAL = 4, 12  # How many of its usual values a part may st
 _FEW_WORLDS = 300  # Parts of one kind give up such stops, but for one each, until the table is this small.
 # A part that is this many deviations from its goal is worth one more move, and twice as far, sixteen.
 _TOLERANCE, _TOLERANCE_OF_ONE_ENTRY, _TOLERANCE_IN_STRIDES, _MOST_MOVES = 0.18, 0.3, 0.12, 1000
-# A goal may lie anywhere, so a move that is only unusual is no reason for a detour.
+# A goal may lie anywhere, so a move that is only unusual is no reason for a detour. But a lock shows only in the odds,
+# so this is only for worlds of one kind of part, such as cubes.
 _LEAST_ODDS = -3.0
 _APART, _SAME = 0.3, 0.1
 _GRID, _TABLES_KEPT = 0.04, 32  # While the parts rest, one table serves.
@@ -86,7 +87,8 @@ class GoalPlanner(nn.Module):
         counts, rarity = list(map(len, values)), torch.cat(costs)
         part = torch.eye(len(counts)).repeat_interleave(torch.tensor(counts), 0).to(rarity)
         more = self.relations if self.relations.alike.any() else None
-        least = LEAST_ODDS if self.world.roams else _LEAST_ODDS
+        is_one_kind = min(self.world.sizes) == max(self.world.sizes) > 1
+        least = _LEAST_ODDS if is_one_kind and not self.world.roams else LEAST_ODDS
         return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more)
 
     def _candidates(self, present: Tensor, goal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
