@@ -5,12 +5,14 @@ import numpy as np
 from gymnasium import spaces
 
 SPEED, NEAR = 0.2, 0.2
+CORNERS = {"to the oak": [0.7, 0.7], "to the gate": [-0.7, 0.7], "to the pond": [0.7, -0.7]}
 
 
 class Meadow(gymnasium.Env):
     action_space = spaces.Box(-1, 1, (2,))
 
-    def __init__(self, named=False):
+    def __init__(self, named=False, tasks=False):
+        self.tasks = tasks
         self.named, line = named, spaces.Box(-1, 1, (1,))
         self.observation_space = spaces.Dict(y=line, x=line) if named else spaces.Box(-1, 1, (2,))
 
@@ -18,6 +20,10 @@ class Meadow(gymnasium.Env):
         super().reset(seed=seed)
         self.place = self.np_random.uniform(-1, 1, 2)
         self.goal = -np.sign(self.place) * self.np_random.uniform(0.3, 0.9, 2)
+        if self.tasks:
+            task = list(CORNERS)[self.np_random.integers(len(CORNERS))]
+            self.goal = np.array(CORNERS[task])
+            return self.seen(self.place), {"task": task}
         return self.seen(self.place), {"goal": self.seen(self.goal)}
 
     def step(self, action):

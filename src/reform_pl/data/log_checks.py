@@ -96,7 +96,10 @@ class Check(Enum):
         "A LeRobot dataset whose `meta/` disagrees with its files",
         "Episodes with no rows are left out. Those that are unlisted, or of another length, are refused.",
     )
-    MIXED_TASKS = ("Episodes of several tasks", "The log is refused. `data.task` chooses one.")
+    MIXED_TASKS = (
+        "Episodes of several tasks",
+        "The policy is [told its task](goals.md#logs-of-several-tasks). If this check is skipped, they are one task.",
+    )
     MIXED_RATES = ("Logs whose rates differ by over 15%", "They are refused.")
     MIXED_UNITS = ("Logs whose values differ in size as units do", "They are refused.")
     MIXED_NAMES = (

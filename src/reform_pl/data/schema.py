@@ -6,6 +6,7 @@ from reform_pl.utils.errors import printable
 
 # For each column, in order, the names of its entries: "" where the log gives none.
 Naming = dict[str, list[str]]
+TASK = "task (one-hot)"  # The state's last column, in a log of several tasks. Its entries' names are theirs.
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,16 @@ class Schema:
     parked: list[int] = field(default_factory=list)  # Entries of the observation whose only change is noise.
     frame_sizes: dict[str, list[int]] = field(default_factory=dict)  # Each camera's height and width in the log.
     limited: bool = False  # Whether `Policy` and exports keep to the limits of the log's actions.
+    task_numbers: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def tasks(self) -> list[str]:
+        return self.observations.get(TASK, [])
+
+    @property
+    def sensed(self) -> Naming:
+        """The columns of the state that a robot or an environment gives."""
+        return {column: names for column, names in self.observations.items() if column != TASK}
 
 
 def labels(naming: Naming) -> list[str]:

@@ -42,6 +42,8 @@ class Transitions:
         require_equal_lengths({name: len(getattr(self, name)) for name in per_step})
         if self.cameras and self.frame_stack > 1:
             raise UserError("env.frame_stack does not work with data.cameras.")
+        if self.tasks and self.frame_stack > 1:
+            raise UserError("env.frame_stack does not work with a log of several tasks. Keep one with data.task.")
         if len(self) == 0:
             raise UserError("The data holds no transitions: an episode needs a step and the observation after it.")
 
@@ -87,6 +89,11 @@ class Transitions:
         return self.states.ndim == 4 or self.cameras is not None
 
     @property
+    def tasks(self) -> list[str]:
+        """Of a log that has several. The last entries of a state say which it is of."""
+        return self.schema.tasks if self.schema else []
+
+    @property
     def action_dim(self) -> int:
         return self.actions.shape[1]
 
@@ -107,9 +114,12 @@ class Transitions:
     def split(self, validation_share: float) -> tuple[Self, Self | None]:
         """Hold out whole episodes, evenly spaced through the data. With too few episodes, nothing is held out."""
         held_out = min(int(self.episodes * validation_share + 0.5), self.episodes - 1)
-        if held_out == 0:
+        chosen = ((np.arange(held_out) + 0.5) * self.episodes / max(held_out, 1)).astype(int)
+        if self.tasks:  # Evenly through each task too, and never all of one.
+            tasks = self.states[self.state_index[self.episode_starts], -len(self.tasks) :].argmax(1)
+            chosen = np.setdiff1d(tasks.argsort(kind="stable")[chosen], np.unique(tasks, return_index=True)[1])
+        if not len(chosen):
             return self, None
-        chosen = ((np.arange(held_out) + 0.5) * self.episodes / held_out).astype(int)
         in_validation = np.isin(np.cumsum(self.episode_ends) - self.episode_ends, chosen)
         return self.select(~in_validation), self.select(in_validation)
 

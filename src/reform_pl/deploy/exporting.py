@@ -85,6 +85,8 @@ def export(
             "exported. Use reform_pl.load_policy or reform_pl.serve."
         )
     observations, noise = _probe_observations(agent.preprocessor), policy.draw_noise(_PROBES, seed=0)
+    if tasks := policy.observer.tasks:
+        tasks.entries(observations)[:] = np.eye(len(tasks.names))[np.arange(_PROBES) % len(tasks.names)]
     graph, inputs = _Graph(policy, order), {"observation": torch.tensor(observations), "noise": torch.tensor(noise)}
     if agent.preprocessor.parts:
         inputs["observation"], inputs["images"] = unpack(inputs["observation"], agent.preprocessor.parts.vector_dim)
@@ -144,6 +146,7 @@ def _metadata(agent: Agent) -> dict[str, Any]:
         "observation_shape": [parts.vector_dim] if parts else list(agent.preprocessor.observation_shape),
         **({"parts": dataclasses.asdict(parts)} if parts else {}),
         **({"names": {"observation": labels(schema.observations), "action": labels(schema.actions)}} if schema else {}),
+        **({"tasks": schema.tasks} if schema and schema.tasks else {}),
         "chunk": agent.options.played,
         "rate": schema and schema.rate,
         "action_low": low,

@@ -87,8 +87,8 @@ def _input_features(preprocessor: Preprocessor) -> dict[str, dict[str, Any]]:
     shape, parts = preprocessor.observation_shape, preprocessor.parts
     if (parts and parts.depths) or preprocessor.stats.frame_stack > 1:
         raise UserError("format=lerobot has neither depth cameras nor stacked frames. Use reform_pl.serve.")
-    if preprocessor.takes_goals:
-        raise UserError("LeRobot cannot give a policy its goal. Use format=onnx, or reform_pl.serve.")
+    if preprocessor.takes_goals or (preprocessor.schema and preprocessor.schema.tasks):
+        raise UserError("LeRobot cannot give a policy its goal or its task. Use format=onnx, or reform_pl.serve.")
     if len(shape) == 3 and not parts:
         return {"observation.image": {"type": "VISUAL", "shape": [shape[2], *shape[:2]]}}
     size = parts.vector_dim if parts else shape[0]

@@ -10,6 +10,7 @@ from reform_pl.data.cameras import channels_last, pack, resized, without_bars
 from reform_pl.data.formats.fields import simplified, suffix
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.spaces import join_entries
+from reform_pl.data.tasks import Tasks
 from reform_pl.deploy.names import leaves, meanings_of, with_short_names
 from reform_pl.models import Preprocessor
 from reform_pl.utils.errors import UserError, abridged, did_you_mean
@@ -32,10 +33,11 @@ class Observer:
             preprocessor.schema or Schema(vectors, {}),
             preprocessor.schema is not None,
         )
+        self.tasks = Tasks.of(schema)
         size = self.parts.vector_dim if self.parts else self.shape[0] * (len(self.shape) == 1)
-        named = len(labels(schema.observations))
-        self.stack = size // named if named and size and size % named == 0 else 1
-        self.naming = schema.observations if named * self.stack == size else {}
+        self.size, named = size - len(schema.tasks), len(labels(schema.sensed))
+        self.stack = self.size // named if named and self.size and self.size % named == 0 else 1
+        self.naming = schema.sensed if named * self.stack == self.size else {}
         self.labels = labels(self.naming)
         self.meanings = meanings_of(self.naming, self.cameras)
         self.others, self.frame_sizes = with_short_names(dict.fromkeys(schema.others)), schema.frame_sizes
@@ -128,7 +130,7 @@ class Observer:
         except ValueError as error:
             raise UserError(f"The observation must hold arrays of numbers: {error}") from error
         try:
-            return single if len(single) == self.shape[0] else join_entries(observation, leading_axes=1)
+            return single if len(single) == self.size else join_entries(observation, leading_axes=1)
         except ValueError:
             return single  # Neither one observation nor a batch, which the check of its shape will say.
 

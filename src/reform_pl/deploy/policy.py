@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch.nn import functional
 
 from reform_pl.agents import Agent, Plan
 from reform_pl.data.schema import Schema
@@ -42,6 +43,7 @@ class Policy:
         *,
         noise: ArrayLike | None = None,
         goal: Observation | None = None,
+        task: str | int | None = None,
     ) -> np.ndarray:
         """[*observation_shape] -> [action_dim], or [batch, *observation_shape] -> [batch, action_dim].
 
@@ -49,10 +51,11 @@ class Policy:
         A dict has the log's own names, in any order, and images of any size. The policy is random. A `seed`, or the
         `noise` itself (see `draw_noise`), makes the call repeatable.
         A run with task=goals needs a `goal`, which is an observation. One may serve a whole batch.
+        A run on a log of several tasks needs a `task`: the log's text or number for it.
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
-        observations = self.prepared(observation)
+        observations = self.told(observation, task)
         single = observations.ndim == len(self.agent.preprocessor.observation_shape)
         if single:
             observations = observations[None]
@@ -69,15 +72,30 @@ class Policy:
     def knows_when_done(self) -> bool:
         return isinstance(self.agent, Plan) and self.agent.has_goals
 
-    def is_done(self, observation: Observation, *, goal: Observation | None = None) -> Any:
+    def is_done(
+        self, observation: Observation, *, goal: Observation | None = None, task: str | int | None = None
+    ) -> Any:
         """Whether a plan has reached its goal, and so holds still: a bool, or [batch] of them."""
         if not isinstance(self.agent, Plan) or not self.knows_when_done:
             raise UserError("Only a plan with task=goals, or with a goal in its observation, can tell when it is done.")
-        observations, preprocessor = self.prepared(observation), self.agent.preprocessor
+        observations, preprocessor = self.told(observation, task), self.agent.preprocessor
         inputs = self._with_goal(torch.atleast_2d(observations), goal).to(preprocessor.action_low)
         with torch.inference_mode(), on_kernel():
             is_done = self.agent.toward_goals(preprocessor.encode_observations(inputs))[1].numpy(force=True)
         return bool(is_done[0]) if observations.ndim == 1 else is_done
+
+    @property
+    def tasks(self) -> list[str]:
+        """Those that it can be told to do, if its log has several."""
+        return self.observer.tasks.names if self.observer.tasks else []
+
+    def told(self, observation: Observation, task: str | int | None) -> torch.Tensor:
+        """`prepared`, with its task in it."""
+        if self.observer.tasks:
+            return torch.from_numpy(self.observer.tasks.told(self.prepared(observation).numpy(), task))
+        if task is not None:
+            raise UserError("This policy learned one task, and would ignore the one that it is told.")
+        return self.prepared(observation)
 
     def _with_goal(self, observations: torch.Tensor, goal: Observation | None) -> torch.Tensor:
         if not self.agent.preprocessor.takes_goals:
@@ -116,6 +134,8 @@ class Policy:
 
 def prepared_by(observer: Observer, observation: Observation, name: str) -> torch.Tensor:
     given = observer(observation) if isinstance(observation, Mapping) else observation
+    if observer.tasks and not observer.parts and tuple(getattr(given, "shape", ()))[-1:] != observer.shape:
+        return functional.pad(_as_tensor(name, given, (observer.size,)), (0, len(observer.tasks.names)))
     return _as_tensor(name, _as_logged(given, observer.shape), observer.shape)
 
 

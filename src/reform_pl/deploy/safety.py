@@ -69,11 +69,12 @@ class SafePolicy:
         *,
         noise: ArrayLike | None = None,
         goal: Observation | None = None,
+        task: str | int | None = None,
         previous_action: ArrayLike | None = None,
     ) -> np.ndarray:
         """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
         given = self.one(observation)
-        seen = self.observe(given)
+        seen = self.policy.told(self.observe(given), task).numpy()
         played = self.policy.agent.options.played if previous_action is None else len(self.commands(previous_action))
         if (
             given.shape != seen.shape

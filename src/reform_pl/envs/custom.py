@@ -4,6 +4,7 @@ import logging
 from dataclasses import fields, replace
 from typing import Any
 
+from reform_pl.data.log_checks import Check
 from reform_pl.data.log_options import READING_VERSION, LogOptions
 from reform_pl.data.logs.acting import action_bounds
 from reform_pl.data.logs.reading import Reading
@@ -40,6 +41,8 @@ class CustomSuite(Suite):
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
         size = tuple(began_on.get("image_size", ())) if began_on else self.image_size
+        if self.task == "goals":  # The goal says what to do, whatever the episode was for.
+            data = data.model_copy(update={"skip_checks": [*(data.skip_checks or ()), Check.MIXED_TASKS.key]})
         reading = read_own_log(data, **self.reading_options(data), usual_size=size or None)
         log.info("%s", reading.summary())
         return Dataset(self._as_observed(reading.transitions), "file", reading=READING_VERSION)

@@ -4,11 +4,12 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 from reform_pl.data.cameras import Parts, channels_last
 from reform_pl.data.formats.fields import simplified
 from reform_pl.data.schema import Schema
+from reform_pl.data.tasks import Tasks
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.utils.errors import UserError, abridged, setting
 
@@ -25,6 +26,13 @@ def seeing_as_logged(
     keys_setting: str = "env.observation_keys",
 ) -> Simulator:
     """For a log with observations of this `shape`. `keys` are those that make up its state, if the user gives them."""
+    if schema and (tasks := Tasks.of(schema)):
+        parts = parts and replace(parts, vectors={name: len(names) for name, names in schema.sensed.items()})
+        sensed = (shape if parts else (tasks.first,), parts, replace(schema, observations=schema.sensed))
+        simulator = replace(seeing_as_logged(simulator, spaces, *sensed, keys, keys_setting), tasks=asdict(tasks))
+        with simulator.make() as env:  # One that names no task is found before training.
+            env.reset(seed=0)
+        return simulator
     if not spaces.entries:
         if keys:
             raise UserError(f"{keys_setting} is for a dict of observations, and {simulator.id} gives one array.")

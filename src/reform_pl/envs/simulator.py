@@ -13,12 +13,14 @@ from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
 from reform_pl.data.env_specs import check_recorded_spec, make_by_id
 from reform_pl.data.spaces import entries, flatten_observation, flattened_space, is_image, join_entries
+from reform_pl.data.tasks import Tasks
 from reform_pl.envs.d4rl.env import d4rl_task, make_d4rl
 from reform_pl.envs.goals import WithGoal, goal_in
 from reform_pl.envs.metaworld.env import make_metaworld
 from reform_pl.envs.ogbench.env import make_ogbench
 from reform_pl.envs.pusht.env import make_pusht
 from reform_pl.envs.rendering import ensure_renderer
+from reform_pl.envs.tasks import WithTask
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.physics import checked_physics
 from reform_pl.utils.processes import prepare_worker
@@ -60,10 +62,12 @@ class Simulator:
     renders: bool = False
     sees: dict[str, Any] | None = None  # The keywords of `as_logged`, for a dict of observations.
     goals: int = 0  # See `WithGoal`.
+    tasks: dict[str, Any] | None = None  # The fields of `Tasks`, for a log that has several.
 
     def make(self) -> gymnasium.Env:
         own = self._make()
         env = self._with_arrays(own)
+        env = WithTask(env, Tasks(**self.tasks)) if self.tasks else env
         return SeededEpisodes(WithGoal(env, own, self.goals) if self.goals else env)
 
     def _with_arrays(self, env: gymnasium.Env) -> gymnasium.Env:

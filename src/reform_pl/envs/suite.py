@@ -87,7 +87,8 @@ class Suite(ABC):
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """The data, checked against the environment that the policy will act in."""
-        found = (transitions.observation_shape, (transitions.action_dim,))
+        *sides, size = transitions.observation_shape
+        found = ((*sides, size if sides else size - len(transitions.tasks)), (transitions.action_dim,))
         wanted = (spaces.observation_shape or found[0], spaces.action_low.shape)  # A dict is matched by name.
         for name, ours, theirs in zip(("observations", "actions"), found, wanted, strict=True):
             if ours != theirs:

@@ -85,6 +85,8 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
     training, validation = suite.split(dataset, settings.data)
     if len(training) < len(dataset.transitions):
         log.info("Held out for validation: %d of the episodes.", dataset.transitions.episodes - training.episodes)
+    if settings.online.steps and training.tasks:
+        raise UserError("online.steps does not work with a log of several tasks. Keep one with data.task.")
     if simulator and spaces:
         logged = (training.observation_shape, training.cameras.parts if training.cameras else None, training.schema)
         simulator = seeing_as_logged(simulator, spaces, *logged, settings.env.observation_keys)

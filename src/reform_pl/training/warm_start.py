@@ -11,7 +11,7 @@ from reform_pl.data.logs.aligning import order_like
 from reform_pl.models import Preprocessor, Stage
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.utils.errors import UserError, setting
+from reform_pl.utils.errors import UserError, abridged, setting
 
 log = logging.getLogger(__name__)
 
@@ -83,6 +83,9 @@ def _take_scales(agent: Agent, stored: Agent, with_values: bool) -> None:
 
 
 def _require_same_entries(run: Path, own: Preprocessor, stored: Preprocessor, checks: Checks) -> None:
+    our_tasks, their_tasks = (one.schema.tasks if one.schema else [] for one in (own, stored))
+    if our_tasks != their_tasks:
+        raise UserError(f"init={run} is told the tasks [{abridged(their_tasks)}], not [{abridged(our_tasks)}].")
     if len({(repr(one.observation_angles.entries), repr(one.action_angles.entries)) for one in (own, stored)}) > 1:
         raise UserError(f"init={run} and this run unwrap different angles. Give both the same data.unwrap_angles.")
     if len({repr(one.parts and (list(one.parts.cameras), one.parts.depths)) for one in (own, stored)}) > 1:

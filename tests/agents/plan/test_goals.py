@@ -7,9 +7,10 @@ import shelf
 import torch
 from support import refusal, result_of, succeeds
 
-from reform_pl import SafePolicy, load_policy, load_transitions
+from reform_pl import SafePolicy, UserError, load_policy, load_transitions
 from reform_pl.agents.plan.holding import find_increments
 from reform_pl.agents.plan.relations import Relations
+from reform_pl.agents.plan.survey import survey
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.deploy.serving.session import Session
 from reform_pl.evaluation.audit import audit
@@ -77,6 +78,20 @@ def test_a_goal_in_the_observation_is_heeded(tmp_path):
         scales.observation_mean[4:6] + scales.observation_scale[4:6] * goal[:, 1:3], spots, atol=0.01, rtol=0
     )
     assert result_of(tmp_path / "run")["task"] == 1
+
+
+def test_a_logs_task_is_heeded_or_the_log_is_refused(tmp_path):
+    log, places = shelf.play(), np.tile([-0.7, -0.3], 12)[:, None]
+    log["task"] = np.where(places < -0.5, "far", "near").repeat(500, 1)
+    lefts = log["observations"][:, 1:, 2]
+    with pytest.raises(UserError, match="where each task puts the parts"):
+        survey(load_transitions(log))
+    np.savez(tmp_path / "log.npz", **log | {"rewards": -1.0 * (abs(lefts - places) > 0.05)})
+    given = [f"data.path={tmp_path}/log.npz", "algo.skill_steps=50", "eval.episodes=0"]
+    succeeds(*PLAN, *given, f"run_dir={tmp_path}/run")
+    policy = load_policy(tmp_path / "run")
+    states = [[0, 0, -0.7, 0.4, 1], [0, 0, -0.3, 0.4, 1]]
+    assert [policy.is_done(states, task=task).tolist() for task in ("far", "near")] == [[True, False], [False, True]]
 
 
 def test_only_a_rate_is_held_at_zero():

@@ -90,12 +90,19 @@ def test_a_file_that_cannot_be_read_can_be_left_out(damage, tmp_path):
 @pytest.mark.parametrize("task", ["left bin", "007", 'it\'s "red", $5 [a=b] ${x} \\', "null", "größer"])
 def test_tasks_are_told_apart_whatever_their_text(task, tmp_path, caplog):
     table = arm()
-    write_arm(tmp_path, table.assign(task_index=table["episode_index"] // 3), tasks=[task, "other"])
-    message = refusal_of(tmp_path)
-    assert "of 2 tasks" in message
-    assert [read_with(tmp_path, *remedy).episodes for remedy in remedies(message)] == [3, 4]
-    assert load_transitions(tmp_path, task=1).episodes == 1
+    write_arm(tmp_path / "whole", table.assign(task_index=table["episode_index"] // 3), tasks=[task, "other"])
+    assert load_transitions(tmp_path / "whole", task=1).episodes == 1
     assert not caplog.messages
+    data = load_transitions(tmp_path / "whole")
+    told = data.observations[data.episode_starts, -2:].argmax(1)
+    assert [data.tasks[place] for place in told] == [task] * 3 + ["other"]
+    assert data.schema.task_numbers == {"0": task, "1": "other"}
+
+    changing = np.where(table.index == len(table) - 3, 0, table["episode_index"] // 3)
+    write_arm(tmp_path / "changing", table.assign(task_index=changing), tasks=[task, "other"])
+    message = refusal_of(tmp_path / "changing")
+    assert "changes within an episode" in message
+    assert [read_with(tmp_path / "changing", *remedy).episodes for remedy in remedies(message)] == [3, 4]
 
 
 def test_the_choice_is_part_of_a_run_and_is_not_for_benchmarks(tmp_path):
@@ -144,13 +151,18 @@ def test_logs_with_other_names_are_not_joined(names, tmp_path):
         ({"table": reordered([0, 1, 2], np.pi / 180)}, "about 57 times as large in a"),
         ({"table": reordered([0, 1, 2], np.array([1, 1, 100]))}, "action[2] (elbow) is about 100 times as large in b"),
         ({"rate": 10}, "10 Hz in b, and 30 Hz in a"),
-        ({"tasks": ["place"]}, "'pick' (4), 'place' (4)"),
     ],
 )
-def test_other_units_rates_and_tasks_are_not_joined(other, cause, tmp_path):
+def test_other_units_and_rates_are_not_joined(other, cause, tmp_path):
     message = refusal_of([write_arm(tmp_path / "a"), write_arm(tmp_path / "b", **other)])
     assert cause in message
     assert read_with(tmp_path / "*", *remedies(message)[-1]).episodes == 8
+
+
+def test_a_number_that_two_logs_give_to_different_tasks_stands_for_neither(tmp_path):
+    data = load_transitions([write_arm(tmp_path / "a", tasks=["place"]), write_arm(tmp_path / "b")])
+    assert (data.tasks, data.schema.task_numbers) == (["pick", "place"], {})
+    assert data.observations[data.episode_starts, -1].tolist() == [1] * 4 + [0] * 4
 
 
 @pytest.mark.parametrize("name", ["base_action", "gripper_cmd", "action_gripper"])

@@ -86,7 +86,6 @@ ROBOTS = {
 }
 REFUSED = {
     "two-units": "55 times as large in degrees",
-    "v3-two-tasks": "of 2 tasks",
     "v21-lfs-pointers": "Git LFS",
     "v3-merge-offset-past-end": "episode 2 .* from_timestamp",
     "v3-short-episode-video": "Episode 1 has 20 rows, but .* 17 frames",

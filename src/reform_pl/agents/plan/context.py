@@ -33,10 +33,10 @@ def best_states(data: Transitions) -> np.ndarray:
 
 def sets_the_goal(data: Transitions, parts: Grouping, context: tuple[int, ...]) -> bool:
     """Whether the context tells where some part is when the reward is at its best."""
-    if not context or len(best := best_states(data)) < _EPISODES_FOR_EACH_ENTRY * (len(context) + 1):
+    if not context or len(states := best_states(data)) < _EPISODES_FOR_EACH_ENTRY * (len(context) + 1):
         return False
     mean, deviation = data.observation_moments()
-    best = torch.as_tensor((best - mean) / deviation.clip(min=1e-30))
+    best = torch.as_tensor((states - mean) / deviation.clip(min=1e-30))
     worlds = best[:, [entry for part in parts for entry in part]]
     left, spread = _regressed(best[:, list(context)], worlds)[1], worlds.std(0)
     return bool(((spread > CHANGE) & (left < _UNEXPLAINED * spread)).any())

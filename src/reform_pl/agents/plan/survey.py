@@ -70,7 +70,11 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
     if not np.ptp(data.rewards):
         raise UserError("algo=plan needs a reward that varies, and no step of this log earns more than another.")
     context = find_context(data, found.parts)
-    return replace(found, context=context) if sets_the_goal(data, found.parts, context) else found
+    if sets_the_goal(data, found.parts, context):
+        return replace(found, context=context)
+    if data.tasks:
+        raise Unsuited("its episodes do not show where each task puts the parts", ", or keep one with data.task")
+    return found
 
 
 def advice(data: Transitions) -> str:

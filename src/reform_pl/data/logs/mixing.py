@@ -1,6 +1,5 @@
-"""Refusing episodes that do not belong together: other units, another rate, another task."""
+"""Refusing episodes that do not belong together: other units, or another rate."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.steps import Source
 from reform_pl.data.schema import labels
-from reform_pl.utils.errors import abridged, printable, setting
 
 _SAMPLE_ROWS = 1000
 # How far apart the sizes of most entries may be, or of a single action's. Single episodes differ more than logs do.
@@ -36,17 +34,6 @@ def rate_in(source: Source, piece: str, rows: slice) -> float | None:
 
 def refuse_mixed(sources: list[Source], catalogue: Catalogue) -> None:
     checks = catalogue.options.checks
-    if Check.MIXED_TASKS in checks and any("tasks" in source.steps for source in sources):
-        entries = [catalogue.entries[n] for one in sources for n in one.steps["episode"][one.steps.starts()]]
-        if len(tasks := Counter(entry.task_name for entry in entries if entry.task_name)) > 1:
-            usual = next(entry for entry in entries if entry.task_name == tasks.most_common(1)[0][0])
-            name = str(usual.task_name if printable(str(usual.task_name)) == usual.task_name else usual.task)
-            listed = abridged([f"{name!r} ({count})" for name, count in tasks.items()])
-            raise checks.refusal(
-                Check.MIXED_TASKS,
-                f"The episodes are of {len(tasks)} tasks, and a policy is not told which to do: {listed}.",
-                f"To learn one: {setting('data.task', name)}",
-            )
     if len({source.log.home_of(piece) for source in sources for piece in source.log.pieces}) == 1:
         return
     first, *others = homes = [home for source in sources for home in _homes(source, len(sources) == 1)]

@@ -20,6 +20,7 @@ from reform_pl.data.logs.mixing import rate_in, refuse_mixed
 from reform_pl.data.logs.order import with_unmarked_resets
 from reform_pl.data.logs.rewards import relabelled, reward_function
 from reform_pl.data.logs.steps import Source, Steps, gather_steps
+from reform_pl.data.logs.tasks import with_tasks
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.suspects import find_parked, step_rows
 from reform_pl.data.transitions import Transitions, joined
@@ -124,7 +125,9 @@ def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source]
         acting.refuse_copied_states(source, checks)
         sources[place] = replace(source, steps=outcomes.with_terminals(source, options))
     outcomes.require_some_success(sources, options)
-    return sources, {"angles": angles, "quaternions": quaternions, "parked": parked, "limited": Check.LIMITS in checks}
+    sources[:], numbers = with_tasks(sources, catalogue)
+    learned = {"angles": angles, "quaternions": quaternions, "parked": parked, "task_numbers": numbers}
+    return sources, learned | {"limited": Check.LIMITS in checks}
 
 
 def _parked(sources: list[Source], checks: Checks) -> list[int]:

@@ -53,11 +53,19 @@ class Client:
         self._returned = self._due = time.monotonic()
 
     def act(
-        self, observation: Any, *, goal: Any = None, reward: float | None = None, success: bool | None = None
+        self,
+        observation: Any,
+        *,
+        goal: Any = None,
+        task: str | int | None = None,
+        reward: float | None = None,
+        success: bool | None = None,
     ) -> np.ndarray:
         """This tick's action [action_dim]. `reward` and `success`, for a recording, are what came of the last one."""
         if goal is not None and not self.metadata.get("takes_goal"):
             raise UserError("The served policy has one reward, and would ignore the goal. Train one with task=goals.")
+        if task is not None and not self.metadata.get("tasks"):
+            raise UserError("The served policy learned one task, and would ignore the one that it is told.")
         called = time.monotonic()
         if self._tick and called - self._returned > self.metadata["pause"]:
             self.end_episode()
@@ -69,7 +77,7 @@ class Client:
         lead = min(round(max(self._delays) / period) + 1, chunk - 1)
         is_due = tick + lead >= self._last_asked + chunk
         if is_due or self.metadata["recording"] or self.metadata.get("frame_stack", 1) > 1:
-            self._send(observation, goal=goal, reward=reward, success=success, wanted=is_due)
+            self._send(observation, goal=goal, prompt=task, reward=reward, success=success, wanted=is_due)
         if is_due:
             self._asked.append((tick, called))
             self._last_asked = tick

@@ -42,8 +42,8 @@ class Session:
     def _answer(self, message: dict[str, Any], is_wanted: bool) -> dict[str, Any] | None:
         started = time.monotonic()
         has_paused, self._heard = started - self._heard > self._pause, started
-        message.pop("prompt", None)  # openpi's clients send one.
-        policy = self._safe.policy
+        policy, prompt = self._safe.policy, message.pop("prompt", None)
+        task = prompt if policy.tasks else None  # openpi's clients always send one.
         goal = message.pop("goal", None) if policy.agent.preprocessor.takes_goals else None
         is_done, reward, success = (_number(message, key) for key in ("done", "reward", "success"))
         outcome = (reward, None if success is None else bool(success))
@@ -66,10 +66,11 @@ class Session:
         if seen is not None and is_wanted:
             noise = policy.agent.draw_noise(1, self._rng)
             last = self._commanded if len(self._commanded) else None
-            self._commanded = np.atleast_2d(self._safe.act(seen, noise=noise, goal=goal, previous_action=last))
+            actions = self._safe.act(seen, noise=noise, goal=goal, task=task, previous_action=last)
+            self._commanded = np.atleast_2d(actions)
             answer = {"actions": self._commanded, **self._news()}
             if policy.knows_when_done:
-                answer["goal_reached"] = policy.is_done(seen, goal=goal)
+                answer["goal_reached"] = policy.is_done(seen, goal=goal, task=task)
             answer["server_timing"] = {"infer_ms": 1000 * (time.monotonic() - started)}
         elif seen is not None:
             self._safe.observe(seen)

@@ -43,6 +43,8 @@ def serve(settings: ServeSettings) -> None:
     data = None if agent.preprocessor.stats.max_step or settings.max_step is not None else _own_log(run)
     safe = SafePolicy(Policy(agent), max_step=settings.max_step, tolerance=settings.tolerance, data=data)
     del data
+    if settings.record and safe.policy.tasks:
+        raise UserError("record does not work with a policy of several tasks, since a recording has no task in it.")
     about = description(safe)
     pause = max(settings.pause, _PAUSE_IN_CHUNKS * about["chunk"] / (about["rate"] or float("inf")))
     about |= {"format_version": PROTOCOL_VERSION, "run": run.description, "recording": bool(settings.record)}
@@ -86,13 +88,13 @@ def recorded_layout(safe: SafePolicy) -> Layout:
     """Under the log's names, with one frame of a stack."""
     agent, stack = safe.policy.agent, safe.stats.frame_stack
     shape, parts, schema = agent.preprocessor.observation_shape, agent.preprocessor.parts, agent.preprocessor.schema
-    states: Naming = schema.observations if schema else safe.policy.observer.naming
+    states: Naming = schema.sensed if schema else safe.policy.observer.naming
     cameras: dict[str, list[Any]] = {}
     if parts:
         cameras = {name: [*parts.size, count, parts.depths.get(name, "uint8")] for name, count in parts.cameras.items()}
     elif len(shape) == 3:
         states, cameras = {}, {"observations": [*shape[:2], shape[2] // stack, "uint8"]}
-    elif len(labels(states)) != shape[0] // stack:
+    elif len(labels(states)) != safe.policy.observer.size // stack:
         states = {"observations": [""] * (shape[0] // stack)}
     actions = schema.actions if schema else {"actions": [""] * len(safe.limits.low)}
     return Layout(states, actions, schema.rate if schema else None, cameras, bool(cameras) and not parts)
@@ -112,6 +114,7 @@ def description(safe: SafePolicy) -> dict[str, Any]:
         "limits": limits.dump(),
         "frame_stack": safe.stats.frame_stack,
         "takes_goal": agent.preprocessor.takes_goals,
+        "tasks": safe.policy.tasks,
     }
 
 
@@ -122,7 +125,7 @@ def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]
     if layout.is_one_array:
         return {"observation": {"shape": list(shape), "dtype": "uint8"}}
     found, first = {}, 0
-    for column, names in (layout.observations if is_named else {"observation": [""] * shape[0]}).items():
+    for column, names in (layout.observations if is_named else {"observation": [""] * observer.size}).items():
         entries, first = slice(first, first + len(names)), first + len(names)
         found[column] = {"shape": [stack] * bool(is_named and stack > 1) + [len(names)], "dtype": "float32"} | (
             {"names": names} if any(names) else {}
@@ -134,4 +137,5 @@ def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]
 def blank_observation(about: dict[str, Any]) -> dict[str, Any]:
     """One that fits a `description`."""
     blank = {name: np.zeros(part["shape"], part["dtype"]) for name, part in about["observations"].items()}
-    return blank | ({"goal": blank} if about["takes_goal"] else {})
+    told = {"prompt": about["tasks"][0]} if about["tasks"] else {}
+    return blank | told | ({"goal": blank} if about["takes_goal"] else {})
