@@ -11,7 +11,8 @@ from reform_pl.data.transitions import Transitions
 _MOST_ROWS, _CONSTANT = 100_000, 0.1
 _NEARLY_BEST = 0.05  # Of the rewards' range.
 _EPISODES_FOR_EACH_ENTRY, _RIDGE, _REFITS = 4, 1e-3, 10
-_DEVIATIONS_IN_A_MEDIAN = 1.48
+# A normal error is within so many deviations so often. The median would be 0 for a switch that the reward ignores.
+_DEVIATIONS, _OFTEN = 1.28, 0.8
 _UNEXPLAINED = 0.5  # The most that the context may leave of an entry's deviation among the best worlds.
 
 
@@ -73,4 +74,4 @@ def _regressed(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
         )[..., 0].T
         errors = (inputs @ weights - outputs).abs()
         trust = 1 / errors.T.clamp_min(0.02)
-    return weights, _DEVIATIONS_IN_A_MEDIAN * errors.median(0).values
+    return weights, errors.quantile(_OFTEN, 0) / _DEVIATIONS
