@@ -8,6 +8,7 @@ import torch
 from support import refusal, result_of, succeeds
 
 from reform_pl import SafePolicy, UserError, load_policy, load_transitions
+from reform_pl.agents.plan.goals import GoalPlanner
 from reform_pl.agents.plan.holding import find_increments
 from reform_pl.agents.plan.relations import Relations
 from reform_pl.agents.plan.survey import survey
@@ -92,6 +93,27 @@ def test_a_logs_task_is_heeded_or_the_log_is_refused(tmp_path):
     policy = load_policy(tmp_path / "run")
     states = [[0, 0, -0.7, 0.4, 1], [0, 0, -0.3, 0.4, 1]]
     assert [policy.is_done(states, task=task).tolist() for task in ("far", "near")] == [[True, False], [False, True]]
+
+
+def test_a_part_is_not_put_where_the_log_only_has_it_carried():
+    """A cup stands on a tray at 0, and goes along when the tray is pushed in to 2."""
+
+    class Tray:
+        carries, logged_part = torch.tensor([[0.0, 0], [1, 0]]), torch.eye(2).repeat_interleave(2, 0)
+        logged_world = torch.tensor([[-2.0, 0], [0, 0], [2, 2], [0, 0]])
+
+        def __call__(self, world, outcome):
+            change = planner.world.change(world, outcome)
+            change[:, 0] += change[:, 1] * (world[:, 0] == world[:, 1])
+            return torch.zeros(len(world)), world + change
+
+        def interruption(self, observations):
+            return torch.zeros(1, 2)
+
+    planner = GoalPlanner(World(((0,), (1,)), roams=False))
+    planner.solve(Tray())
+    (_, goal), _ = planner(Tray(), torch.tensor([[-2.0, 2]]), torch.tensor([[2.0, 2]]))
+    assert not goal.any()  # The cup and the tray are first to meet at 0.
 
 
 def test_only_a_rate_is_held_at_zero():

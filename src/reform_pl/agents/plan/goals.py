@@ -19,6 +19,7 @@ _TOLERANCE, _TOLERANCE_OF_ONE_ENTRY, _TOLERANCE_IN_STRIDES, _MOST_MOVES = 0.18, 
 # so this is only for worlds of one kind of part, such as cubes.
 _LEAST_ODDS = -3.0
 _APART, _SAME = 0.3, 0.1
+_HARDLY, _CARRIED = 0.003, 10  # A share of a part's events, and the cost in moves of putting it where so few end.
 _GRID, _TABLES_KEPT = 0.04, 32  # While the parts rest, one table serves.
 
 
@@ -84,12 +85,20 @@ class GoalPlanner(nn.Module):
             values, costs = [torch.cat([goal[None], self.stops])], [nn.functional.pad(self.rarity, (1, 0))]
         else:
             values, costs = self._candidates(present, goal)
+            for cost, is_carried in zip(costs, self._only_carried_there(model, goal), strict=True):
+                cost[0] = _CARRIED * is_carried
         counts, rarity = list(map(len, values)), torch.cat(costs)
         part = torch.eye(len(counts)).repeat_interleave(torch.tensor(counts), 0).to(rarity)
         more = self.relations if self.relations.alike.any() else None
         is_one_kind = min(self.world.sizes) == max(self.world.sizes) > 1
         least = _LEAST_ODDS if is_one_kind and not self.world.roams else LEAST_ODDS
         return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more)
+
+    def _only_carried_there(self, model: Model, goal: Tensor) -> Tensor:
+        """[parts]: whether others carry it, and it is hardly ever put at its goal, as a cube in a shut drawer is."""
+        is_near = (model.logged_world - goal).square() @ self.world.member.T < _APART**2
+        is_seldom_put = (is_near * model.logged_part).sum(0) <= _HARDLY * model.logged_part.sum(0)
+        return model.carries.any(0) & is_seldom_put & ~self.relations.alike.any(1)  # The top of a tower is rare too.
 
     def _candidates(self, present: Tensor, goal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """For each part, its values [count, entries] and the cost of aiming at each [count]."""
