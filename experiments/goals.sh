@@ -17,6 +17,6 @@ for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaz
     cube-double | cube-triple) given=(task=goals "env=$name-clean" data.source=collect data.episodes=100) ;;
     *) given=(task=goals "env=$name-clean" data.source=collect data.episodes=200) ;;
   esac
-  python -m reform_pl.train experiment=plan "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-100}" \
+  python -m reform_pl.train experiment=plan "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-50}" \
     "run_dir=runs/goals/$name"
 done

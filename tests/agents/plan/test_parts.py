@@ -56,6 +56,13 @@ def test_noise_is_measured_and_hides_no_part_or_event(level):
     assert survey(noisy).events == pytest.approx(survey(DATA).events, rel=0.1)
 
 
+def test_a_bodys_trembling_is_not_taken_for_a_sensors_noise():
+    seen = LOG["observations"]
+    tilt = 4 * seen[..., 2] + np.random.default_rng(0).normal(0, 0.04, seen.shape[:2])
+    assert noise_levels(observing(np.dstack([seen, tilt])))[-1] == pytest.approx(0.04, rel=0.1)
+    assert not noise_levels(observing(np.dstack([seen, np.cos(tilt), np.sin(tilt)]))).any()
+
+
 def test_in_demonstrations_a_door_is_a_part_and_the_goal_is_context():
     log = cupboard.demonstrations(30)
     found = survey(data := load_transitions(log, reward="end"))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_closing, binary_opening
 
+from reform_pl.agents.plan.parts import Motion
 from reform_pl.data.transitions import Transitions
 
 _MOST_VALUES = 2_000_000
@@ -12,7 +13,7 @@ _MOST_VALUES = 2_000_000
 _MANY_STEPS, _QUIET, _ABOUT = 12, 0.2, 2.5
 # The quiet fifth and the median of the distance between two readings, for noise with a deviation of 1.
 _QUIET_DISTANCE, _MEDIAN_DISTANCE = 0.358, 0.954
-_LEAST, _MOST = 0.003, 0.2  # In the entry's deviations. Less hides nothing, and more is no sensor's.
+_LEAST, _MOST = 0.003, 0.1  # In the entry's deviations. Less hides nothing, and more is no sensor's.
 _SPAN, _BEYOND_NOISE = 4, 6.0
 _SMOOTH = 0.2  # The most that a position changes in a step, as a root mean square in its deviations.
 _WAITING = 0.15  # Of the positions' usual speed.
@@ -30,7 +31,9 @@ def noise_levels(data: Transitions) -> np.ndarray:
     for entry in np.flatnonzero(np.quantile(later, _QUIET, axis=0) < _ABOUT * quiet):
         at_rest = later[:, entry] < 4 * quiet[entry] / _QUIET_DISTANCE
         levels[entry] = np.median(soon[at_rest, entry]) / _MEDIAN_DISTANCE
-    return np.where((levels > _LEAST * now.std(0)) & (levels < _MOST * now.std(0)), levels, 0)
+    levels *= (levels > _LEAST * now.std(0)) & (levels < _MOST * now.std(0))
+    # A walking body's tilt trembles too. But noise would not keep a quaternion's length.
+    return levels * ~Motion(data).orientations() if levels.any() else levels
 
 
 def steadied(data: Transitions) -> Transitions:
