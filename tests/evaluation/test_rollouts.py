@@ -33,6 +33,7 @@ def simulator():
             return np.float32([self.left]), float(action[0]), self.left == 0, False, info
 
     class Recipe:
+        goals = 0
         can_share_a_process = True
 
         def make(self):
