@@ -35,6 +35,15 @@ PUBLISHED = {
     "cube-double-noisy": "GFP 63†, DSRL 45",
     "scene-clean": "MAC 97, FQL 56, IFQL 30",
 }
+# Likewise with goals: GCIQL, HIQL and the best that we found. All are second-hand.
+PUBLISHED_GOALS = {
+    "cube-single": ("68", "15", "89 (Dual)"),
+    "cube-double": ("40", "6", "60 (Dual)"),
+    "cube-triple": ("3", "3", "37 (ORS)"),
+    "cube-quadruple": ("0", "0", "0"),
+    "scene": ("51", "38", "80 (ORS)"),
+    "antmaze-large": ("34", "91", "93 (GAS)"),
+}
 Run = dict[str, Any]
 Lines = list[list[str]]
 
@@ -68,6 +77,15 @@ def plan() -> Lines:
     for data in DATASETS:
         cells = [successes(f"cpu-40/{data}-task{task}/plan/*") for task in TASKS]
         lines.append([data, *cells, f"{mean_success(f'cpu-40/{data}-*/plan/*'):.1f}", PUBLISHED.get(data, "")])
+    return lines
+
+
+def goals() -> Lines:
+    lines = [["Clean data", "Episodes", "By goal", "Our plan", "GCIQL", "HIQL", "Best published"]]
+    for world, published in PUBLISHED_GOALS.items():
+        for run in runs(f"goals/{world}"):
+            by_goal = percents({"success": one} for one in run["eval"]["success_by_goal"])
+            lines.append([world, str(run["data"]["transitions"] // 1000), by_goal, percents([run["eval"]]), *published])
     return lines
 
 
@@ -228,6 +246,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "checks": checks,
     "paper-size": paper_size,
     "plan": plan,
+    "goals": goals,
     "forty": forty,
     "recipe": recipe,
     "algorithms": algorithms,
