@@ -118,6 +118,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     megabytes, lerobot = read("serving/cube.json")["memory"]["megabytes"], read("serving/lerobot.json")
     forty = average("cpu-40/*/ifql/*")
     planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
+    goals = [average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS)), *each("goals/cube-quadruple")]
     tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
     untuned = [*each("metaworld/pick-place/camera/*"), *each("metaworld/door-open/camera/*")]
     recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]
@@ -136,6 +137,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
             *each("cpu-recipe/scene-noisy-task1/ifql/*"),
         ],
         "Planning": [*planned, *each("disguised/*")],
+        "Goals": [*goals, *each("goals/fetch"), *each("goals/cupboard")],
         "Push-T": [f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}", average("pusht/*")],
         "Cameras": [
             tuned,
@@ -153,7 +155,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     }
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
-        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, tuned, *untuned],
+        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, *goals, tuned, *untuned],
         ("docs/performance.md", "bf16"): [f"{bf16[0] / bf16[1]:.2f}"],
         ("docs/benchmarks.md", "Collecting"): [str(read("ant/score.json")[key]) for key in ("reached", "goals")],
     }
