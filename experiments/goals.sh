@@ -5,7 +5,7 @@ here=$(cd "$(dirname "$0")" && pwd)
 export PYTHONPATH="$here:$here/../tests:${PYTHONPATH:-}"
 mkdir -p runs/goals
 
-for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large fetch cupboard}; do
+for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large puzzle-3x3 puzzle-4x4 fetch cupboard}; do
   log=runs/goals/$name.npz
   case $name in
     fetch)
@@ -15,6 +15,7 @@ for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaz
       [ -e "$log" ] || python -c "import cupboard; cupboard.write('$log')"
       given=(env=custom "data.path=$log" data.reward=end env.id=cupboard:Cupboard-v0) ;;
     cube-double | cube-triple) given=(task=goals "env=$name-clean" data.source=collect data.episodes=100) ;;
+    puzzle-*) given=(task=goals "env=$name-clean" data.source=collect data.episodes=50) ;;
     *) given=(task=goals "env=$name-clean" data.source=collect data.episodes=200) ;;
   esac
   python -m reform_pl.train experiment=plan "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-50}" \

@@ -43,6 +43,8 @@ PUBLISHED_GOALS = {
     "cube-quadruple": ("0", "0", "0"),
     "scene": ("51", "38", "80 (ORS)"),
     "antmaze-large": ("34", "91", "93 (GAS)"),
+    "puzzle-3x3": ("95", "12", "95"),
+    "puzzle-4x4": ("26", "7", "70 (ORS)"),
 }
 Run = dict[str, Any]
 Lines = list[list[str]]

@@ -118,7 +118,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     megabytes, lerobot = read("serving/cube.json")["memory"]["megabytes"], read("serving/lerobot.json")
     forty = average("cpu-40/*/ifql/*")
     planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
-    goals = [average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS)), *each("goals/cube-quadruple")]
+    goals = [average(*(f"goals/{world}" for world in list(tables.PUBLISHED_GOALS)[:6])), *each("goals/cube-quadruple")]
     tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
     untuned = [*each("metaworld/pick-place/camera/*"), *each("metaworld/door-open/camera/*")]
     recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]
