@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_closing, binary_opening
 
-from reform_pl.agents.plan.parts import Motion
+from reform_pl.agents.plan.parts import SPAN, Motion
 from reform_pl.data.transitions import Transitions
 
 _MOST_VALUES = 2_000_000
@@ -14,7 +14,7 @@ _MANY_STEPS, _QUIET, _ABOUT = 12, 0.2, 2.5
 # The quiet fifth and the median of the distance between two readings, for noise with a deviation of 1.
 _QUIET_DISTANCE, _MEDIAN_DISTANCE = 0.358, 0.954
 _LEAST, _MOST = 0.003, 0.1  # In the entry's deviations. Less hides nothing, and more is no sensor's.
-_SPAN, _BEYOND_NOISE = 4, 6.0
+_BEYOND_NOISE = 6.0
 _SMOOTH = 0.2  # The most that a position changes in a step, as a root mean square in its deviations.
 _WAITING = 0.15  # Of the positions' usual speed.
 
@@ -41,7 +41,7 @@ def steadied(data: Transitions) -> Transitions:
     if not (levels := noise_levels(data)).any():
         return data
     states, rows = data.states.copy(), data.state_index
-    ahead = rows + np.minimum(data.steps_left(), _SPAN)
+    ahead = rows + np.minimum(data.steps_left(), SPAN)
     for entry in np.flatnonzero(levels):
         values, begins = data.states[:, entry], np.ones(len(states), bool)
         begins[rows + 1] = abs(values[ahead] - values[rows]) > _BEYOND_NOISE * levels[entry]
