@@ -14,10 +14,10 @@ for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaz
     cupboard)
       [ -e "$log" ] || python -c "import cupboard; cupboard.write('$log')"
       given=(env=custom "data.path=$log" data.reward=end env.id=cupboard:Cupboard-v0) ;;
-    cube-double | cube-triple) given=(task=goals "env=$name-clean" data.source=collect data.episodes=100) ;;
+    cube-triple) given=(task=goals "env=$name-clean" data.source=collect data.episodes=100) ;;
     puzzle-*) given=(task=goals "env=$name-clean" data.source=collect data.episodes=50) ;;
     *) given=(task=goals "env=$name-clean" data.source=collect data.episodes=200) ;;
   esac
-  python -m reform_pl.train experiment=plan "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-50}" \
+  python -m reform_pl.train experiment=plan "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-250}" \
     "run_dir=runs/goals/$name"
 done

@@ -1,4 +1,4 @@
-# Sixteen of the 42 Meta-World tasks that we had never run, in the order of random.Random(0).sample(sorted(those), 16).
+# Sixteen of the 42 Meta-World tasks that the manual did not name, in the order of random.Random(0).sample(sorted(those), 16).
 tuning: [pick-place-wall, plate-slide-back, button-press, hand-insert, reach, push-wall]
 held_out: [plate-slide, handle-pull, push-back, peg-unplug-side, drawer-close, sweep, button-press-wall, disassemble, push, window-open]
 # The first three of those are also run with a textured table, sensor noise and H.264.

@@ -15,6 +15,7 @@ HORIZON, STATE_DIM, SIDE = 500, 4, 192
 CAMERAS = {"corner": "corner2", "wrist": "gripperPOV"}  # Our names for two of Meta-World's.
 # Nearer and narrower than Meta-World has it, so that the table fills the picture.
 _CORNER, _CORNER_DEGREES = (0.75, 0.075, 0.7), 45
+_POSITIONS = (4, 5, 6, 36, 37, 38)  # In Meta-World's own observation.
 
 
 def known_task(name: str | None) -> str:
@@ -33,8 +34,19 @@ class MetaWorld(gymnasium.Env):
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 80}  # noqa: RUF012
 
-    def __init__(self, task: str, cameras: Sequence[str] = ("corner",), render_mode: str | None = None) -> None:
+    def __init__(
+        self,
+        task: str,
+        cameras: Sequence[str] = ("corner",),
+        render_mode: str | None = None,
+        degrees: float = _CORNER_DEGREES,
+        positions: bool = False,
+    ) -> None:
+        """`degrees` is the corner camera's field of view. `positions` adds the object's and the goal's to the state."""
+        if not isinstance(degrees, int | float) or not 0 < degrees < 180:
+            raise UserError(f"env.options.degrees must be a field of view between 0 and 180, not {degrees!r}.")
         self.cameras, self.render_mode = cameras, render_mode
+        self._entries = [*range(STATE_DIM), *(_POSITIONS if positions else ())]
         self.looks_every = 1  # Drawing costs far more than a step, and a policy with chunks seldom looks.
         if cameras or render_mode:
             ensure_renderer()
@@ -46,11 +58,11 @@ class MetaWorld(gymnasium.Env):
         self.world.seeded_rand_vec = self.world._set_task_called = True
         self.world.__dict__.pop("sawyer_observation_space", None)
         corner = self.world.model.camera(CAMERAS["corner"])
-        corner.pos, corner.fovy = _CORNER, _CORNER_DEGREES
+        corner.pos, corner.fovy = _CORNER, degrees
         self._renderer: Any = None
         self.action_space = spaces.Box(-1, 1, (4,))
         frames = {camera: spaces.Box(0, 255, (SIDE, SIDE, 3), np.uint8) for camera in cameras}
-        self.observation_space = spaces.Dict({"state": spaces.Box(-np.inf, np.inf, (STATE_DIM,)), **frames})
+        self.observation_space = spaces.Dict({"state": spaces.Box(-np.inf, np.inf, (len(self._entries),)), **frames})
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
@@ -90,4 +102,4 @@ class MetaWorld(gymnasium.Env):
     def _observe(self) -> dict[str, np.ndarray]:
         if self.world.curr_path_length % self.looks_every == 0:
             self._frames = {camera: self.draw(camera) for camera in self.cameras}
-        return {"state": self._whole_state[:STATE_DIM].astype(np.float32), **self._frames}
+        return {"state": self._whole_state[self._entries].astype(np.float32), **self._frames}

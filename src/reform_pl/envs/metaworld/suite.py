@@ -53,7 +53,8 @@ class MetaWorldSuite(CustomSuite):
         if data.source == "official":
             raise UserError("Meta-World has no official data. Give data.source=collect, or your own in data.path.")
         physics = began_on["physics"] if began_on and "physics" in began_on else installed_physics()
-        recipe = (self.problem, _cameras(data), data.episodes or EPISODES, data.seed)
+        view = {key: self.env.options[key] for key in ("degrees", "positions") if key in self.env.options}
+        recipe = (self.problem, _cameras(data), view, data.episodes or EPISODES, data.seed)
         folder = demonstrations(*recipe, physics, data.dir, data.workers)
         located = {"source": "collect", "path": folder, "cameras": [f"obs/{name}" for name in _cameras(data)]}
         dataset = super().load(data.model_copy(update=located), began_on)
@@ -68,14 +69,23 @@ def _cameras(data: DataSettings) -> list[str]:
 
 
 def demonstrations(
-    task: str, cameras: Sequence[str], episodes: int, seed: int, physics: str, root: Path | None, workers: int | None
+    task: str,
+    cameras: Sequence[str],
+    view: dict[str, Any],
+    episodes: int,
+    seed: int,
+    physics: str,
+    root: Path | None,
+    workers: int | None,
 ) -> Path:
     """Those that the cache lacks are collected. An episode follows from the seed and its number alone."""
-    name = "-".join(["metaworld", task, *cameras, str(episodes), f"seed{seed}"])
+    name = "-".join(
+        ["metaworld", task, *cameras, *(f"{key}{one}" for key, one in view.items()), str(episodes), f"seed{seed}"]
+    )
     folder = (root or cache_dir()) / "collected" / physics / name
     with locked(lock_beside(folder)):
         paths = {folder / f"{index:04}.npz": derive_seed(seed, "demonstration", index) for index in range(episodes)}
-        if jobs := [(task, cameras, own, path) for path, own in paths.items() if not path.exists()]:
+        if jobs := [(task, cameras, view, own, path) for path, own in paths.items() if not path.exists()]:
             if physics != installed_physics():
                 raise UserError(f"This run's data was collected under other physics ({physics}), and {folder} is gone.")
             log.info("Collecting %d demonstrations of %s.", episodes, task)
@@ -87,8 +97,8 @@ def demonstrations(
     return folder
 
 
-def _demonstrate(task: str, cameras: Sequence[str], seed: int, path: Path) -> None:
-    with MetaWorld(task, cameras) as env:
+def _demonstrate(task: str, cameras: Sequence[str], view: dict[str, Any], seed: int, path: Path) -> None:
+    with MetaWorld(task, cameras, **view) as env:
         assert isinstance(env, MetaWorld)
         seen, actions, success = [env.reset(seed=seed)[0]], list[np.ndarray](), False
         while not success and len(actions) < HORIZON:
