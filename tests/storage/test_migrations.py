@@ -23,13 +23,15 @@ STORED = ROOT / "tests" / "stored"
 # v1-critics is fine-tuned with online.critics_apart.
 # v1-faults has runs on angles that wrap, with and without unwrapping, and a recording with an episode never judged.
 # v1-checks has a checked log (quaternions, a parked entry, limits), a kept checkpoint, and a stage that was stopped.
+# v2-goals has format 2: plans for a reward and for goals, and keypoints.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
 @pytest.mark.parametrize(("folder", "name"), [(f, name) for f in EXPECTED for name in EXPECTED[f]["actions"]])
 def test_a_checkpoint_acts_as_it_did(folder, name):
     case = EXPECTED[folder]["actions"][name]
-    action = load_policy(STORED / folder / f"{name}.ckpt").act(case["observation"], noise=case["noise"])
+    policy = load_policy(STORED / folder / f"{name}.ckpt")
+    action = policy.act(case["observation"], noise=case["noise"], goal=case.get("goal"))
     np.testing.assert_allclose(action, case["action"], atol=1e-5)
 
 
