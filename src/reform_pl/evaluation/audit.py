@@ -26,6 +26,8 @@ FAR_QUANTILE = 0.99
 FLAGGED_FRACTION = 0.10
 _MOST_REFERENCES = 200_000
 _CHUNK = 200
+_FEW_VALUES, _AS_GOOD = 4, 0.25  # Of a switch, and the share of the way to the next within which one is meant.
+Switches = dict[int, Tensor]  # The entries of an action that take only a few values, each with those in order.
 
 
 @dataclass
@@ -106,7 +108,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
     features, known_actions = (torch.cat(column) for column in zip(*references, strict=True))
     usual = _without_spikes(features)
     centre, scale = usual.mean(0), usual.std(0).nan_to_num(1).clamp_min(1e-6)
-    stretch = _stretch(agent, training, probes)
+    stretch, switches = _stretch(agent, training, probes), _switches(known_actions)
     features = (features - centre) / scale
 
     columns: dict[str, list[Tensor]] = {}
@@ -115,7 +117,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
-        for name, values in _measure(agent, batch, chosen, nearby, stretch, rng).items():
+        for name, values in _measure(agent, batch, chosen, nearby, (stretch, switches), rng).items():
             columns.setdefault(name, []).append(values)
 
     found = {name: torch.cat(values).numpy() for name, values in columns.items()}
@@ -132,13 +134,18 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
 
 
 def _measure(
-    agent: Agent, batch: Batch, chosen: Tensor | None, nearby: Tensor, stretch: Tensor, rng: torch.Generator
+    agent: Agent,
+    batch: Batch,
+    chosen: Tensor | None,
+    nearby: Tensor,
+    scales: tuple[Tensor, Switches],
+    rng: torch.Generator,
 ) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]. Actions that are already `chosen` stand for the policy's."""
-    logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
+    logged, (stretch, switches) = agent.preprocessor.encode_actions(batch.actions, batch.observations), scales
 
     def distances(policy: Tensor) -> dict[str, Tensor]:
-        actions = {"policy": policy, "data": logged}
+        actions = {"policy": _snapped(policy, switches), "data": logged}
         return {name: (stretch * (nearby - action[:, None])).norm(dim=-1).amin(1) for name, action in actions.items()}
 
     if chosen is not None:
@@ -155,6 +162,20 @@ def _measure(
     if (distill := losses.get("loss/distill")) is not None:
         measured["distill"] = distill.expand(size)
     return measured
+
+
+def _switches(actions: Tensor) -> Switches:
+    each = enumerate(column.unique() for column in actions.T)
+    return {entry: values for entry, values in each if 1 < len(values) <= _FEW_VALUES}
+
+
+def _snapped(actions: Tensor, switches: Switches) -> Tensor:
+    """No network gives a switch's values exactly, and beside the log's own distance of 0 any error would be far."""
+    actions = actions.clone()
+    for entry, values in switches.items():
+        distances, nearest = (actions[:, entry, None] - values).abs().min(1)
+        actions[:, entry] = torch.where(distances < _AS_GOOD * values.diff().min(), values[nearest], actions[:, entry])
+    return actions
 
 
 def _without_spikes(values: Tensor) -> Tensor:
