@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from reform_pl.agents import Agent
+from reform_pl.agents import Agent, Plan
 from reform_pl.data.cameras import pack, unpack
 from reform_pl.data.schema import labels
 from reform_pl.deploy.limits import logged_range
@@ -79,7 +79,7 @@ def export(
     if not agent.exports:
         raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
     policy = Policy(agent, limits=limits)
-    if policy.knows_when_done:
+    if isinstance(policy.agent, Plan) and policy.agent.has_goals:
         raise UserError(
             "A plan for goals makes a new table for each goal and world, which no fixed graph can do, so it cannot be "
             "exported. Use reform_pl.load_policy or reform_pl.serve."

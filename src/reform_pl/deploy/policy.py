@@ -70,18 +70,18 @@ class Policy:
 
     @property
     def knows_when_done(self) -> bool:
-        return isinstance(self.agent, Plan) and self.agent.has_goals
+        return isinstance(self.agent, Plan)
 
     def is_done(
         self, observation: Observation, *, goal: Observation | None = None, task: str | int | None = None
     ) -> Any:
         """Whether a plan has reached its goal, and so holds still: a bool, or [batch] of them."""
-        if not isinstance(self.agent, Plan) or not self.knows_when_done:
-            raise UserError("Only a plan with task=goals, or with a goal in its observation, can tell when it is done.")
+        if not isinstance(self.agent, Plan):
+            raise UserError("Only a plan (algo=plan) can tell when it is done.")
         observations, preprocessor = self.told(observation, task), self.agent.preprocessor
         inputs = self._with_goal(torch.atleast_2d(observations), goal).to(preprocessor.action_low)
         with torch.inference_mode(), on_kernel():
-            is_done = self.agent.toward_goals(preprocessor.encode_observations(inputs))[1].numpy(force=True)
+            is_done = self.agent.choose(preprocessor.encode_observations(inputs))[1].numpy(force=True)
         return bool(is_done[0]) if observations.ndim == 1 else is_done
 
     @property

@@ -97,7 +97,8 @@ def plan_picture(agent: Plan, observations: np.ndarray) -> bytes:
     """A PNG, from an episode's observations [steps, n] in the data's own units."""
     world, preprocessor = agent.world, agent.preprocessor
     encoded = preprocessor.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
-    part, goal = (torch.cat(column) for column in zip(*map(agent.choose, encoded.split(64)), strict=True))
+    outcomes = [agent.choose(some)[0] for some in encoded.split(64)]
+    part, goal = map(torch.cat, zip(*outcomes, strict=True))
     goals = world(preprocessor.observation_mean) + world(preprocessor.observation_scale) * goal
     with house_style():
         figure, axes = panels(len(world.parts), 1, 8, 3 if len(world.parts) == 1 else 1.5)

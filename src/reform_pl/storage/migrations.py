@@ -5,6 +5,7 @@ Each function takes the parsed content of one kind of file, and leaves today's o
 
 import hashlib
 import json
+import math
 import re
 from contextlib import suppress
 from itertools import combinations
@@ -53,6 +54,10 @@ def checkpoint(stored: Stored) -> Stored:
         if (data := stored.get("run", {}).get("data", {})).get("source") == "collected":
             stored["run"]["data"] = {"physics": "", "revision": 1} | data  # The cache had no folder for each physics.
         stored["format_version"] = TENSORS_VERSION
+    weights = stored["state_dict"]
+    if (unit := weights.get("planner.reward_unit")) is not None and "planner.enough" not in weights:
+        weights["planner.enough"] = unit.new_tensor(math.inf)  # A plan for a reward never held still.
+        weights["is_increment"] = unit.new_zeros(stored["hyper_parameters"]["action_dim"]).bool()
     return stored
 
 

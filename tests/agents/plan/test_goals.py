@@ -24,7 +24,7 @@ PLAN += ["algo.model_steps=400", "device.threads=1"]
 def run(tmp_path_factory):
     folder, log = tmp_path_factory.mktemp("plan"), shelf.play()
     np.savez(folder / "log.npz", observations=log["observations"], actions=log["actions"])
-    given = [f"data.path={folder}/log.npz", "task=goals", "algo.chunk=1", "algo.skill_steps=4000", "eval.episodes=0"]
+    given = [f"data.path={folder}/log.npz", "task=goals", "algo.chunk=1", "algo.skill_steps=7000", "eval.episodes=0"]
     succeeds(*PLAN, *given, f"run_dir={folder}/run")
     return folder / "run"
 
@@ -54,10 +54,11 @@ def test_the_audit_judges_the_skill_whatever_the_plan_would_choose(run, monkeypa
     agent, log = load_policy(run).agent, shelf.play()
     data = load_transitions(log).for_goals().split(0.1)
     good = audit(agent, *data, held_out=True).figures()
-    monkeypatch.setattr(agent, "toward_goals", None)
+    monkeypatch.setattr(agent, "choose", None)
     assert audit(agent, *data, held_out=True).figures() == good
     agent.skill.network.layers[-1].weight.mul_(0.3)
-    assert audit(agent, *data, held_out=True).figures()["far_share"] > 2 * good["far_share"]
+    assert audit(agent, *data, held_out=True).figures()["flagged"]
+    assert not good["flagged"], good
 
 
 def test_it_is_pictured_but_not_exported(run):
@@ -73,7 +74,7 @@ def test_a_goal_in_the_observation_is_heeded(tmp_path):
     agent = load_policy(tmp_path / "run").agent
     scales, spots = agent.preprocessor, torch.tensor([[0.1, 0.1], [0.3, 0.25]])
     states = torch.cat([torch.tensor([0.3, 0.42, 0, 0.2, 0.24, 0.54, 0.5, 0.2]).expand(2, -1), spots], 1)
-    part, goal = agent.choose(scales.encode_observations(states))
+    (part, goal), _ = agent.choose(scales.encode_observations(states))
     assert part.argmax(1).tolist() == [1, 1]
     torch.testing.assert_close(
         scales.observation_mean[4:6] + scales.observation_scale[4:6] * goal[:, 1:3], spots, atol=0.01, rtol=0

@@ -52,7 +52,29 @@ def test_it_unlocks_moves_both_boxes_and_locks_again(trained):
 def test_it_unlocks_before_it_reaches_for_the_locked_box(trained):
     agent = load_policy(trained[0]).agent
     states = torch.tensor([[0, 0, -0.5, 0.15, 1], [0, 0, -0.5, 0.15, 0], [0, 0, -0.5, 0.4, 0]])
-    assert agent.choose(agent.preprocessor.encode_observations(states)).part.argmax(1).tolist() == [2, 1, 2]
+    assert agent.choose(agent.preprocessor.encode_observations(states))[0].part.argmax(1).tolist() == [2, 1, 2]
+
+
+def test_it_says_when_the_reward_is_at_its_best_and_then_holds_still(trained):
+    env, policy = shelf.Shelf(), load_policy(trained[0])
+    observation = env.reset(seed=0)[0]
+    for _ in range(200):
+        observation, reward, *_ = env.step(policy.act(observation))
+        if policy.is_done(observation):
+            break
+    assert reward == 0
+    later = [env.step(policy.act(env.state))[0] for _ in range(20)][-1]
+    assert later[[0, 2, 3, 4]] == pytest.approx(observation[[0, 2, 3, 4]], abs=1e-6)
+    assert not policy.is_done([[0, 0, -0.38, 0.4, 1], [0, 0, -0.5, 0.52, 1], [0, 0, -0.5, 0.4, 0]]).any()
+
+
+def test_with_a_smooth_reward_it_is_done_only_near_the_best_world(tmp_path):
+    log = shelf.play(8)
+    log["rewards"] = -np.square(log["observations"][:, 1:, 2] + 0.5)
+    succeeds(*arguments_for(tmp_path, log), *BRIEF, "steps=400", "algo.parts=[[2]]", f"run_dir={tmp_path}/run")
+    lefts = np.linspace(-0.9, -0.1, 81)
+    done = lefts[load_policy(tmp_path / "run").is_done([[0, 0, left, 0.4, 1] for left in lefts])]
+    assert len(done) > 2 and abs(done + 0.5).max() < 0.07
 
 
 def test_the_plan_and_the_held_out_errors_can_be_seen(trained):

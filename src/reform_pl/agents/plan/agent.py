@@ -18,7 +18,7 @@ from reform_pl.agents.plan.goals import GoalPlanner
 from reform_pl.agents.plan.holding import find_increments, held
 from reform_pl.agents.plan.model import Model
 from reform_pl.agents.plan.parts import Grouping
-from reform_pl.agents.plan.planner import Planner, telling_steps
+from reform_pl.agents.plan.planner import Planner, last_step, telling_steps
 from reform_pl.agents.plan.skill import Skill
 from reform_pl.agents.plan.survey import survey
 from reform_pl.agents.plan.world import Outcome, World
@@ -93,7 +93,6 @@ class Plan(Agent):
         fixed |= {"parts": found.parts, "roams": found.roams, "context": found.context}
         agent = super().from_data(data, **options | fixed)
         if isinstance(agent.planner, GoalPlanner):
-            agent.is_increment.copy_(torch.as_tensor(find_increments(unwrapped(data))))
             _share_scales(agent.preprocessor, found.parts)
         else:
             agent.preprocessor.reward_scale.fill_(float(np.ptp(data.rewards)) / len(found.parts))
@@ -114,33 +113,26 @@ class Plan(Agent):
         self.has_goals = self.preprocessor.takes_goals or bool(self.context)
         self.planner = (GoalPlanner if self.has_goals else Planner)(self.world)
         self.wanted = Wanted(self.world, self.context) if self.context else None
-        if self.has_goals:
-            self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
+        self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
         self._solved = True
 
     def stages(self) -> list[Stage]:
         return [self.model, self.skill]
 
     def act(self, observations: Tensor, noise: Tensor) -> Tensor:
-        if isinstance(self.planner, Planner):
-            return self.skill(observations, self.choose(observations), noise)
-        (outcome, is_done), states = (
-            self.toward_goals(observations),
-            observations[:, : self.preprocessor.observation_shape[0]],
-        )
+        outcome, is_done = self.choose(observations)
+        states = observations[:, : self.preprocessor.observation_shape[0]]
         actions = self.skill(states, outcome, noise)
         return torch.where(is_done[:, None], held(actions, states, self.is_increment, self.preprocessor), actions)
 
-    def choose(self, observations: Tensor) -> Outcome:
-        """[batch, n] -> the outcome to bring about next. It is chosen again at each call, so acting needs no memory."""
-        if isinstance(self.planner, GoalPlanner):
-            return self.toward_goals(observations)[0]
-        self._solve()
-        return self.planner(self.model, observations)
+    def choose(self, observations: Tensor) -> tuple[Outcome, Tensor]:
+        """[batch, n], or [batch, 2 * n] with goals -> the next outcome, and whether none is needed [batch].
 
-    def toward_goals(self, observations: Tensor) -> tuple[Outcome, Tensor]:
-        """[batch, n], or [batch, 2 * n] with goals -> the next outcome, and whether none is needed [batch]."""
+        It is chosen again at each call, so acting needs no memory.
+        """
         self._solve()
+        if isinstance(self.planner, Planner):
+            return self.planner(self.model, observations)
         if self.wanted:
             return self.planner(self.model, observations, self.wanted(observations))
         states, goals = observations.chunk(2, 1)
@@ -180,11 +172,16 @@ class Plan(Agent):
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
-        if isinstance(self.planner, GoalPlanner):
-            self.planner.relations.slots.copy_(self.model.slots)
-            if self.wanted:  # Only now, since `init` may have changed the scales.
-                best = torch.as_tensor(best_states(self.trainer.datamodule.train), device=self.device)  # type: ignore[attr-defined]
-                self.planner.slack.copy_(self.wanted.fit(self.preprocessor.encode_observations(best)))
+        data = self.trainer.datamodule.train  # type: ignore[attr-defined]
+        # Only now, since `init` may have changed the scales.
+        self.is_increment.copy_(torch.as_tensor(find_increments(unwrapped(data))))
+        if isinstance(self.planner, Planner):
+            self.planner.step = last_step(data.rewards) / float(self.preprocessor.reward_scale)
+            return
+        self.planner.relations.slots.copy_(self.model.slots)
+        if self.wanted:
+            best = torch.as_tensor(best_states(data), device=self.device)
+            self.planner.slack.copy_(self.wanted.fit(self.preprocessor.encode_observations(best)))
 
     def on_train_start(self) -> None:
         if self.trainer.lr_scheduler_configs:

@@ -21,6 +21,14 @@ _MOST_BEST, _MOST_BEST_WHILE_ROAMING, _CONTEXTS, _SAME = 24, 3, 4, 0.02
 _DISCOUNT, _DISCOUNT_WHILE_ROAMING = 0.95, 0.999
 _RARITY, _ALIKE, _SELDOM_LED = 0.1, 0.2, 0.2
 
+# A world is good enough within this share of a step of the reward, or within this many deviations of the best world.
+_OF_A_STEP, _TOLERANCE = 0.25, 0.1
+
+
+def last_step(rewards: np.ndarray) -> float:
+    """From the second highest reward to the highest, which is next to nothing if the reward is smooth."""
+    return float(np.ptp(np.unique(rewards)[-2:]))
+
 
 def telling_steps(rewards: np.ndarray) -> np.ndarray:
     """[N]: how often to draw each step. A third goes to all alike, a third to rare rewards, and a third to changes."""
@@ -68,6 +76,8 @@ class Planner(nn.Module):
     reach: Tensor
     remainders: Tensor  # [cells]: each one's value, less its reward
     reward_unit: Tensor  # What one part can earn.
+    enough: Tensor  # The reward at which the task is done.
+    step = 0.0  # The log's `last_step`, in the networks' units.
 
     def __init__(self, world: World) -> None:
         super().__init__()
@@ -80,23 +90,33 @@ class Planner(nn.Module):
         self.register_buffer("remainders", torch.zeros(math.prod(self.counts)))
         self.register_buffer("reach", torch.tensor(_ALIKE))
         self.register_buffer("reward_unit", torch.ones(()))
+        self.register_buffer("enough", torch.tensor(torch.inf))
 
-    def forward(self, model: Model, observations: Tensor) -> Outcome:
-        """[batch, n] -> the outcome to bring about next."""
+    def forward(self, model: Model, observations: Tensor) -> tuple[Outcome, Tensor]:
+        """[batch, n] -> the next outcome, and whether none is needed [batch]."""
         table = self._table(model)
-        return table.best_move(
+        outcome, _ = table.best_move(
             observations, lambda world: self.reward(world) / self.reward_unit + self.remainders[table.cell(world)]
-        )[0]
+        )
+        return outcome, self.reward(self.world(observations)) >= self.enough
 
     def solve(self, model: Model) -> None:
         """Choose the candidates and fill the table, under the reward as it is now."""
         self._choose_candidates(table := self._table(model), Outcome(model.logged_part, model.logged_world))
         rewards = self.reward(worlds := table.worlds())
         self.reward_unit.copy_((rewards.max() - rewards.min()).clamp_min(1e-6) / len(self.counts))
+        self.enough.copy_(self._enough(worlds[rewards.argmax()]))
         rewards = (rewards - rewards.max()) / self.reward_unit
         discount = _DISCOUNT_WHILE_ROAMING if self.world.roams else _DISCOUNT
         values = table.values(worlds, rewards, rewards / (1 - discount), discount)
         self.remainders.copy_(values)[table.cell(worlds)] -= rewards
+
+    def _enough(self, best: Tensor) -> Tensor:
+        """Never so little that a part could be on the edge of its goal's region, where half of a step is lost."""
+        offsets = _TOLERANCE * torch.eye(len(best)).to(best)
+        most = self.reward(best[None])[0]
+        nearby = most - self.reward(best + torch.cat([offsets, -offsets])).min()
+        return most - nearby.clamp_min(_OF_A_STEP * self.step).clamp_max(_OF_A_STEP * self.reward_unit)
 
     def _table(self, model: Model) -> Table:
         return Table(self.world, model, self.counts, self.part, self.goal, self.repeated, self.rarity, self.reach)
