@@ -6,6 +6,7 @@ channel axis, then a plane that starts with the vector. So batches, losses and c
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torch.nn import functional
 
 # Where a log has depth, all its frames are of this type. It holds a picture exactly, and a depth to 1 in 2,000.
 DEPTH_TYPE = np.float16
+FrameSize = tuple[int, int] | Literal["own"]  # Height and width, or as near to the log's own as is affordable.
 _NOISE = 25  # Of 255.
 _FRAMES_SAMPLED, _NEARLY_ALL = 200, 0.99
 

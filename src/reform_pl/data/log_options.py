@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from reform_pl.data.cameras import FrameSize
 from reform_pl.data.formats.fields import Columns
 from reform_pl.data.log_checks import Check, Checks
 
@@ -44,7 +45,7 @@ class LogOptions:
     repair_spikes: bool = True
     unwrap_angles: bool = True
     # The rest are ours.
-    usual_size: tuple[int, int] | None = None  # Of cameras, where `image_size` is not given.
+    usual_size: FrameSize | None = None  # Of cameras, where `image_size` is not given.
     is_benchmark: bool = False
 
     @cached_property

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from reform_pl.data.cameras import cameras_from
+from reform_pl.data.cameras import FrameSize, cameras_from
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.logs.rewards import by_reward_key
 from reform_pl.data.transitions import Transitions, row_numbers
@@ -63,7 +63,7 @@ class Suite(ABC):
     data_keys: ClassVar[frozenset[str]] = frozenset({"path", "validation_share"})  # Those that it heeds.
     # Added to the simulator's rewards for training, where success ends an episode and must not end its earnings.
     reward_offset = 0
-    image_size: tuple[int, int] | None = None  # Of a new run's cameras, unless data.image_size says otherwise.
+    image_size: FrameSize | None = None  # Of a new run's cameras, unless data.image_size says otherwise.
 
     def __init__(self, env: EnvSettings, task: Task | None) -> None:
         self.env = env

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from reform_pl.agents import Agent
 from reform_pl.data.automatic import MOST_STEPS, choose_steps
+from reform_pl.data.cameras import FrameSize
 from reform_pl.data.log_checks import Checks
 from reform_pl.data.logs.cameras import DEFAULT_SIZE
 from reform_pl.data.module import TransitionsDataModule
@@ -14,7 +15,7 @@ from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
-from reform_pl.models.vision.encoder import IMAGE_SIZE, IMPALA
+from reform_pl.models.vision.encoder import IMAGE_SIZE, IMPALA, KEYPOINTS
 from reform_pl.runs.code import plugins_of
 from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.runs.identity import agent_class, agent_options
@@ -120,7 +121,7 @@ def load_data(
     settings: TrainSettings, suite: Suite, spaces: Spaces | None, began_on: Record
 ) -> tuple[Dataset, dict[str, Any]]:
     """The data and its record. It is held to `began_on`, unless that is empty."""
-    suite.image_size = DEFAULT_SIZE if agent_options(settings)["vision"] == IMPALA else (IMAGE_SIZE, IMAGE_SIZE)
+    suite.image_size = None if began_on else _frame_size(settings)
     dataset = suite.load(settings.data, began_on)
     log.info("Data (%s): %s.", dataset.origin, dataset.transitions.describe())
     if agent_class(settings).uses_rewards:
@@ -135,6 +136,17 @@ def load_data(
             + dataset.why_it_may_differ(began_on)
         )
     return dataset, dict(began_on or record)
+
+
+def _frame_size(settings: TrainSettings) -> FrameSize:
+    """Each IMPALA network sees the frames at every update, and a pretrained model's maps are all kept."""
+    if settings.init:
+        shape = read_checkpoint(find_checkpoint(settings.init))["hyper_parameters"]["observation_shape"]
+        return (shape[0], shape[1]) if len(shape) == 3 else DEFAULT_SIZE
+    vision, is_stacked = agent_options(settings)["vision"], (settings.env.frame_stack or 1) > 1
+    if vision in (KEYPOINTS, "auto") and not is_stacked:
+        return "own"
+    return DEFAULT_SIZE if vision == IMPALA else (IMAGE_SIZE, IMAGE_SIZE)
 
 
 def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]) -> Agent:

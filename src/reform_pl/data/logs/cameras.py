@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from reform_pl.data.cameras import DEPTH_TYPE, Cameras, Parts, channels_last, resized
+from reform_pl.data.cameras import DEPTH_TYPE, Cameras, FrameSize, Parts, channels_last, resized
 from reform_pl.data.formats.arrays import Arrays, Fault, Frames, InMemory, blocks
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
@@ -17,26 +17,28 @@ from reform_pl.utils.errors import UserError, abridged, setting
 from reform_pl.utils.memory import require_bytes
 
 DEFAULT_SIZE = (64, 64)
+_FEWEST_PIXELS, _MOST_PIXELS, _MOST_VALUES = 96 * 96, 240 * 320, 2**31  # Of a frame at its own size, and of all frames.
 # A picture is frozen if it stays within a codec's rounding for this many rows, and ten times as long as is usual,
 # while some entry of the state crosses this fraction of its range.
 _FROZEN_ROWS, _ROUNDING, _TRAVEL = 15, 2, 0.2
 
 
-def read_cameras(sources: list[Source], size: tuple[int, int] | None, catalogue: Catalogue) -> list[Cameras]:
+def read_cameras(sources: list[Source], size: FrameSize | None, catalogue: Catalogue) -> list[Cameras]:
     """One for each source, with an index for each of its steps. They share one array, which has no unwanted frame."""
-    parts = _parts(sources[0], size or DEFAULT_SIZE)
     # Each piece, its steps, and the numbers of their frames.
     wanted = [
         (source, name, rows, np.unique(source.steps["frames"][rows]))
         for source in sources
         for name, rows in source.steps.by_origin()
     ]
+    count = sum(len(numbers) for *_, numbers in wanted)
+    parts = _parts(sources[0], _own_size(sources[0], count) if size == "own" else size or DEFAULT_SIZE)
     for camera in parts.cameras:
         faults = (
             fault for source, name, _, numbers in wanted for fault in _faults(source, name, camera, numbers, parts)
         )
         catalogue.refuse(faults, _without(camera, parts))
-    frames = _room_for(sum(len(numbers) for *_, numbers in wanted), parts, sources)
+    frames = _room_for(count, parts, sources)
 
     by_camera = Cameras(parts, frames, np.zeros(0)).by_name()
     indices, first = {id(source): np.empty(len(source.steps), np.int64) for source in sources}, 0
@@ -94,6 +96,15 @@ def _frozen_rows(steps: Steps, frames: np.ndarray, index: np.ndarray, is_depth: 
     # In a simulator the picture stands still whenever the robot is out of view, as it then is in most episodes.
     is_usual = episodes >= 4 and 4 * len(np.unique(steps["episode"][rows])) > 3 * episodes
     return rows[:0] if is_usual and not is_blank else rows
+
+
+def _own_size(source: Source, count: int) -> tuple[int, int]:
+    """The largest camera's, scaled into the limits. It depends on the log alone, and not on the machine."""
+    shapes = [channels_last(source.headers[key].shape[source.located.leading_axes :]) for key in source.located.cameras]
+    height, width, _ = max(shapes, key=lambda shape: shape[0] * shape[1])
+    room = _MOST_VALUES / (count * sum(shape[2] for shape in shapes))
+    scale = math.sqrt(max(_FEWEST_PIXELS, min(height * width, _MOST_PIXELS, room)) / (height * width))
+    return max(8, round(scale * height)), max(8, round(scale * width))
 
 
 def _parts(source: Source, size: tuple[int, int]) -> Parts:

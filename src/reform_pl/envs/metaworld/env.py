@@ -68,6 +68,10 @@ class MetaWorld(gymnasium.Env):
         super().reset(seed=seed)
         self.world.seed(int(self.np_random.integers(2**32)))
         self._whole_state = self.world.reset()[0]
+        # Meta-World draws two layouts, and until its next step would show the first one's goal.
+        import_extra("mujoco", "metaworld").mj_kinematics(self.world.model, self.world.data)
+        for site in self.world._target_site_config:
+            self.world._set_pos_site(*site)
         return self._observe(), {}
 
     def step(self, action: np.ndarray) -> tuple[Any, float, bool, bool, dict[str, Any]]:

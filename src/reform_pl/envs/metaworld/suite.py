@@ -25,6 +25,7 @@ from reform_pl.utils.seeding import derive_seed
 log = logging.getLogger(__name__)
 
 EPISODES = 25
+REVISION = 2  # In the first, an episode's first frame could show another goal.
 
 
 class MetaWorldSuite(CustomSuite):
@@ -52,13 +53,13 @@ class MetaWorldSuite(CustomSuite):
             return super().load(data, began_on)
         if data.source == "official":
             raise UserError("Meta-World has no official data. Give data.source=collect, or your own in data.path.")
-        physics = began_on["physics"] if began_on and "physics" in began_on else installed_physics()
+        made_by: Record = {"physics": installed_physics(), "revision": 1 if began_on else REVISION}
+        made_by |= {key: began_on[key] for key in made_by if began_on and key in began_on}
         view = {key: self.env.options[key] for key in ("degrees", "positions") if key in self.env.options}
-        recipe = (self.problem, _cameras(data), view, data.episodes or EPISODES, data.seed)
-        folder = demonstrations(*recipe, physics, data.dir, data.workers)
+        folder = demonstrations(self.problem, view, data, **made_by)
         located = {"source": "collect", "path": folder, "cameras": [f"obs/{name}" for name in _cameras(data)]}
         dataset = super().load(data.model_copy(update=located), began_on)
-        return replace(dataset, origin="collected", physics=physics)
+        return replace(dataset, origin="collected", **made_by)
 
 
 def _cameras(data: DataSettings) -> list[str]:
@@ -68,31 +69,22 @@ def _cameras(data: DataSettings) -> list[str]:
     return names
 
 
-def demonstrations(
-    task: str,
-    cameras: Sequence[str],
-    view: dict[str, Any],
-    episodes: int,
-    seed: int,
-    physics: str,
-    root: Path | None,
-    workers: int | None,
-) -> Path:
+def demonstrations(task: str, view: dict[str, Any], data: DataSettings, physics: str, revision: int) -> Path:
     """Those that the cache lacks are collected. An episode follows from the seed and its number alone."""
-    name = "-".join(
-        ["metaworld", task, *cameras, *(f"{key}{one}" for key, one in view.items()), str(episodes), f"seed{seed}"]
-    )
-    folder = (root or cache_dir()) / "collected" / physics / name
+    cameras, episodes = _cameras(data), data.episodes or EPISODES
+    marks = [f"{key}{value}" for key, value in view.items()] + [f"revision{revision}"] * (revision > 1)
+    name = "-".join(["metaworld", task, *cameras, str(episodes), f"seed{data.seed}", *marks])
+    folder = (data.dir or cache_dir()) / "collected" / physics / name
     with locked(lock_beside(folder)):
-        paths = {folder / f"{index:04}.npz": derive_seed(seed, "demonstration", index) for index in range(episodes)}
+        paths = {folder / f"{n:04}.npz": derive_seed(data.seed, "demonstration", n) for n in range(episodes)}
         if jobs := [(task, cameras, view, own, path) for path, own in paths.items() if not path.exists()]:
-            if physics != installed_physics():
-                raise UserError(f"This run's data was collected under other physics ({physics}), and {folder} is gone.")
+            if physics != installed_physics() or (cameras and revision < REVISION):
+                raise UserError(f"{folder} is gone, and other physics or an earlier release made this run's data.")
             log.info("Collecting %d demonstrations of %s.", episodes, task)
             if cameras:
                 ensure_renderer()  # Once, here, for all workers.
             with progress_bar("Collecting", len(jobs), "episode") as bar:
-                for _ in run_in_workers(_demonstrate, jobs, workers or available_cores()):
+                for _ in run_in_workers(_demonstrate, jobs, data.workers or available_cores()):
                     bar.update()
     return folder
 

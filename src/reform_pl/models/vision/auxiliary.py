@@ -7,14 +7,15 @@ from torch import Generator, Tensor, nn
 from torch.nn import functional
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.vision.keypoints import POINTS, pixel_centres
+from reform_pl.models.vision.keypoints import POINTS, moments, pixel_centres
+from reform_pl.models.vision.tracking import tracks
 
 _ACTIONS_AHEAD, _STATES_AHEAD = (0, 2, 4, 8), (4, 8, 16, 32, 64)
 _WIDTH, _MEASURED = 128, 4096
-_PIXELS, _FEWEST_MARKS, _PEERS, _COMPARED = 96, 16, 3, 4096
+_PIXELS, _FEWEST_MARKS, _COARSE_SIDE = 96, 16, 64
 _FAINT, _CLEAR = 10, 25  # Differences between pictures, in levels of 255.
 _COLOUR_RADIUS, _LEAST_RADIUS, _FIRST_RADIUS, _PACE = 0.12, 0.02, 0.3, 5
-_COVERAGE, _SPREAD = 0.2, 0.03  # Their weights, beside the prediction loss's.
+_COVERAGE, _SPREAD, _TRACKING = 0.2, 0.03, 0.1  # Their weights, beside the prediction loss's.
 # A response that is any sharper snaps to the cells of its map, and a wider one is of several things.
 _USUAL_SPREAD = 0.01
 # For some steps of a log [...], each camera's frames [..., height, width, channels].
@@ -88,37 +89,22 @@ class Coverage(nn.Module):
         return -(weights * likelihood).mean()
 
 
-def unlike(frames: Tensor, others: Tensor) -> Tensor:
-    """[batch, height, width], from 0 to 1: where `frames` differ from each of `others` [count, *frames.shape].
-
-    Thin edges do not count, since an arm is never in quite the same place.
-    """
-    differences = ((frames - others).abs() @ torch.ones(frames.shape[-1])).amin(0) / frames.shape[-1]
+def unlike(frames: Tensor, usual: Tensor) -> Tensor:
+    """[batch, height, width], from 0 to 1: where `frames` differ from the `usual` one. Thin edges do not count."""
+    differences = (frames - usual).abs() @ torch.ones(frames.shape[-1]) / frames.shape[-1]
     differences = differences.minimum(differences.roll(1, 1))
     return ((differences.minimum(differences.roll(1, 2)) - _FAINT) / (_CLEAR - _FAINT)).clamp(0, 1)
 
 
-def peers(data: Transitions, rng: Generator) -> Tensor:
-    """[steps, _PEERS]: steps of other episodes, in which the robot stood most nearly as it does in each step.
+def tracking_loss(heatmaps: Tensor, places: Tensor) -> Tensor:
+    """The cross-entropy of logits [batch, things, height, width] at `places` [batch, things, 2], which may be NaN.
 
-    With no state, its actions tell how it stands.
+    It is read between cells, so that it is least when a heatmap's mean is the place itself.
     """
-    has_state = data.states.ndim == 2 and data.states.size
-    poses = torch.as_tensor(data.states[data.state_index] if has_state else data.actions)
-    poses, episodes = poses / deviation_of(poses), torch.as_tensor(data.episode_ends.cumsum() - 1 * data.episode_ends)
-    found = []
-    for fraction in range(_PEERS):  # From separate episodes, or all would show the same things.
-        among = (episodes % _PEERS == fraction % data.episodes).nonzero()[:, 0]
-        among = among[torch.randperm(len(among), generator=rng)[:_COMPARED]]
-        nearest = [
-            (torch.cdist(some, poses[among]) + 1e6 * (own[:, None] == episodes[among])).argmin(1)
-            for some, own in zip(poses.split(_COMPARED), episodes.split(_COMPARED), strict=True)
-        ]
-        found.append(among[torch.cat(nearest)])
-    steps = torch.stack(found, 1)
-    for _ in range(_PEERS - 1):  # A short log has shares with no other episode.
-        steps = torch.where(episodes[steps] == episodes[:, None], steps.roll(1, 1), steps)
-    return steps
+    grid = places.nan_to_num().flatten(0, 1)[:, None, None]
+    there = functional.grid_sample(heatmaps.flatten(0, 1)[:, None], grid, padding_mode="border", align_corners=False)
+    errors = heatmaps.flatten(2).logsumexp(-1) - there.view(places.shape[:2])
+    return (errors * places[..., 0].isfinite()).sum(1).mean()
 
 
 def _drawn_pixels(frames: Tensor, marks: Tensor, rng: Generator) -> tuple[Tensor, Tensor, Tensor]:
@@ -131,29 +117,44 @@ def _drawn_pixels(frames: Tensor, marks: Tensor, rng: Generator) -> tuple[Tensor
 
 
 class AuxiliaryLosses(nn.Module):
+    """A camera's last points each track one of its things, and the others cover whatever moves."""
+
     def __init__(self, data: Transitions, views: Views, sampled: Tensor, rng: Generator) -> None:
         """The `sampled` steps stand for the whole log."""
         super().__init__()
-        self._views, self._futures, self._peers = views, Futures(data), peers(data, rng)
-        self._usual = [frames.median(0).values for frames in views(sampled)]
-        self.prediction = PredictionLoss(data, len(self._usual) * POINTS * 2, rng)
-        self.coverage = nn.ModuleList(Coverage(POINTS // 2, *marked, rng) for marked in self._marked(sampled))
+        self._futures, sample = Futures(data), list(map(_coarse, views(sampled)))
+        self._usual = [frames.median(0).values for frames in sample]
+        self._tracks = [tracks(data, lambda steps, n=n: views(steps)[n], POINTS // 2) for n in range(len(sample))]  # type: ignore[misc]
+        self.prediction = PredictionLoss(data, len(sample) * POINTS * 2, rng)
+        self.coverage = nn.ModuleList(
+            Coverage(POINTS, frames, unlike(frames, usual), rng)
+            for frames, usual in zip(sample, self._usual, strict=True)
+        )
 
-    def forward(self, steps: Tensor, points: Tensor, spread: Tensor, nudge: Tensor, rng: Generator) -> Tensor:
-        """The loss of `points` [batch, cameras, POINTS, 2] with their `spread`. Prediction adds the `nudge`."""
-        halves = zip(self.coverage, points.flatten(1, 2).split(POINTS // 2, 1), self._marked(steps), strict=True)
-        coverage = torch.stack([loss(own, *marked, rng) for loss, own, marked in halves]).mean()
-        sharpness = (spread / _USUAL_SPREAD + 0.05).log().square().mean()
-        return self.prediction(points + nudge, *self._futures(steps)) + _COVERAGE * coverage + _SPREAD * sharpness
+    def forward(
+        self,
+        steps: Tensor,
+        views: Sequence[Tensor],
+        heatmaps: Sequence[Tensor],
+        shift: Tensor,
+        nudge: Tensor,
+        rng: Generator,
+    ) -> Tensor:
+        """Of each camera's `heatmaps`, which are of its `views` after a `shift` [2]. Prediction adds the `nudge`."""
+        every_point, losses = [], []
+        cameras = zip(map(_coarse, views), heatmaps, self._usual, self._tracks, self.coverage, strict=True)
+        for frames, logits, usual, places, coverage in cameras:
+            (points, spread), free = moments(logits), POINTS - places.shape[1]
+            every_point.append(points := torch.cat([points[:, :free], points[:, free:].detach()], 1) - shift)
+            loss = _COVERAGE * coverage(points, frames, unlike(frames, usual), rng)
+            loss = loss + _SPREAD * (spread[:, :free] / _USUAL_SPREAD + 0.05).log().square().mean()
+            if free < POINTS:
+                loss = loss + _TRACKING * tracking_loss(logits[:, free:], places[steps] + shift)
+            losses.append(loss)
+        return self.prediction(torch.stack(every_point, 1) + nudge, *self._futures(steps)) + torch.stack(losses).mean()
 
-    def _marked(self, steps: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Each camera's frames, twice: with all that moves marked, and with what the robot's pose does not explain.
 
-        Without the second, the arm would take every point.
-        """
-        cameras = zip(self._views(steps), self._usual, self._views(self._peers[steps].T), strict=True)
-        return [
-            (frames, unlike(frames, against))
-            for frames, usual, others in cameras
-            for against in (usual[None, None], others)
-        ]
+def _coarse(frames: Tensor) -> Tensor:
+    """Coverage is of large things, and its cost need not grow with the frames."""
+    every = max(1, min(frames.shape[1:3]) // _COARSE_SIDE)
+    return frames[:, every // 2 :: every, every // 2 :: every]

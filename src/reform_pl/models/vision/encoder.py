@@ -1,6 +1,7 @@
 """The stage that turns each camera's frames into keypoints, and the choice of it by `model.vision`."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,7 +17,7 @@ from reform_pl.data.cameras import Parts, image_scale, unpack
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.stage import Objective, Stage
 from reform_pl.models.vision.auxiliary import AuxiliaryLosses, Futures
-from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed
+from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed, moments
 from reform_pl.models.vision.pretrained import Backbone, Description, describe
 from reform_pl.storage.files import array_anywhere
 from reform_pl.utils.console import progress_bar
@@ -26,14 +27,14 @@ from reform_pl.utils.threads import torch_threads
 
 log = logging.getLogger(__name__)
 
-_BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 3e-3, 256, 64
+_BATCH, _LEAST_BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 6, 3e-3, 256, 16
 _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
 # These are in half-widths of the picture. A point that hardly moves is not magnified to the others' size.
 _LEAST_DEVIATION, _JITTER = 0.05, 0.004
 # For some rows of a log's states, each camera's input to its keypoints.
 Maps = Callable[[Tensor], Sequence[Tensor]]
 IMPALA, KEYPOINTS = "impala", "keypoints"
-IMAGE_SIZE = 96  # Where a stage sees the frames. Each IMPALA network sees them at every update, and gets fewer pixels.
+IMAGE_SIZE = 96  # Of the frames that a pretrained model sees. Larger ones come in smaller batches.
 
 
 class Encoder(Stage):
@@ -76,7 +77,8 @@ class Encoder(Stage):
 
     def keypoints(self, images: Tensor) -> Tensor:
         """[batch, height, width, channels of all cameras] -> x and y from -1 to 1 [batch, cameras, POINTS, 2]"""
-        return self._points(list(map(self._map, self.views(images))))[0]
+        heatmaps = self._heatmaps(list(map(self._map, self.views(images))))
+        return torch.stack([moments(own)[0] for own in heatmaps], 1)
 
     def views(self, images: Tensor) -> tuple[Tensor, ...]:
         """Each camera's frames, from 0 to 255."""
@@ -114,12 +116,14 @@ class Encoder(Stage):
         with seeded_weights(seed, "encoder's lessons"):
             self.auxiliary = AuxiliaryLosses(data, views, _sampled_steps(data), stream.at(-1))
         cached = self._cached_maps(data) if self.backbone else None
+        batch = max(_LEAST_BATCH, min(_BATCH, _BATCH * IMAGE_SIZE**2 // math.prod(data.observation_shape[:2])))
 
         def losses(number: int) -> Iterator[Tensor]:
             rng = stream.at(number)
-            for steps in torch.randint(len(data), (self.updates_a_round, _BATCH), generator=rng):
-                found = self._points(cached(rows[steps])) if cached else self._disturbed(views(steps), rng)
-                yield self.auxiliary(steps, *found, self._nudge(_BATCH, rng), rng)
+            for steps in torch.randint(len(data), (self.updates_a_round, batch), generator=rng):
+                frames = views(steps)
+                maps, shift = (cached(rows[steps]), torch.zeros(2)) if cached else _disturbed(frames, rng)
+                yield self.auxiliary(steps, frames, self._heatmaps(maps), shift, self._nudge(batch, rng), rng)
 
         def errors() -> dict[str, float]:
             sets = {"error": data} | ({"held_out_error": unwrapped(validation)} if validation else {})
@@ -140,9 +144,8 @@ class Encoder(Stage):
     def _map(self, frames: Tensor) -> Tensor:
         return self.backbone(frames) if self.backbone else exposed(frames)
 
-    def _points(self, maps: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        points, spread = zip(*(camera(own) for camera, own in zip(self.cameras, maps, strict=True)), strict=True)
-        return torch.stack(points, 1), torch.stack(spread, 1)
+    def _heatmaps(self, maps: Sequence[Tensor]) -> list[Tensor]:
+        return [camera(own) for camera, own in zip(self.cameras, maps, strict=True)]
 
     def _standardised(self, points: Tensor) -> Tensor:
         return ((points - self.mean) / self.deviation).flatten(1)
@@ -151,18 +154,6 @@ class Encoder(Stage):
         """[size, cameras, POINTS, 2]"""
         noise = torch.randn(size, len(self.cameras), 1 + POINTS, 2, generator=rng, device=rng.device)
         return 2 * self.nudge * noise[:, :, :1] + _JITTER * noise[:, :, 1:]
-
-    def _disturbed(self, views: Sequence[Tensor], rng: Generator) -> tuple[Tensor, Tensor]:
-        """The keypoints of frames that are shifted, grainy, and brighter or darker. The shift is undone on them."""
-        size, height, width, _ = views[0].shape
-        right, down = torch.randint(-_SHIFT_PIXELS, _SHIFT_PIXELS + 1, (2,), generator=rng).tolist()
-        maps = []
-        for frames in views:
-            gain = 1 + _GAIN * (2 * torch.rand(size, 1, 1, 1, generator=rng) - 1)
-            frames = (gain * frames + _GRAIN * torch.randn(frames.shape[1:], generator=rng)).clamp(0, 255)
-            maps.append(functional.pad(exposed(frames), (right, -right, down, -down), mode="replicate"))
-        points, spread = self._points(maps)
-        return points - 2 * torch.tensor([right / width, down / height]), spread
 
     @torch.no_grad()
     def _cached_maps(self, data: Transitions) -> Maps:
@@ -183,6 +174,18 @@ class Encoder(Stage):
         steps = torch.randint(len(data), (_AT_ONCE,), generator=rng)
         points = self.keypoints(_frames(data, torch.as_tensor(data.state_index)[steps]))
         return float(self.auxiliary.prediction(points, *Futures(data)(steps)))
+
+
+def _disturbed(views: Sequence[Tensor], rng: Generator) -> tuple[list[Tensor], Tensor]:
+    """The networks' inputs for frames that are shifted, grainy, and brighter or darker; and that shift [2]."""
+    size, height, width, _ = views[0].shape
+    right, down = torch.randint(-_SHIFT_PIXELS, _SHIFT_PIXELS + 1, (2,), generator=rng).tolist()
+    maps = []
+    for frames in views:
+        gain = 1 + _GAIN * (2 * torch.rand(size, 1, 1, 1, generator=rng) - 1)
+        frames = (gain * frames + _GRAIN * torch.randn(frames.shape[1:], generator=rng)).clamp(0, 255)
+        maps.append(functional.pad(exposed(frames), (right, -right, down, -down), mode="replicate"))
+    return maps, 2 * torch.tensor([right / width, down / height])
 
 
 def _frames(data: Transitions, rows: Tensor) -> Tensor:

@@ -22,14 +22,18 @@ class Keypoints(nn.Module):
         for layer in layers:
             nn.init.kaiming_normal_(layer.weight)
 
-    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:
-        """[batch, channels, height, width] -> x and y from -1 to 1 [batch, POINTS, 2], and their variance."""
+    def forward(self, maps: Tensor) -> Tensor:
+        """[batch, channels, height, width] -> each point's logit for each cell [batch, POINTS, fewer, fewer]"""
         for layer in self.hidden:
             maps = layer(maps).relu()
-        responses = self.responses(maps)
-        places, weights = pixel_centres(*responses.shape[2:]).to(responses), responses.flatten(2).softmax(-1)
-        points = weights @ places
-        return points, weights @ places.square().sum(-1) - points.square().sum(-1)
+        return self.responses(maps)
+
+
+def moments(heatmaps: Tensor) -> tuple[Tensor, Tensor]:
+    """What `Keypoints` gives -> x and y from -1 to 1 [batch, POINTS, 2], and their variance [batch, POINTS]."""
+    places, weights = pixel_centres(*heatmaps.shape[2:]).to(heatmaps), heatmaps.flatten(2).softmax(-1)
+    points = weights @ places
+    return points, weights @ places.square().sum(-1) - points.square().sum(-1)
 
 
 def pixel_centres(height: int, width: int) -> Tensor:

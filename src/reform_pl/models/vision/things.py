@@ -1,0 +1,169 @@
+"""Things that lie elsewhere in each episode, however small: patches that every first frame has once, and no two alike.
+
+Pictures are [..., channels, height, width], from 0 to 255. Places are x and y in pixels.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+REACH = 4  # Of a patch, from its centre.
+SIDE = 2 * REACH + 1
+_FAINT, _BEYOND_NOISE, _ALIKE = 14, 4, 8  # The first and last are differences in levels of 255.
+_SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 3
+# A match is sure if it costs under this share of any other that lies so many pixels away.
+_SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
+_CLEAR = 4  # A patch is clear if its runner-up usually costs this much more.
+_INSIDE = 0.9  # Of the weights of a thing that stands alone.
+_UNCHANGED = 4  # A match costs this much more where the picture is as usual, so that a half-hidden thing still wins.
+_VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
+_LEAST_SPREAD, _APART = 0.75, 8  # In pixels.
+_OWN_WAY = 0.5  # Of its spread: how far a patch must stray from another's track to be of another thing.
+FEWEST_EPISODES = 8
+
+
+class Things(NamedTuple):
+    patches: Tensor  # [things, channels, side, side]
+    weights: Tensor  # [things, 1, side, side]: low where what lies around or behind the thing shows
+
+    def costs(self, pictures: Tensor) -> Tensor:
+        """[batch, things, height - 2 * reach, width - 2 * reach]: the weighted squared error at each place."""
+        pictures, patches = pictures - 128, self.patches - 128  # Smaller squares round less.
+        inputs = torch.cat([pictures, pictures.square().sum(1, keepdim=True)], 1)
+        kernels = torch.cat([-2 * self.weights * patches, self.weights], 1)
+        return functional.conv2d(inputs, kernels, (self.weights * patches.square()).sum((1, 2, 3))).clamp_min(0)
+
+    def chosen(self, which: Tensor | list[int]) -> "Things":
+        return Things(self.patches[which], self.weights[which])
+
+
+class Matches(NamedTuple):
+    places: Tensor  # [pictures, things, 2]
+    cost: Tensor  # [pictures, things]
+    runner_up: Tensor
+
+    @property
+    def are_sure(self) -> Tensor:
+        return self.cost < _SURE * self.runner_up
+
+    @property
+    def clarity(self) -> Tensor:
+        return (self.runner_up / self.cost).log().mean(0)
+
+
+def smoothed(frames: Tensor, gain: Tensor) -> Tensor:
+    """[..., height, width, channels] -> pictures without the grain of noise and of jagged edges."""
+    pictures = (gain * frames).movedim(-1, -3)
+    planes = functional.pad(pictures.reshape(-1, 1, *pictures.shape[-2:]), (1, 1, 1, 1), mode="replicate")
+    taps = torch.tensor([0.2, 0.6, 0.2])
+    return functional.conv2d(planes, taps.outer(taps)[None, None]).view(pictures.shape)
+
+
+class Background(NamedTuple):
+    usual: Tensor  # [channels, height, width]
+    noise: Tensor
+
+    @classmethod
+    def of(cls, starts: Tensor) -> "Background":
+        usual = starts.median(0).values
+        return cls(usual, (_BEYOND_NOISE * (starts - usual).norm(dim=1).median()).clamp_min(_FAINT))
+
+    def marks(self, pictures: Tensor) -> Tensor:
+        """[batch, 1, height, width]: how far they are from the usual picture, where 1 is just beyond noise."""
+        return (pictures - self.usual).norm(dim=1, keepdim=True) / self.noise
+
+
+def find_things(starts: Tensor, background: Background, most: int) -> Things:
+    """From a picture of each episode's start."""
+    things = _seeds(starts[:_SEEDING], background)
+    if len(starts) < FEWEST_EPISODES or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
+        return things.chosen([])
+    marks = background.marks(starts)
+    for number in range(_ROUNDS):
+        places = match(things, starts, background).places
+        if number == 1:  # A seed may have lain on its thing's edge.
+            places = places + things.weights.flatten(1) @ _offsets() / things.weights.sum((2, 3)).clamp_min(1e-9)
+        patches = _patches(starts, places)
+        usual = patches.median(0).values
+        errors = (patches - usual).square().mean(2, keepdim=True)
+        is_its_own = _patches(marks, places).clamp_max(1).square().mean(0)
+        things = Things(usual, is_its_own / (_ALIKE**2 + _VARYING * errors.mean(0)))
+    found = match(things, starts, background)
+    # A small thing may vary in size. But an unclear patch of a large one is an edge, along which a match slides.
+    are_real = (found.are_sure.float().mean(0) >= _MOSTLY) & (_stand_alone(things) | (found.clarity > math.log(_CLEAR)))
+    return things.chosen(_distinct(found, are_real, most))
+
+
+def match(things: Things, pictures: Tensor, background: Background) -> Matches:
+    each = []
+    for picture in pictures.split(1):
+        costs = things.costs(picture)[0]
+        marks = functional.max_pool2d(background.marks(picture), 3, 1, 1)[0, :, REACH:-REACH, REACH:-REACH]
+        handicapped = (costs + 1) * torch.where(marks > 1, 1, _UNCHANGED)
+        cost, cells = handicapped.flatten(1).min(1)
+        places = refined(costs, cells)
+        ys, xs = (torch.arange(side) for side in costs.shape[1:])
+        is_near = ((ys - places[:, 1:]).abs() < _ELSEWHERE)[..., None] & ((xs - places[:, :1]).abs() < _ELSEWHERE)[
+            :, None
+        ]
+        each.append((places + REACH, cost, handicapped.masked_fill_(is_near, torch.inf).amin((1, 2))))
+    return Matches(*map(torch.stack, zip(*each, strict=True)))
+
+
+def refined(costs: Tensor, cells: Tensor) -> Tensor:
+    """[n, height, width] and a flat index into each -> [n, 2]: the minimum of a parabola through that pixel."""
+    height, width = costs.shape[1:]
+    rows, y, x, around = torch.arange(len(costs)), cells // width, cells % width, torch.tensor([[-1], [0], [1]])
+    across, down = costs[rows, y, (x + around).clamp(0, width - 1)], costs[rows, (y + around).clamp(0, height - 1), x]
+    before, at, after = torch.stack([across, down], -1)
+    return torch.stack([x, y], 1) + ((before - after) / (2 * (before + after - 2 * at)).clamp_min(1e-9)).clamp(-1, 1)
+
+
+def _seeds(pictures: Tensor, background: Background) -> Things:
+    """Around what stands out most. Whatever stands alone goes first, or large things would take them all."""
+    marks = background.marks(pictures)
+    crowd = functional.avg_pool2d(marks, _CROWD, 1, _CROWD // 2)
+    heights = functional.avg_pool2d(marks, 3, 1, 1)
+    is_peak = (heights == functional.max_pool2d(heights, 5, 1, 2)) & (marks > 1)
+    merits, cells = (is_peak * heights / (crowd + 0.1)).flatten(1).topk(min(_SEEDS, marks[0].numel()))
+    places = torch.stack([cells % marks.shape[-1], cells // marks.shape[-1]], -1).float()
+    masks = _patches(marks, places)[merits > 0]
+    masks = (masks / masks.amax((1, 2, 3), keepdim=True)).square()
+    return Things(_patches(pictures, places)[merits > 0], masks / _ALIKE**2)
+
+
+def _offsets() -> Tensor:
+    """[side * side, 2]: of a patch's pixels from its centre."""
+    steps = torch.arange(-REACH, REACH + 1.0)
+    return torch.cartesian_prod(steps, steps).flip(1)
+
+
+def _patches(pictures: Tensor, places: Tensor) -> Tensor:
+    """At `places` [pictures, n, 2] -> [pictures, n, channels, side, side]"""
+    grid = (2 * (places[:, :, None] + _offsets()) + 1) / torch.tensor(pictures.shape[:1:-1]) - 1
+    found = functional.grid_sample(pictures, grid, padding_mode="border", align_corners=False)
+    return found.transpose(1, 2).unflatten(-1, (SIDE, SIDE))
+
+
+def _stand_alone(things: Things) -> Tensor:
+    """[things], bool: those that end within their patch."""
+    whole, inner = (things.weights[..., part, part].sum((1, 2, 3)) for part in (slice(None), slice(1, -1)))
+    return inner > _INSIDE * whole
+
+
+def _distinct(found: Matches, are_real: Tensor, most: int) -> list[int]:
+    """The clearest patches that move between episodes: first one for each way of moving, and then further ones."""
+    places = found.places.masked_fill(~found.are_sure[..., None], torch.nan)
+    offsets = places - places.nanmedian(0).values
+    spreads = offsets.norm(dim=-1).nanmedian(0).values
+    is_usable = are_real & (spreads > _LEAST_SPREAD)
+    ranked = [number for number in found.clarity.argsort(descending=True, stable=True).tolist() if is_usable[number]]
+    chosen: list[int] = []
+    for tracks, least in ((offsets, _OWN_WAY * spreads), (places, torch.full_like(spreads, _APART))):
+        for number in ranked:
+            if all((tracks[:, one] - tracks[:, number]).norm(dim=-1).nanmedian() > least[number] for one in chosen):
+                chosen.append(number)
+    return chosen[:most]

@@ -1,0 +1,94 @@
+"""Where each of a camera's things is at each step of a log."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, refined, smoothed
+
+_EPISODES_SEARCHED = 48
+_STRIDE = 3  # The most pixels that a thing moves in a step.
+_RECOGNISED = 0.5  # Of what it would cost to be that far off.
+# For some steps of a log, one camera's frames [steps, height, width, channels].
+View = Callable[[Tensor], Tensor]
+
+
+class Starts:
+    """The first frames of a log's episodes, as if all had been equally bright."""
+
+    def __init__(self, data: Transitions, view: View) -> None:
+        self.view, self.steps = view, torch.as_tensor(data.episode_starts)
+        self.sampled = self.steps[:: 1 + (len(self.steps) - 1) // _EPISODES_SEARCHED]
+        frames = view(self.sampled)
+        self._usual = frames.median(0).values.mean(-1)
+        self.pictures = smoothed(frames, self.gains(frames))
+        self.background = Background.of(self.pictures)
+
+    def gains(self, frames: Tensor) -> Tensor:
+        """[batch, 1, 1, 1]"""
+        return ((1 + self._usual) / (1 + frames.mean(-1))).flatten(1).median(1).values.view(-1, 1, 1, 1)
+
+
+def tracks(data: Transitions, view: View, most: int) -> Tensor:
+    """[steps, things, 2]: x and y from -1 to 1, and NaN where a thing is lost."""
+    starts = Starts(data, view)
+    things = find_things(starts.pictures, starts.background, most)
+    places, left = torch.full((len(data), len(things.patches), 2), torch.nan), data.steps_left()
+    for first in starts.steps.tolist() if places.numel() else ():
+        gain = starts.gains(frame := view(torch.tensor([first])))
+        found = match(things, smoothed(frame, gain), starts.background)
+        steps = torch.arange(first, first + left[first])
+        (known, seen), (guessed, _) = (
+            _followed(things, found.places[0], map(view, steps.split(1)), gain, one)
+            for one in (None, starts.background)
+        )
+        # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
+        is_seen_again = seen.flip(0).cumsum(0).flip(0) > 0
+        places[steps] = known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
+    return (2 * places + 1) / torch.tensor(starts.pictures.shape[:1:-1]) - 1
+
+
+def _followed(
+    things: Things, place: Tensor, frames: Iterable[Tensor], gain: Tensor, background: Background | None
+) -> tuple[Tensor, Tensor]:
+    """From their first `place` [things, 2] -> their places [steps, things, 2], and whether each was recognised there.
+
+    One that is not stays where it was. Or, given the `background`, whatever stands out there is followed in its stead.
+    """
+    centres, every, weights = place.round().long(), torch.arange(len(place)), things.weights.clone()
+    places: list[Tensor] = []
+    seen = []
+    for frame in frames:
+        patches = _around(smoothed(_windows(frame[0], centres), gain))
+        if not places:
+            own = patches[:, _STRIDE, _STRIDE].clone()
+        costs = ((patches - own[:, None, None]).square().sum(3) * weights[:, None]).log1p().sum((3, 4))
+        cost, cells = costs.flatten(1).min(1)
+        found = centres + refined(costs, cells) - _STRIDE
+        if not places:
+            bias = place - found
+            limit = _RECOGNISED * torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2))
+        seen.append(cost <= limit)
+        if background and (is_lost := ~seen[-1]).any():
+            usual = _around(_windows(background.usual.movedim(0, -1), centres).movedim(-1, 1))
+            anew, behind = (some.flatten(1, 2)[every, cells] for some in (patches, usual))
+            marks = (anew - behind).norm(dim=1, keepdim=True) > background.noise
+            own[is_lost], weights[is_lost] = anew[is_lost], (marks * things.weights.mean((2, 3), keepdim=True))[is_lost]
+        place = (found + bias).where(seen[-1][:, None] | bool(background), place)
+        centres = (place - bias).round().long()
+        places.append(place.where(weights.flatten(1).any(1, keepdim=True), torch.nan))
+    return torch.stack(places), torch.stack(seen)
+
+
+def _windows(frame: Tensor, centres: Tensor) -> Tensor:
+    """[height, width, channels] -> [things, fewer, fewer, channels], with a pixel to spare for smoothing."""
+    steps = torch.arange(-REACH - _STRIDE - 1, REACH + _STRIDE + 2)
+    xs, ys = ((centres[:, [axis]] + steps).clamp(0, frame.shape[1 - axis] - 1) for axis in (0, 1))
+    return frame[ys[:, :, None], xs[:, None]]
+
+
+def _around(windows: Tensor) -> Tensor:
+    """[things, channels, ...] -> each patch within a stride: [things, down, across, channels, side, side]"""
+    return windows[..., 1:-1, 1:-1].unfold(2, SIDE, 1).unfold(3, SIDE, 1).movedim(1, 3)
