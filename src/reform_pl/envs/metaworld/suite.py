@@ -92,12 +92,16 @@ def demonstrations(task: str, view: dict[str, Any], data: DataSettings, physics:
 def _demonstrate(task: str, cameras: Sequence[str], view: dict[str, Any], seed: int, path: Path) -> None:
     with MetaWorld(task, cameras, **view) as env:
         assert isinstance(env, MetaWorld)
-        seen, actions, success = [env.reset(seed=seed)[0]], list[np.ndarray](), False
-        while not success and len(actions) < HORIZON:
-            actions.append(env.expert_action())
-            observation, _, success, *_ = env.step(actions[-1])
-            seen.append(observation)
+        demonstration(env, seed).save(path)
+
+
+def demonstration(env: MetaWorld, seed: int) -> Played:
+    seen, actions, success = [env.reset(seed=seed)[0]], list[np.ndarray](), False
+    while not success and len(actions) < HORIZON:
+        actions.append(env.expert_action())
+        observation, _, success, *_ = env.step(actions[-1])
+        seen.append(observation)
     last = np.arange(len(actions)) == len(actions) - 1
     named = {f"obs/{key}": np.array([observation[key] for observation in seen]) for key in seen[0]}
     solved = last & success
-    Played(named, np.array(actions), solved - np.float32(1), solved, last & ~solved, solved).save(path)
+    return Played(named, np.array(actions), solved - np.float32(1), solved, last & ~solved, solved)

@@ -16,6 +16,7 @@ _PIXELS, _FEWEST_MARKS, _COARSE_SIDE = 96, 16, 64
 _FAINT, _CLEAR = 10, 25  # Differences between pictures, in levels of 255.
 _COLOUR_RADIUS, _LEAST_RADIUS, _FIRST_RADIUS, _PACE = 0.12, 0.02, 0.3, 5
 _COVERAGE, _SPREAD, _TRACKING = 0.2, 0.03, 0.1  # Their weights, beside the prediction loss's.
+_OFF_PLACE = 20  # The cost of half a picture's distance, beside the cross-entropy. Stray weight pulls a mean far.
 # A response that is any sharper snaps to the cells of its map, and a wider one is of several things.
 _USUAL_SPREAD = 0.01
 # For some steps of a log [...], each camera's frames [..., height, width, channels].
@@ -104,6 +105,7 @@ def tracking_loss(heatmaps: Tensor, places: Tensor) -> Tensor:
     grid = places.nan_to_num().flatten(0, 1)[:, None, None]
     there = functional.grid_sample(heatmaps.flatten(0, 1)[:, None], grid, padding_mode="border", align_corners=False)
     errors = heatmaps.flatten(2).logsumexp(-1) - there.view(places.shape[:2])
+    errors = errors + _OFF_PLACE * (moments(heatmaps)[0] - places.nan_to_num()).abs().sum(-1)
     return (errors * places[..., 0].isfinite()).sum(1).mean()
 
 

@@ -13,10 +13,11 @@ from torch.nn import functional
 REACH = 4  # Of a patch, from its centre.
 SIDE = 2 * REACH + 1
 _FAINT, _BEYOND_NOISE, _ALIKE = 14, 4, 8  # The first and last are differences in levels of 255.
+_NOISY, _OFTEN = 0.75, 0.3  # A quantile of the pixels, and a share of the episodes.
 _SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 3
 # A match is sure if it costs under this share of any other that lies so many pixels away.
 _SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
-_CLEAR = 4  # A patch is clear if its runner-up usually costs this much more.
+_CLEAR = 2.5  # A patch is clear if its runner-up usually costs this much more.
 _INSIDE = 0.9  # Of the weights of a thing that stands alone.
 _UNCHANGED = 4  # A match costs this much more where the picture is as usual, so that a half-hidden thing still wins.
 _VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
@@ -65,11 +66,15 @@ def smoothed(frames: Tensor, gain: Tensor) -> Tensor:
 class Background(NamedTuple):
     usual: Tensor  # [channels, height, width]
     noise: Tensor
+    is_busy: Tensor  # [height, width]: where things lie so often that the usual picture may hold one
 
     @classmethod
     def of(cls, starts: Tensor) -> "Background":
         usual = starts.median(0).values
-        return cls(usual, (_BEYOND_NOISE * (starts - usual).norm(dim=1).median()).clamp_min(_FAINT))
+        differences = (starts - usual).norm(dim=1)
+        # A codec leaves the plain parts of a picture without noise, so they must not set the level.
+        noise = (_BEYOND_NOISE * differences.median(0).values.quantile(_NOISY)).clamp_min(_FAINT)
+        return cls(usual, noise, (differences > noise).float().mean(0) > _OFTEN)
 
     def marks(self, pictures: Tensor) -> Tensor:
         """[batch, 1, height, width]: how far they are from the usual picture, where 1 is just beyond noise."""
@@ -89,11 +94,12 @@ def find_things(starts: Tensor, background: Background, most: int) -> Things:
         patches = _patches(starts, places)
         usual = patches.median(0).values
         errors = (patches - usual).square().mean(2, keepdim=True)
-        is_its_own = _patches(marks, places).clamp_max(1).square().mean(0)
+        is_its_own = (2 * _patches(marks, places) - 1).clamp(0, 1).mean(0).square()
         things = Things(usual, is_its_own / (_ALIKE**2 + _VARYING * errors.mean(0)))
     found = match(things, starts, background)
     # A small thing may vary in size. But an unclear patch of a large one is an edge, along which a match slides.
     are_real = (found.are_sure.float().mean(0) >= _MOSTLY) & (_stand_alone(things) | (found.clarity > math.log(_CLEAR)))
+    are_real &= is_its_own.amax((1, 2, 3)) > _OFTEN
     return things.chosen(_distinct(found, are_real, most))
 
 
@@ -101,7 +107,9 @@ def match(things: Things, pictures: Tensor, background: Background) -> Matches:
     each = []
     for picture in pictures.split(1):
         costs = things.costs(picture)[0]
-        marks = functional.max_pool2d(background.marks(picture), 3, 1, 1)[0, :, REACH:-REACH, REACH:-REACH]
+        marks = functional.max_pool2d(background.marks(picture) + background.is_busy, 3, 1, 1)[
+            0, :, REACH:-REACH, REACH:-REACH
+        ]
         handicapped = (costs + 1) * torch.where(marks > 1, 1, _UNCHANGED)
         cost, cells = handicapped.flatten(1).min(1)
         places = refined(costs, cells)
