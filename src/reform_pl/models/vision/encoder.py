@@ -27,7 +27,7 @@ from reform_pl.utils.threads import torch_threads
 
 log = logging.getLogger(__name__)
 
-_BATCH, _LEAST_BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 6, 3e-3, 256, 16
+_BATCH, _LEAST_BATCH, _LR, _SAMPLED, _AT_ONCE = 24, 6, 3e-3, 256, 64
 _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
 # These are in half-widths of the picture. A point that hardly moves is not magnified to the others' size.
 _LEAST_DEVIATION, _JITTER = 0.05, 0.004
