@@ -23,6 +23,13 @@ def test_the_expert_succeeds_from_a_layout_that_follows_from_the_seed():
     assert abs(plays[0][30] - plays[1][30]).max() > 0.005
 
 
+def test_the_first_frame_has_the_episodes_own_goal():
+    with MetaWorld("reach", cameras=[], positions=True) as env:
+        for seed in (0, 1):
+            goal = env.reset(seed=seed)[0]["state"][-3:]
+            np.testing.assert_allclose(env.world.data.site("goal").xpos, goal, atol=1e-6)
+
+
 def test_a_run_collects_and_is_evaluated_with_both_cameras(renderer, tmp_path):
     arguments = ["train", *QUICK, "algo=bc", "env=metaworld", "env.id=reach", "data.source=collect", "data.episodes=1"]
     arguments += ["data.cameras=[corner,wrist]", "data.image_size=16", "model.vision=keypoints", "model.vision_steps=1"]
@@ -39,4 +46,5 @@ def test_a_run_collects_and_is_evaluated_with_both_cameras(renderer, tmp_path):
 def test_mistakes_are_named(tmp_path):
     assert "Did you mean hammer?" in refusal("train", "env=metaworld", "env.id=hamer")
     arguments = ["env=metaworld", "env.id=hammer", "data.cameras=[top]", f"run_dir={tmp_path}"]
+    assert "field of view" in refusal("train", *arguments[:2], "+env.options.degrees=0", f"run_dir={tmp_path}")
     assert "corner and wrist" in refusal("train", *arguments)

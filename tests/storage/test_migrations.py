@@ -1,11 +1,13 @@
 """Files written by earlier releases must keep opening. Never regenerate them: add a folder for each new version."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from support import ROOT, assert_identical, checkpoint_of, plain_trainer, refusal, result_of, succeeds
 
 from reform_pl import SafePolicy, TransitionsDataModule, load_policy, load_transitions
@@ -110,12 +112,20 @@ def test_a_run_whose_log_now_reads_differently_opens_and_is_not_continued(inside
 
 
 def test_a_stage_that_was_stopped_goes_on_from_its_progress(inside, monkeypatch):
-    expected, rates, rate = inside("v1-checks")["stopped"], [], Encoder.rate
-    monkeypatch.setattr(Encoder, "rate", lambda self, done: rates.append(done) or rate(self, done))
+    expected, rounds, rate = inside("v1-checks")["stopped"], [], Encoder.rate
+    stored = torch.load("stopped/stages/vision/progress.pt", weights_only=True)["weights"]
+
+    def noting(encoder, done):
+        rounds.append((done, copy.deepcopy(encoder.state_dict())))
+        return rate(encoder, done)
+
+    monkeypatch.setattr(Encoder, "rate", noting)
     succeeds("train", *expected["arguments"])
-    assert rates == [0.5]
-    found = checkpoint_of(Path("stopped"))["state_dict"]["preprocessor.encoder.mean"]
-    np.testing.assert_allclose(found.flatten(), expected["keypoint_means"], atol=0.02)
+    ((done, weights),) = rounds
+    assert done == 0.5
+    assert_identical(*({key: one[key] for key in stored if key.startswith("cameras.")} for one in (weights, stored)))
+    halves = [stored[f"lessons.coverage.{number}.colours"] for number in (2, 3)]
+    assert weights["auxiliary.coverage.1.colours"].equal(torch.cat(halves))
 
 
 def test_old_and_new_results_of_one_method_are_pooled(inside):

@@ -54,11 +54,18 @@ def checkpoint(stored: Stored) -> Stored:
         if (data := stored.get("run", {}).get("data", {})).get("source") == "collected":
             stored["run"]["data"] = {"physics": "", "revision": 1} | data  # The cache had no folder for each physics.
         stored["format_version"] = TENSORS_VERSION
-    weights = stored["state_dict"]
+    weights = _untracked(stored["state_dict"])
     if (unit := weights.get("planner.reward_unit")) is not None and "planner.enough" not in weights:
         weights["planner.enough"] = unit.new_tensor(math.inf)  # A plan for a reward never held still.
         weights["is_increment"] = unit.new_zeros(stored["hyper_parameters"]["action_dim"]).bool()
     return stored
+
+
+def _untracked(weights: Stored) -> Stored:
+    """In place. No keypoint kept to its peak."""
+    for key in [key for key in weights if re.search(r"(^|encoder\.)cameras\.\d+\.responses\.bias$", key)]:
+        weights.setdefault(key.replace("responses.bias", "is_tracking"), weights[key].new_zeros(16).bool())
+    return weights
 
 
 def _renamed(weights: Stored) -> Stored:
@@ -91,8 +98,32 @@ def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
         for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
             text = json.dumps([{key: known[key] for key in known.keys() - left_out}, checksum], sort_keys=True)
             if hashlib.sha256(text.encode()).hexdigest() == stored["made_for"]:
-                return stored | {"made_for": [settings, checksum], "weights": _renamed(stored["weights"])}
-    return stored
+                return _one_coverage(
+                    stored | {"made_for": [settings, checksum], "weights": _renamed(stored["weights"])}
+                )
+    return _one_coverage(stored)
+
+
+def _one_coverage(progress: Stored) -> Stored:
+    """Each camera had two coverage losses, of eight points each. Theirs are the last weights that Adam knows of."""
+    import torch  # Here, so that the workers which collect data start without it.
+
+    weights, adam = _untracked(progress["weights"]), progress["optimizer"]
+    keys = [key for key in weights if key.startswith("auxiliary.coverage.")]
+    if not keys or len(weights[keys[0]]) != 8:
+        return progress
+    (group,), count = adam["param_groups"], len(keys) // 2
+    numbers = group["params"][-len(keys) :]
+    values, states = [weights.pop(key) for key in keys], [adam["state"].pop(number) for number in numbers]
+    for place in range(count):
+        first = 4 * (place // 2) + place % 2
+        weights[keys[place]] = torch.cat([values[first], values[first + 2]])
+        moments = {
+            name: torch.cat([states[first][name], states[first + 2][name]]) for name in ("exp_avg", "exp_avg_sq")
+        }
+        adam["state"][numbers[place]] = states[first] | moments
+    del group["params"][-count:]
+    return progress
 
 
 def run_config(stored: Stored) -> Stored:

@@ -13,6 +13,8 @@ from reform_pl.data.module import TransitionsDataModule
 from reform_pl.deploy.policy import Policy
 from reform_pl.evaluation.figures import film, keypoint_picture, plan_picture
 from reform_pl.evaluation.rollouts import Rollouts, describe_scores
+from reform_pl.evaluation.unseen import find_unseen
+from reform_pl.storage.files import write_bytes
 from reform_pl.training.fine_tuning import FineTuningData
 from reform_pl.training.job import Job
 from reform_pl.training.loggers import Loggers
@@ -65,6 +67,12 @@ class Curve:
             self.logger.events.log_image("eval/keypoints", picture, step)
         return means
 
+    def warn_of_the_unseen(self, agent: Agent) -> None:
+        if (encoder := agent.preprocessor.encoder) and (unseen := find_unseen(encoder, self.data.train)):
+            write_bytes(path := self.schedule.folder.path / "unseen.png", unseen.picture)
+            self.logger.events.log_image("eval/unseen", unseen.picture, 0)
+            log.warning("%s It is boxed in %s.", unseen.describe(), path)
+
     def scalars(self, step: int) -> dict[str, float]:
         return {f"eval/{key}": one for key, one in self.scores.get(step, {}).items() if isinstance(one, float)}
 
@@ -111,6 +119,8 @@ class Evaluator(Callback):
             self.curve.log_against_env_steps()
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
+        if not self.curve.first_step:
+            self.curve.warn_of_the_unseen(agent)
         if self.theirs and (step := self.curve.first_step) > self._told and self.curve.schedule.evaluates_at(step):
             self._tell(trainer, agent, self._stored | self.curve.validate(agent, step, logs=False))
 

@@ -14,7 +14,6 @@ from support import (
     assert_identical,
     checkpoint_of,
     plain_trainer,
-    random_transitions,
     refusal,
     result_of,
     succeeds,
@@ -23,7 +22,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import Steer
-from reform_pl.models.vision.auxiliary import peers
 from reform_pl.models.vision.encoder import Encoder
 from reform_pl.models.vision.keypoints import Keypoints, exposed
 
@@ -79,7 +77,7 @@ def test_points_move_with_the_picture_and_not_with_the_light():
     )
     with torch.no_grad():
         network.responses.weight.abs_().mul_(30)
-        points, moved, darker = (network(exposed(one))[0] for one in (frames, frames.roll(8, 2), 0.8 * frames))
+        points, moved, darker = (network.points(exposed(one)) for one in (frames, frames.roll(8, 2), 0.8 * frames))
     torch.testing.assert_close(moved - points, torch.tensor([0.25, 0]).expand_as(points), atol=0.01, rtol=0)
     torch.testing.assert_close(darker, points, atol=0.005, rtol=0)
 
@@ -214,7 +212,7 @@ def test_an_environment_that_lacks_a_camera_is_refused_before_training(brief, tm
     succeeds(*arguments, "data.cameras=[obs/wrist]", "eval.episodes=1")
 
 
-@pytest.mark.parametrize("episodes", [2, 3, 7])
-def test_a_steps_peers_are_from_other_episodes_however_few(episodes):
-    found = peers(random_transitions(episodes, length=5), torch.Generator())
-    assert (found // 5 != torch.arange(5 * episodes)[:, None] // 5).all()
+def test_a_run_takes_the_size_of_the_run_that_it_starts_from(brief, tmp_path):
+    succeeds(*brief, "data.image_size=16", f"run_dir={tmp_path}/first")
+    succeeds(*brief, f"init={tmp_path}/first", f"run_dir={tmp_path}/second")
+    assert result_of(tmp_path / "second")["data"]["image_size"] == [16, 16]

@@ -1,6 +1,6 @@
 """The auxiliary losses that keypoints are trained with. They know of no object, and are not kept."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor, nn
@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.vision.keypoints import POINTS, moments, pixel_centres
-from reform_pl.models.vision.tracking import tracks
+from reform_pl.models.vision.tracking import View, tracks
 
 _ACTIONS_AHEAD, _STATES_AHEAD = (0, 2, 4, 8), (4, 8, 16, 32, 64)
 _WIDTH, _MEASURED = 128, 4096
@@ -19,8 +19,6 @@ _COVERAGE, _SPREAD, _TRACKING = 0.2, 0.03, 0.1  # Their weights, beside the pred
 _OFF_PLACE = 20  # The cost of half a picture's distance, beside the cross-entropy. Stray weight pulls a mean far.
 # A response that is any sharper snaps to the cells of its map, and a wider one is of several things.
 _USUAL_SPREAD = 0.01
-# For some steps of a log [...], each camera's frames [..., height, width, channels].
-Views = Callable[[Tensor], Sequence[Tensor]]
 
 
 class PredictionLoss(nn.Module):
@@ -121,12 +119,12 @@ def _drawn_pixels(frames: Tensor, marks: Tensor, rng: Generator) -> tuple[Tensor
 class AuxiliaryLosses(nn.Module):
     """A camera's last points each track one of its things, and the others cover whatever moves."""
 
-    def __init__(self, data: Transitions, views: Views, sampled: Tensor, rng: Generator) -> None:
+    def __init__(self, data: Transitions, views: Sequence[View], sampled: Tensor, rng: Generator) -> None:
         """The `sampled` steps stand for the whole log."""
         super().__init__()
-        self._futures, sample = Futures(data), list(map(_coarse, views(sampled)))
+        self._futures, sample = Futures(data), [_coarse(view(sampled)) for view in views]
         self._usual = [frames.median(0).values for frames in sample]
-        self._tracks = [tracks(data, lambda steps, n=n: views(steps)[n], POINTS // 2) for n in range(len(sample))]  # type: ignore[misc]
+        self.tracks = [tracks(data, view, POINTS // 2) for view in views]
         self.prediction = PredictionLoss(data, len(sample) * POINTS * 2, rng)
         self.coverage = nn.ModuleList(
             Coverage(POINTS, frames, unlike(frames, usual), rng)
@@ -144,7 +142,7 @@ class AuxiliaryLosses(nn.Module):
     ) -> Tensor:
         """Of each camera's `heatmaps`, which are of its `views` after a `shift` [2]. Prediction adds the `nudge`."""
         every_point, losses = [], []
-        cameras = zip(map(_coarse, views), heatmaps, self._usual, self._tracks, self.coverage, strict=True)
+        cameras = zip(map(_coarse, views), heatmaps, self._usual, self.tracks, self.coverage, strict=True)
         for frames, logits, usual, places, coverage in cameras:
             (points, spread), free = moments(logits), POINTS - places.shape[1]
             every_point.append(points := torch.cat([points[:, :free], points[:, free:].detach()], 1) - shift)

@@ -17,8 +17,9 @@ from reform_pl.data.cameras import Parts, image_scale, unpack
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.stage import Objective, Stage
 from reform_pl.models.vision.auxiliary import AuxiliaryLosses, Futures
-from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed, moments
+from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed
 from reform_pl.models.vision.pretrained import Backbone, Description, describe
+from reform_pl.models.vision.tracking import View
 from reform_pl.storage.files import array_anywhere
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
@@ -77,12 +78,16 @@ class Encoder(Stage):
 
     def keypoints(self, images: Tensor) -> Tensor:
         """[batch, height, width, channels of all cameras] -> x and y from -1 to 1 [batch, cameras, POINTS, 2]"""
-        heatmaps = self._heatmaps(list(map(self._map, self.views(images))))
-        return torch.stack([moments(own)[0] for own in heatmaps], 1)
+        views = zip(self.cameras, self.views(images), strict=True)
+        return torch.stack([camera.points(self._map(frames)) for camera, frames in views], 1)
 
     def views(self, images: Tensor) -> tuple[Tensor, ...]:
         """Each camera's frames, from 0 to 255."""
         return (images.float() * self.image_scale).clamp_max(255).split(self.channels, -1)
+
+    def view_of(self, data: Transitions, camera: int) -> View:
+        rows, scale = torch.as_tensor(data.state_index), self.image_scale.cpu().split(self.channels)[camera]
+        return lambda steps: (scale * _frames(data, rows[steps]).split(self.channels, -1)[camera]).clamp_max(255)
 
     def applied(self, data: Transitions) -> Transitions:
         """With vectors for observations."""
@@ -109,10 +114,7 @@ class Encoder(Stage):
         if data.cameras:
             self.image_scale.copy_(torch.as_tensor(image_scale(data.cameras)))
         rows = torch.as_tensor(data.state_index)
-
-        def views(steps: Tensor) -> Sequence[Tensor]:
-            return self.views(_frames(data, rows[steps]))
-
+        views = [self.view_of(data, camera) for camera in range(len(self.cameras))]
         with seeded_weights(seed, "encoder's lessons"):
             self.auxiliary = AuxiliaryLosses(data, views, _sampled_steps(data), stream.at(-1))
         cached = self._cached_maps(data) if self.backbone else None
@@ -121,9 +123,10 @@ class Encoder(Stage):
         def losses(number: int) -> Iterator[Tensor]:
             rng = stream.at(number)
             for steps in torch.randint(len(data), (self.updates_a_round, batch), generator=rng):
-                frames = views(steps)
+                frames = self.views(_frames(data, rows[steps]))
                 maps, shift = (cached(rows[steps]), torch.zeros(2)) if cached else _disturbed(frames, rng)
-                yield self.auxiliary(steps, frames, self._heatmaps(maps), shift, self._nudge(batch, rng), rng)
+                heatmaps = [camera(own) for camera, own in zip(self.cameras, maps, strict=True)]
+                yield self.auxiliary(steps, frames, heatmaps, shift, self._nudge(batch, rng), rng)
 
         def errors() -> dict[str, float]:
             sets = {"error": data} | ({"held_out_error": unwrapped(validation)} if validation else {})
@@ -135,6 +138,8 @@ class Encoder(Stage):
         return _LR * (1 - done)
 
     def finish(self, data: Transitions) -> None:
+        for camera, places in zip(self.cameras, self.auxiliary.tracks, strict=True):
+            camera.is_tracking.copy_(torch.arange(POINTS) >= POINTS - places.shape[1])
         del self.auxiliary
         rows = torch.as_tensor(data.state_index)[_sampled_steps(data)]
         points = torch.cat([self.keypoints(_frames(data, some)) for some in rows.split(_AT_ONCE)])
@@ -143,9 +148,6 @@ class Encoder(Stage):
 
     def _map(self, frames: Tensor) -> Tensor:
         return self.backbone(frames) if self.backbone else exposed(frames)
-
-    def _heatmaps(self, maps: Sequence[Tensor]) -> list[Tensor]:
-        return [camera(own) for camera, own in zip(self.cameras, maps, strict=True)]
 
     def _standardised(self, points: Tensor) -> Tensor:
         return ((points - self.mean) / self.deviation).flatten(1)

@@ -5,10 +5,13 @@ from torch import Tensor, nn
 
 POINTS = 16
 _WIDTH = 24
+_AROUND = 2  # Cells to each side of a peak.
 
 
 class Keypoints(nn.Module):
     """Each point is the centre of what a small convolutional network responds to, so it moves with the thing."""
+
+    is_tracking: Tensor  # [POINTS], bool: those that follow one thing
 
     def __init__(self, channels: int, of_pixels: bool) -> None:
         """It reads frames, or else a pretrained model's maps of them."""
@@ -19,6 +22,7 @@ class Keypoints(nn.Module):
             layers += [nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1)]
         self.hidden = nn.ModuleList(layers)
         self.responses = nn.Conv2d(_WIDTH, POINTS, 3, 1, 1)
+        self.register_buffer("is_tracking", torch.zeros(POINTS, dtype=torch.bool))
         for layer in layers:
             nn.init.kaiming_normal_(layer.weight)
 
@@ -27,6 +31,16 @@ class Keypoints(nn.Module):
         for layer in self.hidden:
             maps = layer(maps).relu()
         return self.responses(maps)
+
+    def points(self, maps: Tensor) -> Tensor:
+        """[batch, POINTS, 2]. One that follows a thing keeps to its peak, or a faint look-alike would pull it far."""
+        logits = self(maps)
+        rows, columns = (
+            (torch.arange(side, device=maps.device) - logits.amax(other).argmax(-1, keepdim=True)).abs() > _AROUND
+            for side, other in ((logits.shape[2], 3), (logits.shape[3], 2))
+        )
+        is_far = (rows[..., None] | columns[..., None, :]) & self.is_tracking[:, None, None]
+        return moments(logits.masked_fill(is_far, -torch.inf))[0]
 
 
 def moments(heatmaps: Tensor) -> tuple[Tensor, Tensor]:

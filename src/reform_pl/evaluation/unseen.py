@@ -1,0 +1,76 @@
+"""Does anything differ between episodes that no keypoint lies near? A policy cannot tell such episodes apart."""
+
+import io
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, ImageDraw
+from scipy import ndimage
+from scipy.spatial.distance import cdist
+
+from reform_pl.data.transitions import Transitions
+from reform_pl.evaluation.figures import marked
+from reform_pl.models.vision.encoder import Encoder
+from reform_pl.models.vision.tracking import Starts
+
+_CLEAR, _NEAR = 2, 0.05  # In levels of the camera's noise, and in sides of the picture.
+_OFTEN, _FEWEST_EPISODES = 0.25, 4
+_SHOWN, _HEIGHT, _MARGIN = 4, 384, 6
+Box = tuple[slice, slice]
+
+
+class Unseen(NamedTuple):
+    episodes: dict[str, int]  # By camera: how many begin with such a thing.
+    searched: int
+    picture: bytes  # A PNG, with a row for each of those cameras.
+
+    def describe(self) -> str:
+        where = " and ".join(f"{name} ({count} of {self.searched} episodes)" for name, count in self.episodes.items())
+        return (
+            f"Something that differs between episodes has no keypoint near it, in {where}. If it matters to the task, "
+            "raise data.image_size, log more episodes, or place the camera so that it is never hidden at the start."
+        )
+
+
+@torch.no_grad()
+def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
+    if data.episodes < _FEWEST_EPISODES:
+        return None
+    counts, rows = {}, []
+    for camera, name in enumerate(data.cameras.parts.cameras if data.cameras else ["the image"]):
+        starts = Starts(data, encoder.view_of(data, camera))
+        observations = data.select(starts.sampled.numpy()).observations
+        images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
+        boxes = _missed(starts, encoder.keypoints(images)[:, camera].numpy(force=True))
+        if len(missing := [number for number, own in enumerate(boxes) if own]) >= _OFTEN * len(boxes):
+            counts[name], scale = len(missing), _HEIGHT / images.shape[1]
+            shown = np.resize(missing, _SHOWN)
+            rows.append([_boxed(marked(encoder, observations[n], _HEIGHT)[camera], boxes[n], scale) for n in shown])
+    if not counts:
+        return None
+    Image.fromarray(np.vstack(list(map(np.hstack, rows)))).save(content := io.BytesIO(), "PNG")
+    return Unseen(counts, len(boxes), content.getvalue())
+
+
+def _missed(starts: Starts, points: np.ndarray) -> list[list[Box]]:
+    """For each of the `starts`, what stands out in it and is far from its `points` [episodes, count, 2]."""
+    background, size = starts.background, np.array(starts.pictures.shape[2:])
+    points = (points[..., ::-1] + 1) * size / 2
+    usual = np.median(points, 0)  # Where a thing usually lies, its absence stands out too.
+    found = []
+    for marks, own in zip(background.marks(starts.pictures)[:, 0].numpy(), points, strict=True):
+        blobs = ndimage.label(ndimage.binary_dilation((marks > 1) | background.is_busy.numpy(), iterations=2))[0]
+        pixels = np.argwhere(blobs)
+        is_near = cdist(pixels, np.vstack([own, usual])).min(1) < _NEAR * size.min()
+        numbers, boxes = np.setdiff1d(blobs[marks > _CLEAR], blobs[*pixels[is_near].T]), ndimage.find_objects(blobs)
+        found.append([boxes[number - 1] for number in numbers])
+    return found
+
+
+def _boxed(picture: np.ndarray, boxes: list[Box], scale: float) -> np.ndarray:
+    pen = ImageDraw.Draw(image := Image.fromarray(picture))
+    for down, across in boxes:
+        corners = scale * np.array([across.start, down.start, across.stop, down.stop])
+        pen.rectangle((corners + _MARGIN * np.array([-1, -1, 1, 1])).tolist(), outline="magenta", width=3)
+    return np.asarray(image)
