@@ -22,7 +22,7 @@ _DISCOUNT, _DISCOUNT_WHILE_ROAMING = 0.95, 0.999
 _RARITY, _ALIKE, _SELDOM_LED = 0.1, 0.2, 0.2
 
 # A world is good enough within this share of a step of the reward, or within this many deviations of the best world.
-_OF_A_STEP, _TOLERANCE = 0.25, 0.1
+_OF_A_STEP, _TOLERANCE = 0.06, 0.1
 
 
 def last_step(rewards: np.ndarray) -> float:
@@ -112,7 +112,7 @@ class Planner(nn.Module):
         self.remainders.copy_(values)[table.cell(worlds)] -= rewards
 
     def _enough(self, best: Tensor) -> Tensor:
-        """Never so little that a part could be on the edge of its goal's region, where half of a step is lost."""
+        """Close to the best, since the reward is fitted smoothly, and has fallen little at a small region's edge."""
         offsets = _TOLERANCE * torch.eye(len(best)).to(best)
         most = self.reward(best[None])[0]
         nearby = most - self.reward(best + torch.cat([offsets, -offsets])).min()
