@@ -58,6 +58,8 @@ def checkpoint(stored: Stored) -> Stored:
     if (unit := weights.get("planner.reward_unit")) is not None and "planner.enough" not in weights:
         weights["planner.enough"] = unit.new_tensor(math.inf)  # A plan for a reward never held still.
         weights["is_increment"] = unit.new_zeros(stored["hyper_parameters"]["action_dim"]).bool()
+    if "skill.gaps" in weights and "is_increment" in weights:
+        weights.setdefault("handling", 0 * weights["skill.gaps"][:, 0])
     return stored
 
 

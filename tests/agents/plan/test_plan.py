@@ -66,6 +66,7 @@ def test_it_says_when_the_reward_is_at_its_best_and_then_holds_still(trained):
     later = [env.step(policy.act(env.state))[0] for _ in range(20)][-1]
     assert later[[0, 2, 3, 4]] == pytest.approx(observation[[0, 2, 3, 4]], abs=1e-6)
     assert not policy.is_done([[0, 0, -0.38, 0.4, 1], [0, 0, -0.5, 0.52, 1], [0, 0, -0.5, 0.4, 0]]).any()
+    assert not policy.is_done([observation[2], 1, *observation[2:]])  # It is in place, but still in the hand.
 
 
 def test_with_a_smooth_reward_it_is_done_only_near_the_best_world(tmp_path):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -15,7 +16,7 @@ from reform_pl.agents.losses import Draws, Losses, weighted_sum
 from reform_pl.agents.plan.context import Wanted, best_states
 from reform_pl.agents.plan.examples import Examples
 from reform_pl.agents.plan.goals import GoalPlanner
-from reform_pl.agents.plan.holding import find_increments, held
+from reform_pl.agents.plan.holding import find_handling, find_increments, held, is_handling
 from reform_pl.agents.plan.model import Model
 from reform_pl.agents.plan.parts import Grouping
 from reform_pl.agents.plan.planner import Planner, last_step, telling_steps
@@ -74,6 +75,7 @@ class Plan(Agent):
     fitted_anew = ("planner",)
     planner: Planner | GoalPlanner
     is_increment: Tensor
+    handling: Tensor
 
     def __init__(self, *shapes: Any, context: Sequence[int] = (), **options: Any) -> None:
         """`context` are the entries that say what the goal is, where `from_data` has found some."""
@@ -114,6 +116,7 @@ class Plan(Agent):
         self.planner = (GoalPlanner if self.has_goals else Planner)(self.world)
         self.wanted = Wanted(self.world, self.context) if self.context else None
         self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
+        self.register_buffer("handling", torch.zeros(inputs + 1))
         self._solved = True
 
     def stages(self) -> list[Stage]:
@@ -131,12 +134,13 @@ class Plan(Agent):
         It is chosen again at each call, so acting needs no memory.
         """
         self._solve()
+        states, goals = observations.tensor_split([self.preprocessor.observation_shape[0]], 1)
         if isinstance(self.planner, Planner):
-            return self.planner(self.model, observations)
-        if self.wanted:
-            return self.planner(self.model, observations, self.wanted(observations))
-        states, goals = observations.chunk(2, 1)
-        return self.planner(self.model, states, self.world(goals))
+            outcome, is_there = self.planner(self.model, states)
+        else:
+            wanted = self.wanted(states) if self.wanted else self.world(goals)
+            outcome, is_there = self.planner(self.model, states, wanted)
+        return outcome, is_there & ~is_handling(states, self.handling)
 
     def skill_on(self, data: Transitions, count: int, at_once: int, rng: Generator) -> Iterator[tuple[Tensor, Tensor]]:
         """Up to `count` steps of `data`, in batches, with the skill's chunks for the outcomes that they led to."""
@@ -175,6 +179,7 @@ class Plan(Agent):
         data = self.trainer.datamodule.train  # type: ignore[attr-defined]
         # Only now, since `init` may have changed the scales.
         self.is_increment.copy_(torch.as_tensor(find_increments(unwrapped(data))))
+        self.handling.copy_(find_handling(self._examples(data).draw(_STEPS_CHECKED, torch.Generator().manual_seed(0))))
         if isinstance(self.planner, Planner):
             self.planner.step = last_step(data.rewards) / float(self.preprocessor.reward_scale)
             return
@@ -203,7 +208,8 @@ class Plan(Agent):
             self._warn_if_the_reward_is_elsewhere(data, self.planner)
 
     def _examples(self, data: Transitions) -> Examples:
-        return Examples(unwrapped(data), self.world, self.preprocessor)
+        """On the CPU, wherever the agent is."""
+        return Examples(unwrapped(data), deepcopy(self.world).cpu(), deepcopy(self.preprocessor).cpu())
 
     def _solve(self) -> None:
         """Only when the values are wanted: nothing that is learned depends on them."""

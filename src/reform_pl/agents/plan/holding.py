@@ -1,13 +1,17 @@
-"""The actions with which a robot stays as it is. A log of play never shows them, so they follow from its controls."""
+"""When a robot may stay as it is, and with which actions. A log of play never shows it doing so."""
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from reform_pl.agents.plan.examples import Drawn
+from reform_pl.agents.plan.world import bounded
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor
 
 _MOST_ROWS, _FOLLOWS, _CENTRED = 20_000, 0.5, 0.25
+_RIDGE = 0.01
 
 
 def find_increments(data: Transitions) -> np.ndarray:
@@ -23,6 +27,21 @@ def find_increments(data: Transitions) -> np.ndarray:
     drift = (changes.mean(0) / changes.std(0).clip(min=1e-30))[entries]
     balance = actions.mean(0) / actions.std(0).clip(min=1e-30) - drift / np.where(strongest == 0, 1, strongest)
     return (abs(strongest) > _FOLLOWS) & (abs(balance) < _CENTRED)
+
+
+def find_handling(drawn: Drawn) -> Tensor:
+    """[n + 1]: a linear fit of whether some part is on its way, with its bias last.
+
+    A part may be at its goal and yet in the hand, as a cube is above its place if its height is no entry of the part.
+    """
+    inputs = functional.pad(bounded(drawn.observations), (0, 1), value=1).double()
+    ridge = _RIDGE * len(inputs) * torch.eye(inputs.shape[1])
+    return torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ (drawn.busy.sum(1).double() - 0.5)).float()
+
+
+def is_handling(observations: Tensor, handling: Tensor) -> Tensor:
+    """[batch, n] -> [batch], bool"""
+    return bounded(observations) @ handling[:-1] + handling[-1] > 0
 
 
 def held(actions: Tensor, observations: Tensor, is_increment: Tensor, preprocessor: Preprocessor) -> Tensor:
