@@ -53,9 +53,9 @@ class MetaWorldSuite(CustomSuite):
             return super().load(data, began_on)
         if data.source == "official":
             raise UserError("Meta-World has no official data. Give data.source=collect, or your own in data.path.")
-        made_by: Record = {"physics": installed_physics(), "revision": 1 if began_on else REVISION}
+        made_by: dict[str, Any] = {"physics": installed_physics(), "revision": 1 if began_on else REVISION}
         made_by |= {key: began_on[key] for key in made_by if began_on and key in began_on}
-        view = {key: self.env.options[key] for key in ("degrees", "positions") if key in self.env.options}
+        view = {key: value for key, value in sorted(self.env.options.items()) if key in ("degrees", "positions")}
         folder = demonstrations(self.problem, view, data, **made_by)
         located = {"source": "collect", "path": folder, "cameras": [f"obs/{name}" for name in _cameras(data)]}
         dataset = super().load(data.model_copy(update=located), began_on)

@@ -43,6 +43,7 @@ class Encoder(Stage):
     image_scale: Tensor  # [channels]: what brings a depth into a picture's range
     mean: Tensor  # [cameras, POINTS, 2]
     deviation: Tensor
+    cameras: Any  # Of `Keypoints`.
 
     def __init__(
         self,

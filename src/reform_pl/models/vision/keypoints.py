@@ -35,12 +35,13 @@ class Keypoints(nn.Module):
     def points(self, maps: Tensor) -> Tensor:
         """[batch, POINTS, 2]. One that follows a thing keeps to its peak, or a faint look-alike would pull it far."""
         logits = self(maps)
-        rows, columns = (
-            (torch.arange(side, device=maps.device) - logits.amax(other).argmax(-1, keepdim=True)).abs() > _AROUND
-            for side, other in ((logits.shape[2], 3), (logits.shape[3], 2))
-        )
+        rows, columns = _off_peak(logits.amax(3)), _off_peak(logits.amax(2))
         is_far = (rows[..., None] | columns[..., None, :]) & self.is_tracking[:, None, None]
         return moments(logits.masked_fill(is_far, -torch.inf))[0]
+
+
+def _off_peak(logits: Tensor) -> Tensor:
+    return (torch.arange(logits.shape[-1], device=logits.device) - logits.argmax(-1, keepdim=True)).abs() > _AROUND
 
 
 def moments(heatmaps: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""Things that lie elsewhere in each episode, however small: patches that every first frame has once, and no two alike.
+"""Things that lie elsewhere in each episode, however small: patches that each first frame has exactly once.
 
 Pictures are [..., channels, height, width], from 0 to 255. Places are x and y in pixels.
 """
@@ -23,7 +23,7 @@ _UNCHANGED = 4  # A match costs this much more where the picture is as usual, so
 _VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
 _LEAST_SPREAD, _APART = 0.75, 8  # In pixels.
 _OWN_WAY = 0.5  # Of its spread: how far a patch must stray from another's track to be of another thing.
-FEWEST_EPISODES = 8
+_FEWEST_EPISODES = 8
 
 
 class Things(NamedTuple):
@@ -84,7 +84,7 @@ class Background(NamedTuple):
 def find_things(starts: Tensor, background: Background, most: int) -> Things:
     """From a picture of each episode's start."""
     things = _seeds(starts[:_SEEDING], background)
-    if len(starts) < FEWEST_EPISODES or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
+    if len(starts) < _FEWEST_EPISODES or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
         return things.chosen([])
     marks = background.marks(starts)
     for number in range(_ROUNDS):
@@ -107,16 +107,12 @@ def match(things: Things, pictures: Tensor, background: Background) -> Matches:
     each = []
     for picture in pictures.split(1):
         costs = things.costs(picture)[0]
-        marks = functional.max_pool2d(background.marks(picture) + background.is_busy, 3, 1, 1)[
-            0, :, REACH:-REACH, REACH:-REACH
-        ]
-        handicapped = (costs + 1) * torch.where(marks > 1, 1, _UNCHANGED)
+        marks = functional.max_pool2d(background.marks(picture)[0] + background.is_busy, 3, 1, 1)
+        handicapped = (costs + 1) * torch.where(marks[:, REACH:-REACH, REACH:-REACH] > 1, 1, _UNCHANGED)
         cost, cells = handicapped.flatten(1).min(1)
         places = refined(costs, cells)
-        ys, xs = (torch.arange(side) for side in costs.shape[1:])
-        is_near = ((ys - places[:, 1:]).abs() < _ELSEWHERE)[..., None] & ((xs - places[:, :1]).abs() < _ELSEWHERE)[
-            :, None
-        ]
+        rows, columns = ((torch.arange(costs.shape[2 - axis]) - places[:, [axis]]).abs() for axis in (1, 0))
+        is_near = rows[..., None].maximum(columns[:, None]) < _ELSEWHERE
         each.append((places + REACH, cost, handicapped.masked_fill_(is_near, torch.inf).amin((1, 2))))
     return Matches(*map(torch.stack, zip(*each, strict=True)))
 

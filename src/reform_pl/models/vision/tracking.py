@@ -1,12 +1,13 @@
 """Where each of a camera's things is at each step of a log."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, refined, smoothed
+from reform_pl.utils.console import progress_bar
 
 _EPISODES_SEARCHED = 48
 _STRIDE = 3  # The most pixels that a thing moves in a step.
@@ -36,18 +37,24 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
     starts = Starts(data, view)
     things = find_things(starts.pictures, starts.background, most)
     places, left = torch.full((len(data), len(things.patches), 2), torch.nan), data.steps_left()
-    for first in starts.steps.tolist() if places.numel() else ():
-        gain = starts.gains(frame := view(torch.tensor([first])))
-        found = match(things, smoothed(frame, gain), starts.background)
-        steps = torch.arange(first, first + left[first])
-        (known, seen), (guessed, _) = (
-            _followed(things, found.places[0], map(view, steps.split(1)), gain, one)
-            for one in (None, starts.background)
-        )
-        # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
-        is_seen_again = seen.flip(0).cumsum(0).flip(0) > 0
-        places[steps] = known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
+    if places.numel():
+        with progress_bar("Tracking", len(data), "frame", leave=False, delay=2) as bar:
+            for first in starts.steps.tolist():
+                steps = torch.arange(first, first + left[first])
+                places[steps] = _through_episode(things, starts, steps.split(1))
+                bar.update(len(steps))
     return (2 * places + 1) / torch.tensor(starts.pictures.shape[:1:-1]) - 1
+
+
+def _through_episode(things: Things, starts: Starts, steps: Sequence[Tensor]) -> Tensor:
+    """[steps, things, 2], in pixels"""
+    gain = starts.gains(frame := starts.view(steps[0]))
+    found = match(things, smoothed(frame, gain), starts.background)
+    known, seen = _followed(things, found.places[0], map(starts.view, steps), gain, None)
+    guessed, _ = _followed(things, found.places[0], map(starts.view, steps), gain, starts.background)
+    # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
+    is_seen_again = seen.flip(0).cumsum(0).flip(0) > 0
+    return known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
 
 
 def _followed(
