@@ -12,10 +12,12 @@ from scipy.spatial.distance import cdist
 from reform_pl.data.transitions import Transitions
 from reform_pl.evaluation.figures import marked
 from reform_pl.models.vision.encoder import Encoder
+from reform_pl.models.vision.things import smoothed
 from reform_pl.models.vision.tracking import Starts
 
 _CLEAR, _NEAR = 2, 0.05  # In levels of the camera's noise, and in sides of the picture.
 _OFTEN, _FEWEST_EPISODES = 0.25, 4
+_A_WHILE = 5  # An episode has this many.
 _SHOWN, _HEIGHT, _MARGIN = 4, 384, 6
 Box = tuple[slice, slice]
 
@@ -42,7 +44,10 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
         starts = Starts(data, encoder.view_of(data, camera))
         observations = data.select(starts.sampled.numpy()).observations
         images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
-        boxes = _missed(starts, encoder.keypoints(images)[:, camera].numpy(force=True))
+        later = starts.view(starts.sampled + torch.as_tensor(data.steps_left())[starts.sampled] // _A_WHILE)
+        boxes = _missed(
+            starts, smoothed(later, starts.gains(later)), encoder.keypoints(images)[:, camera].numpy(force=True)
+        )
         if len(missing := [number for number, own in enumerate(boxes) if own]) >= _OFTEN * len(boxes):
             counts[name], scale = len(missing), _HEIGHT / images.shape[1]
             shown = np.resize(missing, _SHOWN)
@@ -53,17 +58,26 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
     return Unseen(counts, len(boxes), content.getvalue())
 
 
-def _missed(starts: Starts, points: np.ndarray) -> list[list[Box]]:
-    """For each of the `starts`, what stands out in it and is far from its `points` [episodes, count, 2]."""
+def _missed(starts: Starts, later: torch.Tensor, points: np.ndarray) -> list[list[Box]]:
+    """For each of the `starts`, what stands out in it and is far from its `points` [episodes, count, 2].
+
+    It must still be there in the `later` picture. An arm never starts in quite the same pose either, but it moves on.
+    """
     background, size = starts.background, np.array(starts.pictures.shape[2:])
     points = (points[..., ::-1] + 1) * size / 2
     usual = np.median(points, 0)  # Where a thing usually lies, its absence stands out too.
-    found = []
-    for marks, own in zip(background.marks(starts.pictures)[:, 0].numpy(), points, strict=True):
+    found, all_marks = [], background.marks(starts.pictures)[:, 0]
+    stays = (later - starts.pictures).norm(dim=1) / background.noise < all_marks / 2
+    for marks, is_staying, own in zip(all_marks.numpy(), stays.numpy(), points, strict=True):
         blobs = ndimage.label(ndimage.binary_dilation((marks > 1) | background.is_busy.numpy(), iterations=2))[0]
         pixels = np.argwhere(blobs)
         is_near = cdist(pixels, np.vstack([own, usual])).min(1) < _NEAR * size.min()
-        numbers, boxes = np.setdiff1d(blobs[marks > _CLEAR], blobs[*pixels[is_near].T]), ndimage.find_objects(blobs)
+        clear, staying = (
+            np.bincount(blobs[some], minlength=blobs.max() + 1)
+            for some in (marks > _CLEAR, (marks > _CLEAR) & is_staying)
+        )
+        numbers = np.setdiff1d(np.flatnonzero(2 * staying > clear), blobs[*pixels[is_near].T])
+        boxes = ndimage.find_objects(blobs)
         found.append([boxes[number - 1] for number in numbers])
     return found
 
