@@ -25,7 +25,8 @@ _REST_STEPS, _QUIET, _REST = 12, 0.2, 0.03
 _AGO, _COMMANDED = (1, 2, 4, 7, 11), 0.15
 _LAG, _LASTS, _LASTS_WHILE_ROAMING = 25, 0.5, 0.8
 # In a short demonstration nothing lasts, and the actions tell the stage. There an object is known by moving seldom.
-_SELDOM, _COMMANDED_IF_SELDOM = 3, 0.7
+# In a long episode, what moves seldom and does not last is a contact.
+_SHORT, _SELDOM, _COMMANDED_IF_SELDOM = 400, 3, 0.7
 # A part's entry that the other entries explain this little of, though they explain another this well, is not steered.
 _ACCIDENTAL, _STEERED = 0.3, 0.9
 # How far apart its resting values must lie. A velocity or a sprung button has only one.
@@ -161,7 +162,8 @@ def find_parts(data: Transitions) -> Grouping:
         if lasts[entry] > _LASTS or commanded[entry] < _COMMANDED:
             return True
         return (
-            commanded[entry] < _COMMANDED_IF_SELDOM
+            len(data) < _SHORT * data.episodes
+            and commanded[entry] < _COMMANDED_IF_SELDOM
             and len(find_events(data, [[entry]]).part) <= _SELDOM * data.episodes
         )
 
