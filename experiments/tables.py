@@ -13,6 +13,7 @@ from typing import Any
 
 import ranking_study
 import speed
+import yaml
 
 from reform_pl.data.log_checks import Check
 from reform_pl.evaluation.reporting.tables import markdown_table
@@ -25,7 +26,7 @@ TASKS = range(1, 6)
 WORLDS = ("antmaze-large", "cube-single", "cube-double", "scene")
 DATASETS = [f"{world}-{kind}" for world in WORLDS for kind in ("clean", "noisy")]
 VC1_TASKS = ("assembly", "bin-picking", "button-press-topdown", "drawer-open", "hammer")
-FURTHER_TASKS = ("door-open", "peg-insert-side", "pick-place")
+HELD_OUT_TASKS = yaml.safe_load((HERE / "metaworld-tasks.yaml").read_text())["held_out"]
 # On official data. From the released curves of QAM and QC and from MAC's README; those with a dagger are second-hand.
 PUBLISHED = {
     "antmaze-large-clean": "ReBRAC 94, QAM 81, IFQL 36",
@@ -116,9 +117,17 @@ def push_t(folder: str) -> Lines:
 
 def metaworld() -> Lines:
     lines = [["Task", "With the camera", "Without"]]
-    for task in (*VC1_TASKS, *FURTHER_TASKS):
+    for task in VC1_TASKS:
         lines.append([task, *(successes(f"metaworld/{task}/{eyes}/*") for eyes in ("camera", "blind"))])
     return lines
+
+
+def wide() -> Lines:
+    columns = {"camera": "Camera", "camera-0.1": "0.1's encoder", "positions": "True positions", "blind": "No camera"}
+    lines = [["Task", *columns.values(), "Rough camera"]]
+    for task in HELD_OUT_TASKS:
+        lines.append([task, *(successes(f"metaworld-wide/{task}/{eyes}") for eyes in (*columns, "rough"))])
+    return [*lines, ["Mean", *(f"{mean_success(f'metaworld-wide/*/{eyes}'):.0f}" for eyes in columns), ""]]
 
 
 def disturbed() -> Lines:
@@ -255,6 +264,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "push-t": partial(push_t, "pusht"),
     "push-t-pixels": partial(push_t, "pusht-pixels"),
     "metaworld": metaworld,
+    "wide": wide,
     "disturbed": disturbed,
     "noisy": partial(study, "cpu-study/cube-single-noisy-task2"),
     "clean": partial(study, "cpu-study/cube-single-clean-task2"),

@@ -19,7 +19,7 @@ RESULTS = EXPERIMENTS / "results"
 
 
 def test_every_sweep_is_listed_here():
-    assert {path.stem for path in EXPERIMENTS.glob("*.yaml")} == JOBS.keys()
+    assert {path.stem for path in EXPERIMENTS.glob("*.yaml")} == {*JOBS, "metaworld-tasks"}
 
 
 def config_and_grid(sweep):
@@ -120,7 +120,11 @@ def test_the_figures_in_prose_are_the_committed_ones():
     planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
     goals = [average(*(f"goals/{world}" for world in list(tables.PUBLISHED_GOALS)[:6])), *each("goals/cube-quadruple")]
     tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
-    untuned = [*each("metaworld/pick-place/camera/*"), *each("metaworld/door-open/camera/*")]
+    wide = [average(f"metaworld-wide/*/{eyes}") for eyes in ("camera", "positions")]
+    rough = [
+        average(*(f"metaworld-wide/{task}/{eyes}" for task in tables.HELD_OUT_TASKS[:3]))
+        for eyes in ("rough", "camera")
+    ]
     recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]
     results = {
         "The quickstart": [average("quickstart/*"), *each("quickstart/*")],
@@ -137,12 +141,13 @@ def test_the_figures_in_prose_are_the_committed_ones():
             *each("cpu-recipe/scene-noisy-task1/ifql/*"),
         ],
         "Planning": [*planned, *each("disguised/*")],
-        "Goals": [*goals, *each("goals/fetch"), *each("goals/cupboard")],
+        "Goals": [*goals, *each("goals/reform"), *each("goals/ifql"), *each("goals/fetch"), *each("goals/cupboard")],
         "Push-T": [f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}", average("pusht/*")],
         "Cameras": [
+            *wide,
+            *rough,
             tuned,
-            *untuned,
-            *each("metaworld/assembly/resnet/*"),
+            f"{read('pusht-pixels/seed0/evaluation-seed0.json')['eval']['score']:.3f}",
             *(f"{read(f'g1/{eyes}/error.json')['policy']:.3f}" for eyes in ("camera", "blind")),
         ],
         "Online": [average(*(f"online/task{task}/*" for task in tables.TASKS)), average("pusht-online/*")],
@@ -155,7 +160,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     }
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
-        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, *goals, tuned, *untuned],
+        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, *goals, *wide, rough[0]],
         ("docs/performance.md", "bf16"): [f"{bf16[0] / bf16[1]:.2f}"],
         ("docs/benchmarks.md", "Collecting"): [str(read("ant/score.json")[key]) for key in ("reached", "goals")],
     }

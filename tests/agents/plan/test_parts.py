@@ -63,6 +63,14 @@ def test_a_bodys_trembling_is_not_taken_for_a_sensors_noise():
     assert not noise_levels(observing(np.dstack([seen, np.cos(tilt), np.sin(tilt)]))).any()
 
 
+def test_in_long_play_a_rare_contact_is_no_part():
+    seen = LOG["observations"]
+    contact = np.zeros(seen.shape[:2])
+    contact[:, 200:240] = 1
+    actions = np.dstack([LOG["actions"], contact[:, 1:] + np.random.default_rng(0).normal(0, 0.5, (len(seen), 500))])
+    assert survey(observing(np.dstack([seen, contact]), LOG | {"actions": actions})).parts == ((2,), (3,), (4,))
+
+
 def test_in_demonstrations_a_door_is_a_part_and_the_goal_is_context():
     log = cupboard.demonstrations(30)
     found = survey(data := load_transitions(log, reward="end"))
