@@ -282,7 +282,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
 def rebuilt(page: str) -> str:
     def table(match: re.Match[str]) -> str:
         text = markdown_table(TABLES[match[2]](), labels=3 if match[2] == "checks" else 1)
-        return match[1] + re.sub(r"-(?=\d)", "\N{MINUS SIGN}", text)
+        return match[1] + re.sub(r"(?<![a-z])-(?=\d)", "\N{MINUS SIGN}", text)
 
     return re.sub(r"(<!-- table: (\S+) -->\n)(\|.*\n)*", table, page)
 

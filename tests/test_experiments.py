@@ -149,6 +149,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
             tuned,
             f"{read('pusht-pixels/seed0/evaluation-seed0.json')['eval']['score']:.3f}",
             *(f"{read(f'g1/{eyes}/error.json')['policy']:.3f}" for eyes in ("camera", "blind")),
+            f"{read('g1/camera/latency.json')['ms']:.1f}",
         ],
         "Online": [average(*(f"online/task{task}/*" for task in tables.TASKS)), average("pusht-online/*")],
         "Steering": [*each("steer/base"), *each("steer/steered")],
