@@ -117,7 +117,7 @@ def audit(agent: Agent, training: Transitions, probes: Transitions, *, held_out:
         # Break ties at random, or all visits to one state would be judged by the same few neighbours.
         distances += 1e-4 * torch.rand(distances.shape, generator=rng)
         nearby = known_actions[distances.topk(min(NEIGHBOURS, len(features)), largest=False).indices]
-        for name, values in _measure(agent, batch, chosen, nearby, (stretch, switches), rng).items():
+        for name, values in _measure(agent, batch, chosen, nearby, stretch, switches, rng).items():
             columns.setdefault(name, []).append(values)
 
     found = {name: torch.cat(values).numpy() for name, values in columns.items()}
@@ -138,11 +138,12 @@ def _measure(
     batch: Batch,
     chosen: Tensor | None,
     nearby: Tensor,
-    scales: tuple[Tensor, Switches],
+    stretch: Tensor,
+    switches: Switches,
     rng: torch.Generator,
 ) -> dict[str, Tensor]:
     """`nearby` is [batch, neighbours, action_dim]. Actions that are already `chosen` stand for the policy's."""
-    logged, (stretch, switches) = agent.preprocessor.encode_actions(batch.actions, batch.observations), scales
+    logged = agent.preprocessor.encode_actions(batch.actions, batch.observations)
 
     def distances(policy: Tensor) -> dict[str, Tensor]:
         actions = {"policy": _snapped(policy, switches), "data": logged}

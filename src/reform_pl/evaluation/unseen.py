@@ -39,15 +39,17 @@ class Unseen(NamedTuple):
 def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
     if data.episodes < _FEWEST_EPISODES:
         return None
+    names = list(data.cameras.parts.cameras) if data.cameras else ["the image"]
+    by_camera = [Starts(data, encoder.view_of(data, camera)) for camera in range(len(names))]
+    firsts = by_camera[0].sampled
+    observations = data.select(firsts.numpy()).observations
+    images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
+    points = encoder.keypoints(images).numpy(force=True)
+    later_steps = firsts + torch.as_tensor(data.steps_left())[firsts] // _A_WHILE
     counts, rows = {}, []
-    for camera, name in enumerate(data.cameras.parts.cameras if data.cameras else ["the image"]):
-        starts = Starts(data, encoder.view_of(data, camera))
-        observations = data.select(starts.sampled.numpy()).observations
-        images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
-        later = starts.view(starts.sampled + torch.as_tensor(data.steps_left())[starts.sampled] // _A_WHILE)
-        boxes = _missed(
-            starts, smoothed(later, starts.gains(later)), encoder.keypoints(images)[:, camera].numpy(force=True)
-        )
+    for camera, (name, starts) in enumerate(zip(names, by_camera, strict=True)):
+        later = starts.view(later_steps)
+        boxes = _missed(starts, smoothed(later, starts.gains(later)), points[:, camera])
         if len(missing := [number for number, own in enumerate(boxes) if own]) >= _OFTEN * len(boxes):
             counts[name], scale = len(missing), _HEIGHT / images.shape[1]
             shown = np.resize(missing, _SHOWN)
@@ -55,7 +57,7 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
     if not counts:
         return None
     Image.fromarray(np.vstack(list(map(np.hstack, rows)))).save(content := io.BytesIO(), "PNG")
-    return Unseen(counts, len(boxes), content.getvalue())
+    return Unseen(counts, len(firsts), content.getvalue())
 
 
 def _missed(starts: Starts, later: torch.Tensor, points: np.ndarray) -> list[list[Box]]:

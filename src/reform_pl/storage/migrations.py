@@ -100,9 +100,9 @@ def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
         for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
             text = json.dumps([{key: known[key] for key in known.keys() - left_out}, checksum], sort_keys=True)
             if hashlib.sha256(text.encode()).hexdigest() == stored["made_for"]:
-                return _one_coverage(
-                    stored | {"made_for": [settings, checksum], "weights": _renamed(stored["weights"])}
-                )
+                stored = stored | {"made_for": [settings, checksum], "weights": _renamed(stored["weights"])}
+                break
+    _untracked(stored["weights"])
     return _one_coverage(stored)
 
 
@@ -110,7 +110,7 @@ def _one_coverage(progress: Stored) -> Stored:
     """Each camera had two coverage losses, of eight points each. Theirs are the last weights that Adam knows of."""
     import torch  # Here, so that the workers which collect data start without it.
 
-    weights, adam = _untracked(progress["weights"]), progress["optimizer"]
+    weights, adam = progress["weights"], progress["optimizer"]
     keys = [key for key in weights if key.startswith("auxiliary.coverage.")]
     if not keys or len(weights[keys[0]]) != 8:
         return progress
