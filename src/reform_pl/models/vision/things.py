@@ -19,7 +19,9 @@ _SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 3
 _SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
 _CLEAR = 2.5  # A patch is clear if its runner-up usually costs this much more.
 _INSIDE = 0.9  # Of the weights of a thing that stands alone.
-_UNCHANGED = 4  # A match costs this much more where the picture is as usual, so that a half-hidden thing still wins.
+_UNCHANGED = 30  # How much more a match costs where the picture is within noise of the usual one.
+_MOVED = 3  # Times what noise does to a pixel between two frames.
+_SOLID = 0.7  # How surely some pixel of a patch must be its own.
 _VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
 _LEAST_SPREAD, _APART = 0.75, 8  # In pixels.
 _OWN_WAY = 0.5  # Of its spread: how far a patch must stray from another's track to be of another thing.
@@ -63,9 +65,17 @@ def smoothed(frames: Tensor, gain: Tensor) -> Tensor:
     return functional.conv2d(planes, taps.outer(taps)[None, None]).view(pictures.shape)
 
 
+def steadied(pictures: Tensor) -> Tensor:
+    """[steps, channels, height, width] -> the first, with less noise: each pixel's mean over the steps it is still."""
+    changes = functional.avg_pool2d((pictures - pictures[0]).square().sum(1, keepdim=True), 5, 1, 2)
+    is_still = changes <= 1 + _MOVED**2 * changes[:2].amax(0).quantile(_NOISY)
+    return (is_still * pictures).sum(0) / is_still.sum(0)
+
+
 class Background(NamedTuple):
     usual: Tensor  # [channels, height, width]
     noise: Tensor
+    variance: Tensor  # [height, width], between episodes
     is_busy: Tensor  # [height, width]: where things lie so often that the usual picture may hold one
 
     @classmethod
@@ -74,7 +84,7 @@ class Background(NamedTuple):
         differences = (starts - usual).norm(dim=1)
         # A codec leaves the plain parts of a picture without noise, so they must not set the level.
         noise = (_BEYOND_NOISE * differences.median(0).values.quantile(_NOISY)).clamp_min(_FAINT)
-        return cls(usual, noise, (differences > noise).float().mean(0) > _OFTEN)
+        return cls(usual, noise, differences.square().mean(0), (differences > noise).float().mean(0) > _OFTEN)
 
     def marks(self, pictures: Tensor) -> Tensor:
         """[batch, 1, height, width]: how far they are from the usual picture, where 1 is just beyond noise."""
@@ -99,7 +109,7 @@ def find_things(starts: Tensor, background: Background, most: int) -> Things:
     found = match(things, starts, background)
     # A small thing may vary in size. But an unclear patch of a large one is an edge, along which a match slides.
     are_real = (found.are_sure.float().mean(0) >= _MOSTLY) & (_stand_alone(things) | (found.clarity > math.log(_CLEAR)))
-    are_real &= is_its_own.amax((1, 2, 3)) > _OFTEN
+    are_real &= is_its_own.amax((1, 2, 3)) > _SOLID
     return things.chosen(_distinct(found, are_real, most))
 
 
@@ -107,8 +117,10 @@ def match(things: Things, pictures: Tensor, background: Background) -> Matches:
     each = []
     for picture in pictures.split(1):
         costs = things.costs(picture)[0]
-        marks = functional.max_pool2d(background.marks(picture)[0] + background.is_busy, 3, 1, 1)
-        handicapped = (costs + 1) * torch.where(marks[:, REACH:-REACH, REACH:-REACH] > 1, 1, _UNCHANGED)
+        # With the variance, a thing may lie where it so often does that the usual picture holds it.
+        surprise = background.marks(picture).square() + background.variance / background.noise**2
+        surprise = functional.conv2d(surprise, things.weights)[0] / things.weights.sum((2, 3))[..., None].clamp_min(1e-9)
+        handicapped = (costs + 1) * (1 + _UNCHANGED / surprise.clamp_min(1e-6))
         cost, cells = handicapped.flatten(1).min(1)
         places = refined(costs, cells)
         rows, columns = ((torch.arange(costs.shape[2 - axis]) - places[:, [axis]]).abs() for axis in (1, 0))

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, refined, smoothed
+from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, refined, smoothed, steadied
 from reform_pl.utils.console import progress_bar
 
-_EPISODES_SEARCHED = 48
+_EPISODES_SEARCHED, _STEADIED = 48, 6
 _STRIDE = 3  # The most pixels that a thing moves in a step.
 _RECOGNISED = 0.5  # Of what it would cost to be that far off.
 # For some steps of a log, one camera's frames [steps, height, width, channels].
@@ -22,10 +22,15 @@ class Starts:
     def __init__(self, data: Transitions, view: View) -> None:
         self.view, self.steps = view, torch.as_tensor(data.episode_starts)
         self.sampled = self.steps[:: 1 + (len(self.steps) - 1) // _EPISODES_SEARCHED]
-        frames = view(self.sampled)
-        self._usual = frames.median(0).values.mean(-1)
-        self.pictures = smoothed(frames, self.gains(frames))
+        self._left = data.steps_left()
+        self._usual = view(self.sampled).median(0).values.mean(-1)
+        self.pictures = torch.stack([self.picture(first) for first in self.sampled.tolist()])
         self.background = Background.of(self.pictures)
+
+    def picture(self, first: int) -> Tensor:
+        """[channels, height, width], of the episode that begins at that step"""
+        frames = self.view(first + torch.arange(min(_STEADIED, self._left[first])))
+        return steadied(smoothed(frames, self.gains(frames[:1])))
 
     def gains(self, frames: Tensor) -> Tensor:
         """[batch, 1, 1, 1]"""
@@ -48,8 +53,8 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
 
 def _through_episode(things: Things, starts: Starts, steps: Sequence[Tensor]) -> Tensor:
     """[steps, things, 2], in pixels"""
-    gain = starts.gains(frame := starts.view(steps[0]))
-    found = match(things, smoothed(frame, gain), starts.background)
+    gain = starts.gains(starts.view(steps[0]))
+    found = match(things, starts.picture(int(steps[0]))[None], starts.background)
     known, seen = _followed(things, found.places[0], map(starts.view, steps), gain, None)
     guessed, _ = _followed(things, found.places[0], map(starts.view, steps), gain, starts.background)
     # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
