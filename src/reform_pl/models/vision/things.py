@@ -14,7 +14,7 @@ REACH = 4  # Of a patch, from its centre.
 SIDE = 2 * REACH + 1
 _FAINT, _BEYOND_NOISE, _ALIKE = 14, 4, 8  # The first and last are differences in levels of 255.
 _NOISY, _OFTEN = 0.75, 0.3  # A quantile of the pixels, and a share of the episodes.
-_SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 3
+_SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 4
 # A match is sure if it costs under this share of any other that lies so many pixels away.
 _SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
 _CLEAR = 2.5  # A patch is clear if its runner-up usually costs this much more.
@@ -97,14 +97,14 @@ def find_things(starts: Tensor, background: Background, most: int) -> Things:
     if len(starts) < _FEWEST_EPISODES or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
         return things.chosen([])
     marks = background.marks(starts)
-    for number in range(_ROUNDS):
-        places = match(things, starts, background).places
-        if number == 1:  # A seed may have lain on its thing's edge.
-            places = places + things.weights.flatten(1) @ _offsets() / things.weights.sum((2, 3)).clamp_min(1e-9)
-        patches = _patches(starts, places)
+    for _ in range(_ROUNDS):
+        # A seed may have lain on its thing's edge.
+        centres = things.weights.flatten(1) @ _offsets() / things.weights.sum((2, 3)).clamp_min(1e-9)
+        places = match(things, starts, background).places + centres
+        patches = patches_at(starts, places)
         usual = patches.median(0).values
         errors = (patches - usual).square().mean(2, keepdim=True)
-        is_its_own = (2 * _patches(marks, places) - 1).clamp(0, 1).mean(0).square()
+        is_its_own = (2 * patches_at(marks, places) - 1).clamp(0, 1).mean(0).square()
         things = Things(usual, is_its_own / (_ALIKE**2 + _VARYING * errors.mean(0)))
     found = match(things, starts, background)
     # A small thing may vary in size. But an unclear patch of a large one is an edge, along which a match slides.
@@ -146,9 +146,9 @@ def _seeds(pictures: Tensor, background: Background) -> Things:
     is_peak = (heights == functional.max_pool2d(heights, 5, 1, 2)) & (marks > 1)
     merits, cells = (is_peak * heights / (crowd + 0.1)).flatten(1).topk(min(_SEEDS, marks[0].numel()))
     places = torch.stack([cells % marks.shape[-1], cells // marks.shape[-1]], -1).float()
-    masks = _patches(marks, places)[merits > 0]
+    masks = patches_at(marks, places)[merits > 0]
     masks = (masks / masks.amax((1, 2, 3), keepdim=True)).square()
-    return Things(_patches(pictures, places)[merits > 0], masks / _ALIKE**2)
+    return Things(patches_at(pictures, places)[merits > 0], masks / _ALIKE**2)
 
 
 def _offsets() -> Tensor:
@@ -157,7 +157,7 @@ def _offsets() -> Tensor:
     return torch.cartesian_prod(steps, steps).flip(1)
 
 
-def _patches(pictures: Tensor, places: Tensor) -> Tensor:
+def patches_at(pictures: Tensor, places: Tensor) -> Tensor:
     """At `places` [pictures, n, 2] -> [pictures, n, channels, side, side]"""
     grid = (2 * (places[:, :, None] + _offsets()) + 1) / torch.tensor(pictures.shape[:1:-1]) - 1
     found = functional.grid_sample(pictures, grid, padding_mode="border", align_corners=False)

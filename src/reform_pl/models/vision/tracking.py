@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, refined, smoothed, steadied
+from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, patches_at, refined, smoothed, steadied
 from reform_pl.utils.console import progress_bar
 
 _EPISODES_SEARCHED, _STEADIED = 48, 6
@@ -53,13 +53,17 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
 
 def _through_episode(things: Things, starts: Starts, steps: Sequence[Tensor]) -> Tensor:
     """[steps, things, 2], in pixels"""
-    gain = starts.gains(starts.view(steps[0]))
-    found = match(things, starts.picture(int(steps[0]))[None], starts.background)
-    known, seen = _followed(things, found.places[0], map(starts.view, steps), gain, None)
-    guessed, _ = _followed(things, found.places[0], map(starts.view, steps), gain, starts.background)
+    gain, start = starts.gains(starts.view(steps[0])), starts.picture(int(steps[0]))
+    found = match(things, start[None], starts.background)
+    own = things._replace(patches=patches_at(start[None], found.places.round())[0])
+    known, seen = _followed(own, found.places[0], map(starts.view, steps), gain, None)
+    guessed, _ = _followed(own, found.places[0], map(starts.view, steps), gain, starts.background)
     # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
     is_seen_again = seen.flip(0).cumsum(0).flip(0) > 0
-    return known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
+    places = known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
+    # Or the encoder would learn each frame's noise as the matches have it.
+    nearby = (torch.arange(len(steps))[:, None] + torch.arange(-3, 4)).clamp(0, len(steps) - 1)
+    return places[nearby].median(1).values
 
 
 def _followed(
@@ -70,17 +74,15 @@ def _followed(
     One that is not stays where it was. Or, given the `background`, whatever stands out there is followed in its stead.
     """
     centres, every, weights = place.round().long(), torch.arange(len(place)), things.weights.clone()
+    own, bias = things.patches.clone(), place - centres
     places: list[Tensor] = []
     seen = []
     for frame in frames:
         patches = _around(smoothed(_windows(frame[0], centres), gain))
-        if not places:
-            own = patches[:, _STRIDE, _STRIDE].clone()
         costs = ((patches - own[:, None, None]).square().sum(3) * weights[:, None]).log1p().sum((3, 4))
         cost, cells = costs.flatten(1).min(1)
         found = centres + refined(costs, cells) - _STRIDE
         if not places:
-            bias = place - found
             limit = _RECOGNISED * torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2))
         seen.append(cost <= limit)
         if background and (is_lost := ~seen[-1]).any():
