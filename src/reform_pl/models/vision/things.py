@@ -19,7 +19,7 @@ _SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 4
 _SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
 _CLEAR = 2.5  # A patch is clear if its runner-up usually costs this much more.
 _INSIDE = 0.9  # Of the weights of a thing that stands alone.
-_UNCHANGED = 30  # How much more a match costs where the picture is within noise of the usual one.
+_UNCHANGED = 30  # A match costs about this much more where the picture differs from the usual one by noise alone.
 _MOVED = 3  # Times what noise does to a pixel between two frames.
 _SOLID = 0.7  # How surely some pixel of a patch must be its own.
 _VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
@@ -31,6 +31,11 @@ _FEWEST_EPISODES = 8
 class Things(NamedTuple):
     patches: Tensor  # [things, channels, side, side]
     weights: Tensor  # [things, 1, side, side]: low where what lies around or behind the thing shows
+
+    @property
+    def shares(self) -> Tensor:
+        """The weights, with a sum of 1 for each thing."""
+        return self.weights / self.weights.sum((2, 3), keepdim=True).clamp_min(1e-9)
 
     def costs(self, pictures: Tensor) -> Tensor:
         """[batch, things, height - 2 * reach, width - 2 * reach]: the weighted squared error at each place."""
@@ -98,9 +103,8 @@ def find_things(starts: Tensor, background: Background, most: int) -> Things:
         return things.chosen([])
     marks = background.marks(starts)
     for _ in range(_ROUNDS):
-        # A seed may have lain on its thing's edge.
-        centres = things.weights.flatten(1) @ _offsets() / things.weights.sum((2, 3)).clamp_min(1e-9)
-        places = match(things, starts, background).places + centres
+        # At the centre of its weights, since a seed may have lain on its thing's edge.
+        places = match(things, starts, background).places + things.shares.flatten(1) @ _offsets()
         patches = patches_at(starts, places)
         usual = patches.median(0).values
         errors = (patches - usual).square().mean(2, keepdim=True)
@@ -119,7 +123,7 @@ def match(things: Things, pictures: Tensor, background: Background) -> Matches:
         costs = things.costs(picture)[0]
         # With the variance, a thing may lie where it so often does that the usual picture holds it.
         surprise = background.marks(picture).square() + background.variance / background.noise**2
-        surprise = functional.conv2d(surprise, things.weights)[0] / things.weights.sum((2, 3))[..., None].clamp_min(1e-9)
+        surprise = functional.conv2d(surprise, things.shares)[0]
         handicapped = (costs + 1) * (1 + _UNCHANGED / surprise.clamp_min(1e-6))
         cost, cells = handicapped.flatten(1).min(1)
         places = refined(costs, cells)

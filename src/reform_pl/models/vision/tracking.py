@@ -1,23 +1,37 @@
 """Where each of a camera's things is at each step of a log."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.vision.things import REACH, SIDE, Background, Things, find_things, match, patches_at, refined, smoothed, steadied
+from reform_pl.models.vision.things import (
+    REACH,
+    SIDE,
+    Background,
+    Things,
+    find_things,
+    match,
+    patches_at,
+    refined,
+    smoothed,
+    steadied,
+)
 from reform_pl.utils.console import progress_bar
 
-_EPISODES_SEARCHED, _STEADIED = 48, 6
+_EPISODES_SEARCHED = 48
+_STEADIED, _NEARBY = 6, 3  # In steps.
 _STRIDE = 3  # The most pixels that a thing moves in a step.
+_MIDDLE = (2 * _STRIDE + 1) ** 2 // 2
+_GONE = 0.5  # Where the usual picture fits with under this share of a thing's error, the thing has left.
 _RECOGNISED = 0.5  # Of what it would cost to be that far off.
 # For some steps of a log, one camera's frames [steps, height, width, channels].
 View = Callable[[Tensor], Tensor]
 
 
 class Starts:
-    """The first frames of a log's episodes, as if all had been equally bright."""
+    """The first frames of a log's episodes, steadied, and as if all had been equally bright."""
 
     def __init__(self, data: Transitions, view: View) -> None:
         self.view, self.steps = view, torch.as_tensor(data.episode_starts)
@@ -46,53 +60,60 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
         with progress_bar("Tracking", len(data), "frame", leave=False, delay=2) as bar:
             for first in starts.steps.tolist():
                 steps = torch.arange(first, first + left[first])
-                places[steps] = _through_episode(things, starts, steps.split(1))
+                places[steps] = _through_episode(things, starts, steps)
                 bar.update(len(steps))
     return (2 * places + 1) / torch.tensor(starts.pictures.shape[:1:-1]) - 1
 
 
-def _through_episode(things: Things, starts: Starts, steps: Sequence[Tensor]) -> Tensor:
+def _through_episode(things: Things, starts: Starts, steps: Tensor) -> Tensor:
     """[steps, things, 2], in pixels"""
-    gain, start = starts.gains(starts.view(steps[0])), starts.picture(int(steps[0]))
-    found = match(things, start[None], starts.background)
-    own = things._replace(patches=patches_at(start[None], found.places.round())[0])
-    known, seen = _followed(own, found.places[0], map(starts.view, steps), gain, None)
-    guessed, _ = _followed(own, found.places[0], map(starts.view, steps), gain, starts.background)
+    gain, start = starts.gains(starts.view(steps[:1])), starts.picture(int(steps[0]))[None]
+    found, count = match(things, start, starts.background), len(things.patches)
+    own = things._replace(patches=patches_at(start, found.places.round())[0])
+    # Each is followed twice, since only the episode's end tells which way was right.
+    twice, guesses = torch.arange(count).repeat(2), torch.arange(2 * count) >= count
+    frames = (starts.view(step)[0] for step in steps.split(1))
+    places, seen = _followed(own.chosen(twice), found.places[0, twice], guesses, frames, gain, starts.background)
     # A thing that is seen again has waited behind something. One that is not has gone with whatever hid it.
-    is_seen_again = seen.flip(0).cumsum(0).flip(0) > 0
-    places = known.where(is_seen_again[..., None], guessed).where(found.are_sure[..., None], torch.nan)
-    # Or the encoder would learn each frame's noise as the matches have it.
-    nearby = (torch.arange(len(steps))[:, None] + torch.arange(-3, 4)).clamp(0, len(steps) - 1)
-    return places[nearby].median(1).values
+    is_seen_again = seen[:, :count].flip(0).cumsum(0).flip(0) > 0
+    places = places[:, :count].where(is_seen_again[..., None], places[:, count:])
+    # A median over time, or the encoder would learn each frame's noise from the matches.
+    nearby = (torch.arange(len(steps))[:, None] + torch.arange(-_NEARBY, _NEARBY + 1)).clamp(0, len(steps) - 1)
+    return places[nearby].median(1).values.where(found.are_sure[..., None], torch.nan)
 
 
 def _followed(
-    things: Things, place: Tensor, frames: Iterable[Tensor], gain: Tensor, background: Background | None
+    things: Things, place: Tensor, guesses: Tensor, frames: Iterable[Tensor], gain: Tensor, background: Background
 ) -> tuple[Tensor, Tensor]:
     """From their first `place` [things, 2] -> their places [steps, things, 2], and whether each was recognised there.
 
-    One that is not stays where it was. Or, given the `background`, whatever stands out there is followed in its stead.
+    One that is not stays where it was. Or, if it `guesses` [things], whatever stands out there is followed instead.
+    A place is NaN where it shows the background.
     """
-    centres, every, weights = place.round().long(), torch.arange(len(place)), things.weights.clone()
-    own, bias = things.patches.clone(), place - centres
-    places: list[Tensor] = []
-    seen = []
-    for frame in frames:
-        patches = _around(smoothed(_windows(frame[0], centres), gain))
-        costs = ((patches - own[:, None, None]).square().sum(3) * weights[:, None]).log1p().sum((3, 4))
+    centres, every, followed = place.round().long(), torch.arange(len(place)), things
+    bias, places, seen = place - centres, [], []
+    for number, frame in enumerate(frames):
+        patches = _around(smoothed(_windows(frame, centres), gain))
+        errors = (patches - followed.patches[:, None, None]).square().sum(3) * followed.weights[:, None]
+        costs = errors.log1p().sum((3, 4))
         cost, cells = costs.flatten(1).min(1)
-        found = centres + refined(costs, cells) - _STRIDE
-        if not places:
+        if number == 0:
             limit = _RECOGNISED * torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2))
         seen.append(cost <= limit)
-        if background and (is_lost := ~seen[-1]).any():
-            usual = _around(_windows(background.usual.movedim(0, -1), centres).movedim(-1, 1))
-            anew, behind = (some.flatten(1, 2)[every, cells] for some in (patches, usual))
-            marks = (anew - behind).norm(dim=1, keepdim=True) > background.noise
-            own[is_lost], weights[is_lost] = anew[is_lost], (marks * things.weights.mean((2, 3), keepdim=True))[is_lost]
-        place = (found + bias).where(seen[-1][:, None] | bool(background), place)
+        moves = seen[-1] | guesses
+        place = (centres + bias + refined(costs, cells) - _STRIDE).where(moves[:, None], place)
+        usual = _around(_windows(background.usual.movedim(0, -1), centres).movedim(-1, 1))
+        there, behind = (some.flatten(1, 2)[every, cells.where(moves, _MIDDLE)] for some in (patches, usual))
+        marks = (there - behind).norm(dim=1, keepdim=True) > background.noise
+        is_new = (guesses & ~seen[-1]).view(-1, 1, 1, 1)
+        anew = Things(there, marks * things.weights.mean((2, 3), keepdim=True))
+        followed = Things(*(new.where(is_new, old) for new, old in zip(anew, followed, strict=True)))
+        as_usual, as_own = (
+            ((there - one).square() * things.weights).sum((1, 2, 3)) for one in (behind, things.patches)
+        )
+        is_there = followed.weights.flatten(1).any(1) & (as_usual >= _GONE * as_own)
+        places.append(place.where(is_there[:, None], torch.nan))
         centres = (place - bias).round().long()
-        places.append(place.where(weights.flatten(1).any(1, keepdim=True), torch.nan))
     return torch.stack(places), torch.stack(seen)
 
 
