@@ -12,6 +12,7 @@ from reform_pl import load_policy, load_transitions
 from reform_pl.data.logs import cameras
 from reform_pl.models.vision.auxiliary import tracking_loss
 from reform_pl.models.vision.keypoints import moments
+from reform_pl.models.vision.things import steadied
 from reform_pl.models.vision.tracking import tracks
 
 HEIGHT, WIDTH, STEPS = 64, 96, 12
@@ -20,7 +21,7 @@ TRAIN = ["train", "experiment=cpu", "algo=bc", "env=custom", "compile=false", "m
 TRAIN += ["eval.episodes=0", "data.validation_share=0"]
 
 
-def film(episodes, seed=0, shows_speck=lambda episode: True):
+def film(episodes, seed=0, shows_speck=lambda episode: True, noise=3):
     """A speck of two pixels stays where it is, and a box of two colours slides. A bar sweeps over the speck.
 
     Returns the log, and the two things' x and y in pixels [episodes, steps, 2, 2].
@@ -36,7 +37,7 @@ def film(episodes, seed=0, shows_speck=lambda episode: True):
             cover = (reach + 0.5 - abs(xs - x)).clip(0, 1) * (reach + 0.5 - abs(ys - y)).clip(0, 1) * (reach > 0)
             frame += cover[..., None] * (colour - frame)
         frame[:, max(0, 4 * step - 8) : 4 * step] = (200, 30, 30)
-    frames = frames * rng.uniform(0.9, 1.1, (episodes, 1, 1, 1, 1)) + rng.normal(0, 3, frames.shape)
+    frames = frames * rng.uniform(0.9, 1.1, (episodes, 1, 1, 1, 1)) + rng.normal(0, noise, frames.shape)
     log = {"obs/top": frames.clip(0, 255).astype(np.uint8), "obs/bar": np.tile(time[:, None] / 9, (episodes, 1, 1))}
     log |= {"action": rng.uniform(-1, 1, (episodes, STEPS + 1, 1)), "episode": np.indices((episodes, STEPS + 1))[0]}
     return {key: values.reshape(-1, *values.shape[2:]) for key, values in log.items()}, places
@@ -63,6 +64,34 @@ def test_each_thing_is_tracked_to_a_fraction_of_a_pixel_even_while_it_is_hidden(
     found, truth = tracked(log), places[:, :STEPS].reshape(-1, 2, 2)
     assert found.shape[1] == 2
     assert max(error_of_nearest(found, truth[:, thing]) for thing in (0, 1)) < 0.4
+
+
+def test_things_are_tracked_through_heavy_noise():
+    log, places = film(16, noise=28)
+    found, truth = tracked(log), places[:, :STEPS].reshape(-1, 2, 2)
+    assert np.isfinite(found).mean() > 0.8
+    for thing in (0, 1):
+        offsets = found - truth[:, None, thing]
+        assert np.nanmedian(np.linalg.norm(offsets - np.nanmedian(offsets, 0), axis=-1), 0).min() < 0.4
+
+
+def test_a_thing_that_has_left_has_no_place():
+    log, places = film(12)
+    late = log["obs/top"].reshape(12, STEPS + 1, HEIGHT, WIDTH, 3)[:, 7:, :, 50:]
+    late[:] = TABLE[:, 50:] + np.random.default_rng(0).normal(0, 9, late.shape)
+    found = tracked(log).reshape(12, STEPS, -1, 2)
+    box = np.linalg.norm(found[:, 0] - places[:, 0, 1:], axis=-1).mean(0).argmin()
+    assert np.isfinite(found[:, 0, box]).all()
+    assert np.isnan(found[:, -1, box]).all()
+
+
+def test_steadying_averages_the_noise_and_leaves_no_trail_of_what_moves():
+    scene = torch.full((4, 3, 40, 60), 100.0)
+    for step, picture in enumerate(scene):
+        picture[:, 10:20, 12 * step : 12 * step + 6] = 250
+    error = steadied(scene + 5 * torch.randn(scene.shape, generator=torch.Generator().manual_seed(0))) - scene[0]
+    assert error[:, 25:].std() == pytest.approx(5 / 4**0.5, rel=0.05)
+    assert error.abs().max() < 5 * 5
 
 
 def test_nothing_is_found_where_nothing_differs_or_in_a_few_episodes():

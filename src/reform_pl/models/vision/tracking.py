@@ -25,7 +25,7 @@ _STEADIED, _NEARBY = 6, 3  # In steps.
 _STRIDE = 3  # The most pixels that a thing moves in a step.
 _MIDDLE = (2 * _STRIDE + 1) ** 2 // 2
 _GONE = 0.5  # Where the usual picture fits with under this share of a thing's error, the thing has left.
-_RECOGNISED = 0.5  # Of what it would cost to be that far off.
+_RECOGNISED = 0.5  # Of the way from what noise costs to what it would cost to be that far off.
 # For some steps of a log, one camera's frames [steps, height, width, channels].
 View = Callable[[Tensor], Tensor]
 
@@ -98,7 +98,7 @@ def _followed(
         costs = errors.log1p().sum((3, 4))
         cost, cells = costs.flatten(1).min(1)
         if number == 0:
-            limit = _RECOGNISED * torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2))
+            limit = cost.lerp(torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2)), _RECOGNISED)
         seen.append(cost <= limit)
         moves = seen[-1] | guesses
         place = (centres + bias + refined(costs, cells) - _STRIDE).where(moves[:, None], place)
