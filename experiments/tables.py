@@ -124,10 +124,11 @@ def metaworld() -> Lines:
 
 def wide() -> Lines:
     columns = {"camera": "Camera", "camera-0.1": "0.1's encoder", "positions": "True positions", "blind": "No camera"}
-    lines = [["Task", *columns.values(), "Rough camera"]]
+    columns["rough"] = "Rough camera"
+    lines = [["Task", *columns.values()]]
     for task in HELD_OUT_TASKS:
-        lines.append([task, *(successes(f"metaworld-wide/{task}/{eyes}") for eyes in (*columns, "rough"))])
-    return [*lines, ["Mean", *(f"{mean_success(f'metaworld-wide/*/{eyes}'):.0f}" for eyes in columns), ""]]
+        lines.append([task, *(successes(f"metaworld-wide/{task}/{eyes}") for eyes in columns)])
+    return [*lines, ["Mean", *(f"{mean_success(f'metaworld-wide/*/{eyes}'):.0f}" for eyes in columns)]]
 
 
 def disturbed() -> Lines:

@@ -121,8 +121,8 @@ def test_the_figures_in_prose_are_the_committed_ones():
     goals = [average(*(f"goals/{world}" for world in list(tables.PUBLISHED_GOALS)[:6])), *each("goals/cube-quadruple")]
     tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
     wide = [average(f"metaworld-wide/*/{eyes}") for eyes in ("camera", "positions")]
-    rough = [
-        average(*(f"metaworld-wide/{task}/{eyes}" for task in tables.HELD_OUT_TASKS[:3]))
+    rough = [average("metaworld-wide/*/rough"), wide[0]] + [
+        average(*(f"metaworld-wide/{task}/{eyes}" for task in tables.HELD_OUT_TASKS[3:6]))
         for eyes in ("rough", "camera")
     ]
     recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]

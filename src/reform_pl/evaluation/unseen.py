@@ -17,7 +17,7 @@ from reform_pl.models.vision.tracking import Starts
 
 _CLEAR, _NEAR = 2, 0.05  # In levels of the camera's noise, and in sides of the picture.
 _OFTEN, _FEWEST_EPISODES = 0.25, 4
-_A_WHILE = 5  # An episode has this many.
+_LATER = (0.1, 0.15, 0.2)  # Shares of an episode. At any one, a speck of the arm may be back by chance.
 _SHOWN, _HEIGHT, _MARGIN = 4, 384, 6
 Box = tuple[slice, slice]
 
@@ -45,11 +45,11 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
     observations = data.select(firsts.numpy()).observations
     images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
     points = encoder.keypoints(images).numpy(force=True)
-    later_steps = firsts + torch.as_tensor(data.steps_left())[firsts] // _A_WHILE
+    later_steps = firsts + torch.tensor(_LATER).outer(torch.as_tensor(data.steps_left())[firsts]).long()
     counts, rows = {}, []
     for camera, (name, starts) in enumerate(zip(names, by_camera, strict=True)):
-        later = starts.view(later_steps)
-        boxes = _missed(starts, smoothed(later, starts.gains(later)), points[:, camera])
+        later = torch.stack([smoothed(frames, starts.gains(frames)) for frames in map(starts.view, later_steps)])
+        boxes = _missed(starts, later, points[:, camera])
         if len(missing := [number for number, own in enumerate(boxes) if own]) >= _OFTEN * len(boxes):
             counts[name], scale = len(missing), _HEIGHT / images.shape[1]
             shown = np.resize(missing, _SHOWN)
@@ -63,13 +63,13 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
 def _missed(starts: Starts, later: torch.Tensor, points: np.ndarray) -> list[list[Box]]:
     """For each of the `starts`, what stands out in it and is far from its `points` [episodes, count, 2].
 
-    It must still be there in the `later` picture. An arm never starts in quite the same pose either, but it moves on.
+    It must still be there in the `later` pictures [times, episodes, ...]. An arm starts in many poses too, but moves on.
     """
     background, size = starts.background, np.array(starts.pictures.shape[2:])
     points = (points[..., ::-1] + 1) * size / 2
     usual = np.median(points, 0)  # Where a thing usually lies, its absence stands out too.
     found, all_marks = [], background.marks(starts.pictures)[:, 0]
-    stays = (later - starts.pictures).norm(dim=1) / background.noise < all_marks / 2
+    stays = (later - starts.pictures).norm(dim=2).amax(0) / background.noise < all_marks / 2
     for marks, is_staying, own in zip(all_marks.numpy(), stays.numpy(), points, strict=True):
         blobs = ndimage.label(ndimage.binary_dilation((marks > 1) | background.is_busy.numpy(), iterations=2))[0]
         pixels = np.argwhere(blobs)

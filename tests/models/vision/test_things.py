@@ -69,7 +69,7 @@ def test_each_thing_is_tracked_to_a_fraction_of_a_pixel_even_while_it_is_hidden(
 def test_things_are_tracked_through_heavy_noise():
     log, places = film(16, noise=28)
     found, truth = tracked(log), places[:, :STEPS].reshape(-1, 2, 2)
-    assert np.isfinite(found).mean() > 0.8
+    assert np.isfinite(found).mean(0).min() > 0.8
     for thing in (0, 1):
         offsets = found - truth[:, None, thing]
         assert np.nanmedian(np.linalg.norm(offsets - np.nanmedian(offsets, 0), axis=-1), 0).min() < 0.4
@@ -130,6 +130,14 @@ def test_a_run_shows_what_has_no_keypoint(tmp_path):
     assert "eval/unseen" in EventAccumulator(str(tmp_path / "run")).Reload().Tags()["images"]
     picture = np.asarray(Image.open(tmp_path / "run" / "unseen.png"))
     assert (picture == (255, 0, 255)).all(-1).any()
+
+
+def test_a_speck_that_flickers_is_no_cause_for_a_warning(tmp_path):
+    log = film(12, shows_speck=lambda episode: episode % 2)[0]
+    log["obs/top"][1 :: STEPS + 1, :, :40] = TABLE[:, :40]
+    np.savez(tmp_path / "log.npz", **log)
+    succeeds(*TRAIN, f"data.path={tmp_path}/log.npz", "model.vision_steps=50", f"run_dir={tmp_path}/run")
+    assert not (tmp_path / "run" / "unseen.png").exists()
 
 
 @pytest.mark.parametrize(
