@@ -63,7 +63,7 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
 def _missed(starts: Starts, later: torch.Tensor, points: np.ndarray) -> list[list[Box]]:
     """For each of the `starts`, what stands out in it and is far from its `points` [episodes, count, 2].
 
-    It must still be there in the `later` pictures [times, episodes, ...]. An arm starts in many poses too, but moves on.
+    It must still be there in the `later` pictures [times, episodes, ...]. An arm varies too, but it moves on.
     """
     background, size = starts.background, np.array(starts.pictures.shape[2:])
     points = (points[..., ::-1] + 1) * size / 2
