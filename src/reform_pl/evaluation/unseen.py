@@ -45,7 +45,7 @@ def find_unseen(encoder: Encoder, data: Transitions) -> Unseen | None:
     observations = data.select(firsts.numpy()).observations
     images = encoder.split(torch.as_tensor(observations).to(encoder.mean))[1]
     points = encoder.keypoints(images).numpy(force=True)
-    later_steps = firsts + torch.tensor(_LATER).outer(torch.as_tensor(data.steps_left())[firsts]).long()
+    later_steps = firsts + torch.tensor(_LATER).outer(torch.as_tensor(by_camera[0].left)[firsts]).long()
     counts, rows = {}, []
     for camera, (name, starts) in enumerate(zip(names, by_camera, strict=True)):
         later = torch.stack([smoothed(frames, starts.gains(frames)) for frames in map(starts.view, later_steps)])

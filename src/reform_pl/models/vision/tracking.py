@@ -36,14 +36,14 @@ class Starts:
     def __init__(self, data: Transitions, view: View) -> None:
         self.view, self.steps = view, torch.as_tensor(data.episode_starts)
         self.sampled = self.steps[:: 1 + (len(self.steps) - 1) // _EPISODES_SEARCHED]
-        self._left = data.steps_left()
+        self.left = data.steps_left()
         self._usual = view(self.sampled).median(0).values.mean(-1)
         self.pictures = torch.stack([self.picture(first) for first in self.sampled.tolist()])
         self.background = Background.of(self.pictures)
 
     def picture(self, first: int) -> Tensor:
         """[channels, height, width], of the episode that begins at that step"""
-        frames = self.view(first + torch.arange(min(_STEADIED, self._left[first])))
+        frames = self.view(first + torch.arange(min(_STEADIED, self.left[first])))
         return steadied(smoothed(frames, self.gains(frames[:1])))
 
     def gains(self, frames: Tensor) -> Tensor:
@@ -55,11 +55,11 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
     """[steps, things, 2]: x and y from -1 to 1, and NaN where a thing is lost."""
     starts = Starts(data, view)
     things = find_things(starts.pictures, starts.background, most)
-    places, left = torch.full((len(data), len(things.patches), 2), torch.nan), data.steps_left()
+    places = torch.full((len(data), len(things.patches), 2), torch.nan)
     if places.numel():
         with progress_bar("Tracking", len(data), "frame", leave=False, delay=2) as bar:
             for first in starts.steps.tolist():
-                steps = torch.arange(first, first + left[first])
+                steps = torch.arange(first, first + starts.left[first])
                 places[steps] = _through_episode(things, starts, steps)
                 bar.update(len(steps))
     return (2 * places + 1) / torch.tensor(starts.pictures.shape[:1:-1]) - 1
