@@ -26,6 +26,7 @@ STORED = ROOT / "tests" / "stored"
 # v1-faults has runs on angles that wrap, with and without unwrapping, and a recording with an episode never judged.
 # v1-checks has a checked log (quaternions, a parked entry, limits), a kept checkpoint, and a stage that was stopped.
 # v2-goals has format 2: plans for a reward and for goals, and keypoints.
+# v2-runs has whole folders of format 2: a lone run, one with AdamW and a scheduler, and a stack of two.
 EXPECTED = {folder.name: json.loads((folder / "expected.json").read_text()) for folder in sorted(STORED.iterdir())}
 
 
@@ -47,6 +48,7 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
         ("v1-faults", "bc_flow.field", []),
         ("v1-checks", "averaged.bc_flow.field", []),
         ("v1-stages", "planner.reward.of_parts.0", []),
+        ("v2-runs", "one_step", []),
     ],
 )
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
@@ -92,6 +94,14 @@ def inside(tmp_path, monkeypatch):
         return EXPECTED[folder]
 
     return inside
+
+
+@pytest.mark.parametrize("run", ["scheduled", "stacked/1"])
+def test_a_schedule_and_a_stack_continue_to_the_same_weights(run, inside):
+    expected = inside("v2-runs")[run]
+    succeeds("train", *expected["arguments"], "steps=6")
+    bias = checkpoint_of(Path(run))["state_dict"]["one_step.layers.0.bias"]
+    np.testing.assert_allclose(bias, expected["bias_at_step_6"], atol=1e-5)
 
 
 def test_a_run_on_angles_that_wrap_continues_as_it_began_and_cannot_be_switched(inside):

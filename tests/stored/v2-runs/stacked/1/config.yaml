@@ -1,0 +1,166 @@
+format_version: 1
+env:
+  name: custom
+  suite: custom
+  id: null
+  options: {}
+  observation_keys: null
+  horizon: null
+  raw_units: true
+  frame_stack: null
+  steps: 500000
+  q_agg: mean
+  fql_alpha:
+    s: null
+    m: null
+    l: null
+  dsrl_bound: null
+  mirror: false
+algo:
+  name: reform
+  _target_: reform_pl.agents.ReFORM
+  chunk: 1
+  q_agg: mean
+  critics: 2
+  pessimism: 0.0
+  expectile: null
+  candidates: 1
+  q_loss_coef: 0.1
+  normalize_q_loss: false
+  distill: true
+  source: ball
+  radius_scale: 1.0
+  xi: null
+  generator: flow
+  generator_source: ball
+  generator_dims: null
+  generator_steps: null
+  boundary: reflect
+model:
+  name: small
+  batch_size: 8
+  generator_dims: null
+  generator_steps: null
+  hidden_dims:
+  - 8
+  - 8
+  flow_steps: 2
+  lr: 0.001
+  max_grad_norm: 10.0
+  tau: 0.01
+  discount: 0.99
+  standardize_observations: true
+  normalize_rewards: true
+  flow_predicts: velocity
+  critic_dims: null
+  critic_lr: null
+  critic_noise: 0.0
+  standardize_values: false
+  averaging: 0.0
+  observation_noise: 0.0
+  play: null
+  angles: []
+  differences: []
+  frame: []
+  points: []
+  vision: impala
+  vision_steps: 1500
+  camera_nudge: 0.01
+device:
+  accelerator: cpu
+  ranks: 1
+  threads: null
+  precision: auto
+  cuda_graphs: true
+seed: 1
+task: 1
+data:
+  source: auto
+  path: log.csv
+  dir: null
+  episodes: null
+  fallback_episodes: null
+  seed: 0
+  workers: null
+  validation_share: null
+  columns:
+    observations: null
+    actions: null
+    rewards: null
+    terminals: null
+    timeouts: null
+    episodes: null
+    next_observations: null
+    dones: null
+    success: null
+    failure: null
+    episode_starts: null
+    episode_ends: null
+    steps: null
+    times: null
+    envs: null
+    tasks: null
+  decimal: null
+  reward: null
+  cameras: null
+  image_size: null
+  time_axis: null
+  episode_ids: null
+  drop_episodes: null
+  task: null
+  mask: null
+  shift: null
+  first_values: null
+  message_types: null
+  skip_checks: null
+  repair_spikes: true
+  unwrap_angles: true
+  action_low: null
+  action_high: null
+  url: null
+  timeout: 30.0
+  retries: 2
+eval:
+  episodes: 0
+  every: 100000
+  envs: null
+  video: false
+checkpoint:
+  every: 5000
+  keep_every: 0
+log:
+  every: 200
+steps: 3
+run_dir: stacked/1
+compile: false
+dry_run: false
+online:
+  steps: 0
+  updates_per_step: 1.0
+  share: null
+  focus: 0.0
+  critics_apart: false
+  bonus: 0.0
+  blur: 1.0
+  envs: 4
+  eval_every: 10000
+  timeout: 300.0
+init: null
+optimizer:
+  _target_: torch.optim.Adam
+scheduler: null
+logger: null
+callbacks: null
+trainer: null
+score: return_mean
+accept_edits: false
+code: null
+command:
+- algo=reform
+- env=custom
+- model.batch_size=8
+- model.flow_steps=2
+- model.hidden_dims=[8,8]
+- model=small
+- seed=1
+from_data: []
