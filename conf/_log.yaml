@@ -13,6 +13,7 @@ mask: null
 shift: null
 first_values: null
 message_types: null
+error_codes: null
 skip_checks: null # See docs/checks.md.
 repair_spikes: true
 unwrap_angles: true

@@ -129,7 +129,8 @@ def test_an_ambiguous_mark_is_settled_by_the_user(load):
         (table(rows=with_cell(3, "obs_10", "")), "line 5, column obs_10: the cell is empty"),
         ("title\n\n" + table(rows=with_cell(3, "reward", "NaN")), "line 7, column reward: rewards holds NaN"),
         (table(rows=with_cell(0, "action_1", "-inf")), "line 2, column action_1: actions holds infinity"),
-        (table(rows=with_cell(3, "obs_0", "n/a")), "'n/a' is not a number"),
+        (table(rows=with_cell(3, "obs_0", "n/a")), "line 5, column obs_0: observations holds NaN"),
+        (table(rows=with_cell(3, "obs_0", "high")), "'high' is not a number"),
         (table(rows=with_cell(0, "obs_0", "(0.25)")), "'(0.25)' is not a number"),
         (table(rows=with_cell(3, "terminal", "2")), "should be 0, 1, true or false"),
         (table(rows=with_cell(3, "obs_0", "1,5")), "line 5: 18 cells"),
@@ -149,3 +150,25 @@ def test_an_ambiguous_mark_is_settled_by_the_user(load):
 def test_a_bad_file_is_refused_with_the_cause(load, content, cause):
     with pytest.raises(UserError, match=re.escape(cause)):
         load(content, skip_checks=["missing_values"])
+
+
+@pytest.mark.parametrize("between", [" ", "\xa0", "\u202f", "'"])
+def test_spaces_between_thousands(between, load):
+    rows = [f"0,5;1{between}{199 + row},87;0,{row}" for row in range(3)]
+    data = load("\n".join(["obs_zone;obs_flow;action", *rows]).encode())
+    np.testing.assert_allclose(data.observations, [[0.5, 1199.87], [0.5, 1200.87]])
+
+
+@pytest.mark.parametrize("word", ["n/a", "N/A", "NA", "#DIV/0!", "#N/A", "#VALUE!", "#NAME?", "null", "-"])
+@pytest.mark.parametrize("row", [0, 30])
+def test_words_for_a_missing_value(word, row, load, caplog):
+    cells = [word if one == row else str(one / 4) for one in range(60)]
+    data = load("\n".join(["obs_level,action", *(f"{cell},0.{one}1" for one, cell in enumerate(cells))]))
+    np.testing.assert_allclose(data.observations[1:, 0], np.arange(1, 59) / 4)
+    assert "1 of 60 rows have missing values" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["{}%", "{} kW", "${}"])
+def test_a_column_of_numbers_with_units_is_not_passed_over(form, load):
+    with pytest.raises(UserError, match=r"column obs_load: .* is not a number"):
+        load("\n".join(["obs_zone,obs_load,action", *(f"0.5,{form.format(row)},0.{row}" for row in range(3))]))

@@ -14,7 +14,7 @@ from reform_pl.data.formats.fields import Columns
 from reform_pl.data.log_checks import Check, Checks
 
 # Raised whenever some log comes to be read differently. Runs record it, to say why they cannot be continued.
-READING_VERSION = 4
+READING_VERSION = 5
 Id = int | str
 Decimal = Literal["point", "comma"]
 FirstValues = Mapping[str, float | Sequence[float]]
@@ -41,6 +41,7 @@ class LogOptions:
     shift: Sequence[str] | None = None
     first_values: FirstValues | None = None
     message_types: Sequence[str | os.PathLike[str]] | None = None
+    error_codes: Sequence[float] | None = None
     skip_checks: Sequence[str] | None = None
     repair_spikes: bool = True
     unwrap_angles: bool = True

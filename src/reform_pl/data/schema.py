@@ -20,6 +20,8 @@ class Schema:
     # Likewise each unit quaternion's first entry, and then the four of the rotation on whose side its sign puts it.
     quaternions: dict[str, list[list[float]]] = field(default_factory=dict)
     parked: list[int] = field(default_factory=list)  # Entries of the observation whose only change is noise.
+    # Entries of the observation with far values that nothing bears out, each with the range that networks see it in.
+    clipped: list[list[float]] = field(default_factory=list)
     frame_sizes: dict[str, list[int]] = field(default_factory=dict)  # Each camera's height and width in the log.
     limited: bool = False  # Whether `Policy` and exports keep to the limits of the log's actions.
     task_numbers: dict[str, str] = field(default_factory=dict)

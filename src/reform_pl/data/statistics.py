@@ -8,12 +8,10 @@ import numpy as np
 
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.array_checks import row_blocks
-from reform_pl.data.suspects import FEWEST_ROWS
+from reform_pl.data.suspects import FEWEST_ROWS, NEARLY_ALL
 from reform_pl.data.transitions import Transitions
 
 _MOST_ROWS, _MOST_FRAMES, _MOST_RELATED = 100_000, 200, 100
-# Not the very largest change, which one glitch or one unmarked reset would set.
-_NEARLY_ALL = 0.999
 # An action is a target for the entry of the state that stays this near it, in the action's own deviations.
 _FOLLOWS = 0.5
 # Entries are never taken to determine one another more closely than this, in their deviations.
@@ -65,7 +63,7 @@ def _span(rows: np.ndarray) -> list[list[float]]:
 
 
 def _nearly_largest(sizes: np.ndarray) -> float:
-    return float(np.quantile(sizes, _NEARLY_ALL, method="higher"))
+    return float(np.quantile(sizes, NEARLY_ALL, method="higher"))
 
 
 def _max_step(data: Transitions) -> list[float]:

@@ -40,6 +40,7 @@ def load_transitions(
     shift: Sequence[str] | None = None,
     first_values: FirstValues | None = None,
     message_types: Sequence[str | os.PathLike[str]] | None = None,
+    error_codes: Sequence[float] | None = None,
     skip_checks: Sequence[str] | None = None,
     repair_spikes: bool = True,
     unwrap_angles: bool = True,

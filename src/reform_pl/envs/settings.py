@@ -69,6 +69,7 @@ class DataSettings(Checked):
     shift: Names | None = None
     first_values: dict[str, float | list[float]] | None = None
     message_types: PathList | None = None
+    error_codes: Annotated[list[float], _ONE_OR_MORE] | None = None
     skip_checks: Names | None = None
     repair_spikes: bool = True
     unwrap_angles: bool = True

@@ -15,7 +15,7 @@ from reform_pl.data.angles import unwrapped
 from reform_pl.data.cameras import unpack
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
-from reform_pl.data.suspects import find_spikes
+from reform_pl.data.suspects import usual_range
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor, q_values
 
@@ -180,11 +180,9 @@ def _snapped(actions: Tensor, switches: Switches) -> Tensor:
 
 
 def _without_spikes(values: Tensor) -> Tensor:
-    """[rows, n], with each spike replaced by its column's median."""
-    values = values.clone()
-    for entry, rows in find_spikes(values.numpy(), np.zeros(len(values), int)):
-        values[rows, entry] = values[:, entry].median()
-    return values
+    """[rows, n], with each value that is far from a bulk of some width replaced by its column's median."""
+    low, high = torch.as_tensor(usual_range(values.numpy()))
+    return torch.where((low < high) & ((values < low) | (values > high)), values.median(0).values, values)
 
 
 def _stretch(agent: Agent, training: Transitions, probes: Transitions) -> Tensor:

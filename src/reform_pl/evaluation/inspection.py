@@ -12,7 +12,7 @@ from reform_pl.data.automatic import action_correlation
 from reform_pl.data.logs.reading import Reading
 from reform_pl.data.logs.rotating import find_wraps
 from reform_pl.data.schema import labels
-from reform_pl.data.suspects import find_spikes
+from reform_pl.data.suspects import find_leaps
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.custom import read_own_log
 from reform_pl.runs.settings import InspectSettings
@@ -67,7 +67,7 @@ def picture(data: Transitions) -> bytes:
         _draw_episodes(top, data)
         for part in middle:
             _draw_cameras(part, cameras)
-        bottom.suptitle("Each action through the whole log, and any entry of the observation that looks wrong")
+        bottom.suptitle("Each action through the whole log, and any entry of the observation that leaps or wraps")
         for number, (title, values, marks) in enumerate(entries, start=1):
             _draw_entry(bottom.add_subplot(-(-len(entries) // _ACROSS), _ACROSS, number), title, values, marks)
         return png(figure)
@@ -128,8 +128,8 @@ def _entries(data: Transitions) -> list[tuple[str, np.ndarray, Marks]]:
     )
     for field, values in fields.items():
         marks: dict[int, Marks] = {entry: {} for entry in range(values.shape[1] if field == "actions" else 0)}
-        for entry, steps in find_spikes(values, episode) if values.size else ():
-            marks.setdefault(entry, {})["spike"] = steps
+        for entry, runs in find_leaps(values, episode) if values.size else ():
+            marks.setdefault(entry, {})["leap"] = runs.rows()
         for angle, steps in find_wraps(values, episode) if values.size else ():
             marks.setdefault(angle.entry, {})["wrap"] = steps
         names = labels(getattr(data.schema, field) if data.schema else {field: [""] * values.shape[1]})

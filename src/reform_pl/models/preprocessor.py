@@ -52,6 +52,7 @@ class Preprocessor(nn.Module):
     observation_shape: tuple[int, ...]
     observation_mean: Tensor
     observation_scale: Tensor
+    observation_range: Tensor  # [2, n], where the schema clips any entry.
     action_low: Tensor  # Of an angle, as it is unwrapped.
     action_high: Tensor
     reward_scale: Tensor
@@ -86,6 +87,10 @@ class Preprocessor(nn.Module):
         size, quaternions = len(labels(known.observations)), known.quaternions.get("observations", ())
         frames = 1 if parts else shape[-1] // max(1, size)
         self.observation_angles = AngleWrap(known.angles.get("observations", ()), size, frames, quaternions)
+        self.clips, ranges = bool(known.clipped), torch.tensor([-torch.inf, torch.inf]).repeat(size, 1)
+        for entry, *both in known.clipped:
+            ranges[int(entry)] = torch.tensor(both)
+        self.register_buffer("observation_range", ranges.T.repeat(1, frames) if self.clips else None, persistent=False)
         self.action_angles = AngleWrap(known.angles.get("actions", ()), action_dim, options.chunk)
 
         # What the networks are built for: [n], [height, width, channels], or those three and a state vector's size.
@@ -140,6 +145,8 @@ class Preprocessor(nn.Module):
 
     def _fit_observations(self, data: Transitions) -> None:
         parked = data.schema.parked if data.schema else []
+        if self.clips:
+            data = replace(data, states=data.states.clip(*self.observation_range[:, : data.states.shape[1]].numpy()))
         if self.features:
             states = torch.as_tensor(data.states)
             if parked:  # A feature is parked if only parked entries move it.
@@ -193,7 +200,9 @@ class Preprocessor(nn.Module):
         return self._standardised(observations)
 
     def _standardised(self, vectors: Tensor) -> Tensor:
-        return (self.features(self.observation_angles.moved(vectors)) - self.observation_mean) / self.observation_scale
+        vectors = self.observation_angles.moved(vectors)
+        vectors = vectors.clamp(*self.observation_range) if self.clips else vectors
+        return (self.features(vectors) - self.observation_mean) / self.observation_scale
 
     def decode_observations(self, observations: Tensor) -> Tensor:
         """The inverse, where there are no `features` and no encoder."""

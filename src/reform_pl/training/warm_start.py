@@ -62,7 +62,7 @@ def _take_scales(agent: Agent, stored: Agent, with_values: bool) -> None:
     preprocessor = agent.preprocessor
     own = {name: buffer.clone() for name, buffer in preprocessor.named_buffers()}
     for name, buffer in preprocessor.named_buffers():
-        if "_angles." not in name and (with_values or name not in _VALUE_UNITS):
+        if "_angles." not in name and name != "observation_range" and (with_values or name not in _VALUE_UNITS):
             buffer.copy_(stored.preprocessor.get_buffer(name))
     preprocessor.frame_reach.clamp_(min=own["frame_reach"])
     least, most = torch.tensor(preprocessor.stats.actions).repeat(1, agent.options.chunk)

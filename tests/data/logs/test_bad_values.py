@@ -2,10 +2,12 @@
 
 import json
 
+import gymnasium
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from plants import played
 from recordings import arm, read_with, refusal_of, remedies, write_arm
 from scipy.spatial.transform import Rotation
 from support import QUICK, succeeds
@@ -14,7 +16,6 @@ from reform_pl import Policy, load_policy, load_transitions
 from reform_pl.agents import BC
 from reform_pl.data.logs.rotating import find_wraps
 from reform_pl.data.statistics import DatasetStatistics
-from reform_pl.data.suspects import find_spikes
 
 CLONING = ["algo=bc", "steps=300", "model.hidden_dims=[32,32]", "model.batch_size=64", "model.lr=0.01"]
 CLONING += ["model.flow_predicts=action", "model.flow_steps=1"]
@@ -156,7 +157,58 @@ def test_ordinary_columns_have_no_spikes_and_do_not_wrap(seed):
         np.zeros(rows),
     ]
     values = np.column_stack(columns).astype(np.float32)
-    assert not list(find_spikes(values, np.zeros(rows, int))) and not list(find_wraps(values, np.zeros(rows, int)))
+    data = load_transitions({"obs": values, "action": values[:, ::-1] + np.float32(0.5)}, skip_checks=["copied_states"])
+    assert (data.observations == values[:-1]).all() and (data.actions == values[:-1, ::-1] + np.float32(0.5)).all()
+    assert not data.schema.angles
+
+
+def pendulum(kind="random"):
+    log = played(gymnasium.make("Pendulum-v1"), kind, seed=0)
+    return {name: log[name] for name in ("obs", "action", "episode")}
+
+
+def test_a_command_that_the_dynamics_contradict_is_left_out(caplog):
+    (log := pendulum())["action"][[50, 300]] = [[-4096], [700]]
+    data = load_transitions(log)
+    assert (len(data), "2 of 600 rows have spikes" in caplog.text) == (597 - 4, True)
+    assert abs(np.array([data.action_low, data.action_high])).max() <= 2
+
+
+def unrelated(seed=0):
+    states, actions = np.random.default_rng(seed).normal(size=(2, 400, 2))
+    return {"obs": states, "action": actions}
+
+
+def test_an_error_code_that_nothing_settles_is_refused_with_both_readings(tmp_path):
+    (log := unrelated())["action"][100, 1] = -9999
+    np.savez(path := tmp_path / "log.npz", **log)
+    missing, as_it_is = (read_with(path, *remedy) for remedy in remedies(refusal_of(path)))
+    assert (len(missing), len(as_it_is)) == (397, 399)
+    assert missing.action_low.min() > -5 and as_it_is.action_low.min() == -9999
+
+
+def test_a_lone_far_command_is_kept_and_sets_no_bound_but_one_that_recurs_does():
+    (log := unrelated())["action"][100, 1] = 500
+    data = load_transitions(log)
+    assert data.actions[100, 1] == 500 and data.action_high[1] < 5
+    log["action"][200, 1] = 400
+    assert load_transitions(log).action_high[1] == 500
+
+
+def test_a_far_reading_that_nothing_settles_is_kept_and_sets_no_scale():
+    (log := unrelated())["obs"][100, 1] = -9999
+    data = load_transitions(log)
+    preprocessor = BC.from_data(data, hidden_dims=(4,), standardize_observations=True).preprocessor
+    seen = preprocessor.encode_observations(torch.as_tensor(data.observations))[:, 1]
+    assert data.observations[100, 1] == -9999 and -12 < seen[100] < -5
+    assert np.corrcoef(np.delete(seen, 100), np.delete(data.observations[:, 1], 100))[0, 1] > 0.9999
+    assert np.delete(seen, 100).std() > 0.8
+
+
+def test_a_whole_state_that_fails_at_once_does_not_bear_itself_out():
+    clean, (states, actions) = load_transitions(as_log(*reaching())), reaching()
+    states[4, 20] = [812, -40, 77]
+    np.testing.assert_allclose(load_transitions(as_log(states, actions)).states, clean.states, atol=2e-3)
 
 
 @pytest.mark.parametrize(("settings", "flagged"), [(["data.repair_spikes=false"], True), ([], False)])
@@ -225,5 +277,5 @@ def test_inspect_marks_them(tmp_path):
         ("action[0] (pan)", {}),
         ("action[1] (lift)", {}),
         ("action[2] (elbow)", {}),
-        ("observation.state[1] (lift)", {"spike": [3 * 29 + 12]}),
+        ("observation.state[1] (lift)", {"leap": [3 * 29 + 12]}),
     ]

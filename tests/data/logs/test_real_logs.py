@@ -114,3 +114,8 @@ def test_the_robots_recordings(real_data):
 def test_a_real_robots_camera_needs_no_option(real_data):
     data = load_transitions(real_data / "public" / "lerobot_v21_g1_camera", episode_ids=[2])
     assert (data.cameras.parts.cameras, len(data.cameras.frames)) == ({"observation.images.cam_high": 3}, 343)
+
+
+def test_a_real_thumb_that_reads_zero_while_its_command_goes_on(real_data, caplog):
+    load_transitions(real_data / "public" / "lerobot_v21_g1")
+    assert "4 of 35,965 rows have dropouts" in caplog.text and "spikes" not in caplog.text

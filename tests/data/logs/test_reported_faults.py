@@ -52,6 +52,8 @@ def assert_right(data, right):
         "v3-end-is-last-frame",
         "split-indices.npz",
         "minari-goals",
+        "ros-demos-in-one-bag",
+        "v21-chunk-index",
     ],
 )
 def test_read_rightly_with_no_option(fault, name):

@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 import pandas as pd
+import plants
 import pytest
 from recordings import read_with, refusal_of, remedies
 
@@ -95,3 +96,21 @@ def test_the_imitation_librarys_layout(tmp_path):
         [3, 9, 14],
         [3, 14],
     )
+
+
+@pytest.mark.parametrize(("starts", "successes"), [((0, 0.1, 0), 3), ((0, 1, 2), 1)])
+def test_a_pause_ends_a_demonstration_unless_the_robot_goes_on_from_there(starts, successes):
+    path = np.concatenate([start + np.linspace(0, 1, 40) for start in starts])
+    log = {"obs": path, "action": np.sin(np.arange(120)), "time": np.arange(120) / 10 + 20 * (np.arange(120) // 40)}
+    assert (load_transitions(log, reward="end").masks == 0).sum() == successes
+
+
+@pytest.mark.parametrize("world", ["Pendulum-v1", "HalfCheetah-v5", "Ant-v5"])
+def test_play_that_is_logged_a_row_late_is_refused(world):
+    log = plants.played(gymnasium.make(world, max_episode_steps=100), "random", 0, 1500)
+    is_first = np.diff(log["episode"], prepend=-1) != 0
+    late = {
+        "action": np.roll(log["action"], 1, 0) * ~is_first[:, None],
+        "reward": np.roll(log["reward"], 1) * ~is_first,
+    }
+    assert "led to it" in refusal_of({"obs": log["obs"], "episode": log["episode"], **late})

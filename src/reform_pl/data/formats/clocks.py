@@ -11,7 +11,8 @@ from reform_pl.data.formats.fields import simplified
 
 _UNITS = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _RECENT = 1e8  # Seconds since 1970 are above this. The same in a finer unit are a thousand times as many, or more.
-_FEWEST_TICKS, _LONGEST_WAIT, _SAMPLE_ROWS = 5, 10, 100_000
+_FEWEST_TICKS, _SAMPLE_ROWS = 5, 100_000
+LONG_WAIT = 10  # Times the usual one.
 
 
 def as_seconds(values: np.ndarray, name: str) -> np.ndarray | None:
@@ -50,7 +51,7 @@ def rate_of(seconds: np.ndarray) -> float | None:
     waits, rows = np.diff(seconds[ticks])[whole], np.diff(ticks)[whole]
     if len(waits) < _FEWEST_TICKS:
         return None
-    usual = waits <= min(_LONGEST_WAIT * np.quantile(waits, 0.75), _longest_wait(waits))
+    usual = waits <= min(LONG_WAIT * np.quantile(waits, 0.75), _longest_wait(waits))
     rate = float(rows[usual].sum() / waits[usual].sum())
     return rate if rate > 1 else None  # Else it is more likely to be a counter.
 

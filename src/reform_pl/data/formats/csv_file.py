@@ -16,7 +16,16 @@ import pyarrow as pa
 import pyarrow.csv
 
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS, InMemory, Log, Notes
-from reform_pl.data.formats.csv_text import Layout, below_units, find_layout, holds_numbers, open_text, sample_cells
+from reform_pl.data.formats.csv_text import (
+    NO_VALUE,
+    Layout,
+    below_units,
+    find_layout,
+    holds_numbers,
+    open_text,
+    sample_cells,
+    without_spaces,
+)
 from reform_pl.data.formats.fields import (
     FLAG_WORDS,
     FLAGS,
@@ -38,7 +47,10 @@ _CHUNK_CELLS, _BLOCK_ROWS = 50_000, 200  # Each chunk or block has a cost for ea
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A lone number in round brackets is not a tuple, but an accountant's negative number.
 _LIST = re.compile(r"\s*(?:array\(|tensor\()?(?:\[|\((?=.*,\s))(.*?)[\])](?:, dtype=[\w.]+)?\)?\s*", re.DOTALL)
-_NUMBER = re.compile(r"\s*([-+\N{MINUS SIGN}]?[\d.,]+(e[-+]?\d+)?|true|false|nan)\s*", re.IGNORECASE)
+# A number, even with a currency or a unit. Its column is then read or refused, and never passed over as a remark.
+_QUANTITY = re.compile(
+    r"\s*([^\w\s]{0,2}\s?[.,]?\d[\d.,\s'\u2019]*(e[-+]?\d+)?[^\d]{0,5}|true|false|nan)\s*", re.IGNORECASE
+)
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(([^)]*)\)")
 # Columns that are dropped, not refused, if they hold words.
 _OPTIONAL = ("steps", "episode_lengths")
@@ -167,7 +179,7 @@ def _is_remark(name: str, field: str, cells: Sequence[str]) -> bool:
     """Whether a column such as state_label, which only resembles a field, holds words or nothing."""
     if field not in _OPTIONAL and (field not in VECTORS or (suffix(name, field) or "").isdecimal()):
         return False
-    return not any(_LIST.fullmatch(cell) or _NUMBER.fullmatch(cell) for cell in cells)
+    return not any(_LIST.fullmatch(cell) or _QUANTITY.fullmatch(cell) for cell in cells)
 
 
 def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
@@ -242,7 +254,7 @@ class _Numbers:
 
     def _list(self, name: str, cell: str, place: str) -> list[float]:
         """A vector as Python or NumPy prints it. Nothing is evaluated."""
-        if not cell.strip():
+        if NO_VALUE.fullmatch(cell.strip()):
             return []
         try:
             inside = _LIST.fullmatch(_NUMPY_SCALAR.sub(r"\1", cell))
@@ -255,13 +267,13 @@ class _Numbers:
         return values
 
     def _cell(self, field: str, cleaned: str, original: str, place: str) -> float:
-        text = cleaned.strip().casefold().replace("\N{MINUS SIGN}", "-")
+        text = without_spaces(cleaned).strip().casefold().replace("\N{MINUS SIGN}", "-")
         if text in FLAG_WORDS and (field in FLAGS or text in ("true", "false")):
             return FLAG_WORDS[text]
         try:
             return float(text)
         except ValueError:
-            if not text:
+            if NO_VALUE.fullmatch(text):
                 return np.nan
             both = "," in original and "." in original and not self.decimal
             hint = " Say which mark is the decimal one: data.decimal=point or data.decimal=comma." if both else ""

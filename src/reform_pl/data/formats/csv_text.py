@@ -26,8 +26,11 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252"]
 _NOT_ASCII = bytes(range(128, 256))
 _ROWS = 200
 _DECIMAL = re.compile(r"\d[.,]\d")
+# What people, pandas and spreadsheets write where there is no number.
+NO_VALUE = re.compile(r"|n/?a|n\.a\.|<na>|null|none|-+|\?|\N{EN DASH}|\N{EM DASH}|#(n/?a|nv|[\w/]+[!?])", re.IGNORECASE)
+_GROUPED = re.compile(r"\s*[-+\N{MINUS SIGN}]?[1-9]\d{0,2}([ \xa0\u2009\u202f'\u2019]\d{3})+([.,]\d*)?\s*")
 _VALUE = re.compile(
-    r"[-+\N{MINUS SIGN}]?([\d.,]*\d[\d.,]*(e[-+]?\d+)?|nan|inf)|true|false|n/?a|null|none"
+    r"[-+\N{MINUS SIGN}]?([\d.,]*\d[\d.,]*(e[-+]?\d+)?|nan|inf)|true|false"
     r"|(array|tensor)?[\[(]+\s*(np\.|[-+\d.e]+[\s,\]]).*",
     re.IGNORECASE | re.DOTALL,
 )
@@ -102,12 +105,18 @@ def sample_cells(file: TextIO, layout: Layout) -> dict[str, list[str]]:
 
 
 def holds_numbers(cells: list[str]) -> bool:
-    return any(map(_VALUE.fullmatch, cells))
+    return any(_VALUE.fullmatch(without_spaces(cell)) for cell in cells)
+
+
+def without_spaces(cell: str) -> str:
+    """1 199,87 and 1'199.87, without what stands between their thousands."""
+    return re.sub(r"[\s'\u2019]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
 def below_units(path: Path, layout: Layout, sample: dict[str, list[str]], vectors: list[str]) -> Layout:
     """If most columns of numbers have a word in their first row, that row counts as part of the header."""
     first = [sample[name][0] for name in vectors if holds_numbers(sample[name][1:]) and sample[name][0]]
+    first = [cell for cell in first if not NO_VALUE.fullmatch(cell)]
     if 2 * sum(not (holds_numbers([cell]) or _DECIMAL.search(cell)) for cell in first) <= len(first):
         return layout
     units = abridged(list(dict.fromkeys(first)))

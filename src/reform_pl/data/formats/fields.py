@@ -14,7 +14,8 @@ _SPELLINGS = {
     "observations": "observations observation obs states state",
     "actions": "actions action acts act",
     "rewards": "rewards reward rews rew next_reward",
-    "terminals": "terminals terminal terminations termination terminated terminateds is_terminal is_terminated",
+    "terminals": "terminals terminal terminations termination terminated terminateds is_terminal is_terminated "
+    "absorbing is_absorbing",
     "dones": "dones done is_done next_done",
     "timeouts": "timeouts timeout time_outs truncations truncation truncated truncateds is_truncated "
     "time_limit_truncated info_time_limit_truncated infos_time_limit_truncated",
@@ -109,7 +110,8 @@ def match_fields(names: Iterable[str], columns: Columns | None) -> dict[str, lis
     for field in SPELLINGS:
         for name in taken:
             free.pop(simplified(name), None)
-        if field not in given and (taken := _best_spelling(field, free)):
+        is_open = (columns or {}).get(field) is None  # An empty list says that the log has none.
+        if is_open and (taken := _best_spelling(field, free)):
             found[field] = taken
     if "observations" not in found | given and (cameras := [n for s, n in free.items() if _CAMERA.fullmatch(s)]):
         found["observations"] = cameras

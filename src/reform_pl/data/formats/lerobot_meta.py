@@ -64,11 +64,16 @@ class Meta:
             if "file_index" in (pattern := self.info[template]):
                 numbers = {key: int(self.episodes[episode][f"{prefix}/{key}"]) for key in ("chunk_index", "file_index")}
             else:
-                numbers = {"episode_chunk": episode // self.info["chunks_size"], "episode_index": episode}
-            return self.folder / pattern.format(video_key=camera, **numbers)
+                numbers = dict.fromkeys(("episode_chunk", "chunk_index"), episode // self.info["chunks_size"])
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             raise UserError(
                 f"{self.folder / self.listing} does not say where episode {episode} of {camera} is."
+            ) from error
+        try:
+            return self.folder / pattern.format(video_key=camera, episode_index=episode, **numbers)
+        except (KeyError, IndexError, ValueError, AttributeError) as error:
+            raise UserError(
+                f"{template} in {self.folder / 'meta' / 'info.json'} cannot be filled in: {error}"
             ) from error
 
     def faults(self, lengths: dict[int, int], unreadable: set[int]) -> Iterator[Fault]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from reform_pl.data.formats.arrays import Arrays, InMemory, Notes, several
-from reform_pl.data.formats.clocks import as_seconds
+from reform_pl.data.formats.clocks import LONG_WAIT, as_seconds
 from reform_pl.data.formats.fields import FLAGS, VERDICTS, match_fields, simplified
 from reform_pl.data.log_checks import MOST_LEFT_OUT, Check, Checks
 from reform_pl.data.log_options import FirstValues, LogOptions
@@ -19,7 +19,7 @@ _ALWAYS_FEW, _MOST_SECONDS_LOST = 2, 1.0
 _STALE_PERIODS, _FEWEST_MESSAGES = 10, 5
 _SIDES, _SAMPLE_ROWS = ("observations", "actions"), 1000
 # A slower column is empty in this fraction of the rows, and in so many places. It never waits far longer than is usual.
-_EMPTY, _PLACES, _LONGEST_WAIT = 0.4, 4, 10
+_EMPTY, _PLACES = 0.4, 4
 
 
 def first_value(given: FirstValues | None, names: Sequence[str], width: int) -> np.ndarray | None:
@@ -171,7 +171,7 @@ def _has_two_rates(states: list[np.ndarray], actions: list[np.ndarray], count: i
     """Given the rows that each column fills. A sensor that drops out, or an episode's last row, is no second rate."""
     if min(*map(len, states), max(map(len, actions))) <= _PLACES or not min(map(len, actions)):
         return False
-    if any(np.diff(rows).max() > _LONGEST_WAIT * np.median(np.diff(rows)) for rows in states):
+    if any(np.diff(rows).max() > LONG_WAIT * np.median(np.diff(rows)) for rows in states):
         return False
     apart = 2 if all(len(rows) == count for rows in states) else 1
     is_sent_on_change = any(len(rows) <= _PLACES and (np.diff(rows) > 1).all() for rows in actions)

@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reform_pl.data.array_checks import row_blocks
-from reform_pl.data.cameras import Cameras, changed_fraction
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
+from reform_pl.data.logs.evidence import explained, step_rows, unexplained
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.schema import labels
 from reform_pl.data.statistics import find_targets, mean_square_differences
-from reform_pl.data.suspects import FEWEST_ROWS, find_parked, sampled
+from reform_pl.data.suspects import FEWEST_ROWS, sampled
+from reform_pl.data.transitions import Transitions
 from reform_pl.utils.errors import UserError, abridged, setting
 
 # (low, high): each a number, one number for each dimension, or None to take it from the data.
@@ -20,11 +21,8 @@ Bounds = tuple[ArrayLike | None, ArrayLike | None]
 _MOST_CATEGORIES = 64
 _MOST_CLIPPED = 0.6
 _SHIFTABLE = ("actions", "rewards")
+_CLEARLY = 0.02  # Of a variance.
 _SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this fraction of the entry's step.
-_IDLE_ROWS = 10
-# An entry is at rest within this fraction of its range, or within its noise, up to the second fraction.
-_AT_REST, _MOST_NOISE = 0.002, 0.02
-_STILL_PIXELS = 0.001
 
 
 def require_continuous(actions: np.ndarray) -> None:
@@ -65,6 +63,16 @@ def action_bounds(actions: np.ndarray, bounds: Bounds, checks: Checks) -> tuple[
             )
         checks.repaired(Check.ACTION_BOUNDS, f"{found} Training clips them.", is_optional=False)
     return low, high
+
+
+def within(data: Transitions, ranges: list[list[float]], names: list[str], checks: Checks) -> Transitions:
+    """With bounds that a lone far command does not set. Each of `ranges` is an entry, and its lowest and highest."""
+    low, high = data.action_low.copy(), data.action_high.copy()
+    for entry, *both in ranges:
+        low[int(entry)], high[int(entry)] = both
+    spans = abridged([f"{names[int(entry)]} between {least:.4g} and {most:.4g}" for entry, least, most in ranges])
+    checks.repaired(Check.SPIKES, f"Nothing responds to a few far commands. They set no bounds, which keep {spans}.")
+    return replace(data, action_low=low, action_high=high)
 
 
 def _bound(name: str, given: ArrayLike | None, observed: np.ndarray) -> np.ndarray:
@@ -111,7 +119,7 @@ def refuse_late_actions(source: Source, options: LogOptions) -> None:
     def are_blank(rows: np.ndarray) -> np.ndarray:
         return ~np.nan_to_num(steps["actions"][rows]).any(1)
 
-    others = sampled(np.setdiff1d(_step_rows(steps), firsts, assume_unique=True), steps["actions"].shape[1])
+    others = sampled(np.setdiff1d(step_rows(steps), firsts, assume_unique=True), steps["actions"].shape[1])
     if (
         len(others) < FEWEST_ROWS
         or not are_blank(firsts).all()
@@ -121,7 +129,10 @@ def refuse_late_actions(source: Source, options: LogOptions) -> None:
     rewards = np.nan_to_num(steps["rewards"]) if "rewards" in steps else np.zeros(len(steps))
     rewards_are_late = len(firsts) > 2 and not rewards[firsts].any() and rewards[firsts + 1].all()
     is_dreamers = "episode_starts" in steps and "episode_ends" in steps and steps["acted"][steps["ends"]].all()
-    if rewards_are_late or is_dreamers or _next_action_explains_more(source, others):
+    is_late = rewards_are_late
+    if source.has_vectors("observations"):  # A run that starts on its set point has no first cost either.
+        is_late = _next_action_is_the_cause(steps, others, 1 if rewards_are_late else 0.5)
+    if is_dreamers or is_late:
         raise options.checks.refusal(
             Check.LATE_ACTIONS,
             f"In {source.leader}, each row seems to hold the action that led to it: every episode starts with none.",
@@ -130,18 +141,23 @@ def refuse_late_actions(source: Source, options: LogOptions) -> None:
         )
 
 
-def _next_action_explains_more(source: Source, rows: np.ndarray) -> bool:
-    if not source.has_vectors("observations"):
+def _next_action_is_the_cause(steps: Steps, rows: np.ndarray, fraction: float) -> bool:
+    """Whether a step leaves unexplained of the next row's action under this `fraction` of what it does of its own.
+
+    That is also so where the next action answers the step, but then its own row's state tells it.
+    """
+    rows = sampled(rows[steps["acted"][rows + 1]], steps["observations"].shape[1])
+    if len(rows) < FEWEST_ROWS:
         return False
-    states, actions = source.steps["observations"], source.steps["actions"]
-    rows = sampled(rows, states.shape[1])
-    moves = np.nan_to_num(states[rows + 1] - states[rows]).astype(np.float64)
-    moves = (moves - moves.mean(0)) / np.where(moves.std(0) > 0, moves.std(0), 1)
-    unexplained = []
-    for taken in (np.nan_to_num(actions[rows + later]).astype(np.float64) for later in (0, 1)):
-        taken -= taken.mean(0)
-        unexplained.append(np.square(moves - taken @ np.linalg.lstsq(taken, moves, rcond=None)[0]).mean(0))
-    return bool((unexplained[1] < unexplained[0] / 2 - 1e-9).sum() > (unexplained[0] < unexplained[1] / 2).sum())
+    (now, later), (own, following) = (
+        np.nan_to_num(steps[key][[rows, rows + 1]]) for key in ("observations", "actions")
+    )
+
+    told_next, told_own = (unexplained(one, now, later - now).clip(max=1).mean() for one in (following, own))
+    # Where actions change slowly, a step tells both nearly alike, and either pairing would do.
+    if told_next > fraction * told_own - _CLEARLY:
+        return False
+    return bool(unexplained(following, later).mean() > unexplained(following, now).mean() / 2)
 
 
 def refuse_copied_states(source: Source, checks: Checks) -> None:
@@ -149,10 +165,14 @@ def refuse_copied_states(source: Source, checks: Checks) -> None:
     if Check.COPIED_STATES not in checks or not source.has_vectors("observations"):
         return
     states, actions = source.steps["observations"], source.steps["actions"]
-    if len(rows := sampled(_step_rows(source.steps), states.shape[1] + actions.shape[1])) < FEWEST_ROWS:
+    if len(rows := sampled(step_rows(source.steps), states.shape[1] + actions.shape[1])) < FEWEST_ROWS:
         return
     motion = np.square(states[rows + 1] - states[rows], dtype=np.float64).mean(0)
     copies = (mean_square_differences(actions[rows], states[rows]) < _SAME**2 * motion) & (motion > 0)
+    if copies.any():  # A command may follow a measurement, as a battery's does the load. Something else then responds.
+        others, copied = ~copies.any(0), copies.any(1)
+        responses = (states[rows + 1] - states[rows])[:, others]
+        copies[copied] &= (explained(actions[rows][:, copied], states[rows][:, others], responses) < 0.5)[:, None]
     # Where the rest move the robot, an entry that is copied merely holds something, or is a goal that is told back.
     is_target = np.isin(np.arange(actions.shape[1]), [entry for entry, *_ in find_targets(actions[rows], states[rows])])
     moves = (np.ptp(actions[rows], axis=0) > 0) & ~copies.any(1)
@@ -165,56 +185,3 @@ def refuse_copied_states(source: Source, checks: Checks) -> None:
             f"is: {abridged(pairs)}. If that state only echoes the command, leave it out of data.columns.observations.",
             f"To take the next state as the action: {setting('data.shift', ['actions'])}",
         )
-
-
-def _step_rows(steps: Steps) -> np.ndarray:
-    return np.flatnonzero(steps["acted"] & ~steps["ends"] & ~steps["gaps"])
-
-
-def without_idle_starts(source: Source, cameras: Cameras | None, parked: list[int], checks: Checks) -> Steps:
-    """A policy that has learned to wait at the start may wait for ever, since nothing tells it when to go."""
-    steps = source.steps
-    stops = np.flatnonzero(steps["ends"]) + 1
-    starts = np.append(0, stops[:-1])
-    starts, stops = (one[stops - starts > _IDLE_ROWS + 1] for one in (starts, stops))
-    if Check.IDLE_STARTS not in checks or not len(starts) or steps["observations"].ndim > 2:
-        return steps
-    states, actions = steps["observations"], steps["actions"]
-    limits = [_rest_limits(values, starts) for values in (states, actions)]
-    limits[0][parked] = np.inf
-    limits[1][_parked_actions(steps)] = np.inf
-
-    def has_moved(field: int, rows: slice | np.ndarray, start: int | np.ndarray) -> np.ndarray:
-        values = (states, actions)[field]
-        return (abs(values[rows] - values[start]) > limits[field]).any(1)
-
-    at_rest = ~has_moved(0, starts + _IDLE_ROWS, starts) & ~has_moved(1, starts + _IDLE_ROWS - 1, starts)
-    idle, episodes = np.zeros(len(steps), bool), 0
-    for start, stop in zip(starts[at_rest], stops[at_rest], strict=True):
-        first = start + int((has_moved(1, slice(start, stop), start) & steps["acted"][start:stop]).argmax())
-        # If the world changes first, the wait was for that.
-        is_a_wait = bool(has_moved(0, slice(start, first + 1), start).any())
-        if cameras and not is_a_wait:
-            is_a_wait = changed_fraction(*cameras.frames[cameras.index[[start, first]]]) > _STILL_PIXELS
-        if first - start >= _IDLE_ROWS and not is_a_wait:
-            idle[start:first], episodes = True, episodes + 1
-    if episodes:
-        found = (
-            f"{episodes:,} episodes start with steps in which nothing moves. Those {idle.sum():,} rows are left out."
-        )
-        checks.repaired(Check.IDLE_STARTS, found)
-    return steps.leaving_out(idle)
-
-
-def _rest_limits(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """[n]: how far each entry may stray from its first value. Second differences show noise, and not a slow start."""
-    widths = np.ptp(sampled(values, values.shape[1]), axis=0)
-    beginnings = values[sampled(starts, _IDLE_ROWS * values.shape[1])[:, None] + np.arange(_IDLE_ROWS)]
-    noise = np.quantile(abs(np.diff(beginnings, 2, axis=1)), 0.75, axis=(0, 1))
-    return np.clip(2.5 * noise, _AT_REST * widths, _MOST_NOISE * widths)
-
-
-def _parked_actions(steps: Steps) -> np.ndarray:
-    rows = _step_rows(steps)
-    rows = sampled(rows[steps["acted"][rows + 1]], steps["actions"].shape[1])
-    return find_parked(steps["actions"][rows], steps["actions"][rows + 1])

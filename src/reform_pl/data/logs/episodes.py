@@ -15,9 +15,9 @@ from reform_pl.data.logs.order import (
     counter_breaks,
     in_order,
     strand_ends,
-    without_autoresets,
     without_padding,
 )
+from reform_pl.data.logs.resets import without_autoresets
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.utils.errors import UserError

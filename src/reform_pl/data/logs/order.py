@@ -1,22 +1,18 @@
-"""Which rows are steps at all, as padding and resets are not, and in what order they happened."""
+"""Which rows are steps at all, as padding is not, and in what order they happened."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from reform_pl.data.array_checks import row_blocks
 from reform_pl.data.formats.clocks import pauses_in
 from reform_pl.data.log_checks import Check, Checks
-from reform_pl.data.logs.catalogue import Catalogue
-from reform_pl.data.logs.steps import Source, Steps
-from reform_pl.data.suspects import FEWEST_ROWS, sampled
-from reform_pl.utils.errors import UserError
+from reform_pl.data.logs.steps import Steps
+from reform_pl.utils.errors import UserError, setting
 
 END_FLAGS = ("terminals", "dones", "timeouts", "episode_ends")
 # A counter that moves by more than this many of its usual strides has skipped a step.
 _GAP = 1.5
-_FIRST_ROWS = 100_000  # A log with no unmarked reset among these is not searched further.
-_NEARLY_ALL = 0.9
+_DAYS = (24, 24 * 60, 24 * 60 * 60)  # In hours, minutes and seconds.
 
 
 def without_padding(steps: Steps, checks: Checks) -> Steps:
@@ -38,6 +34,8 @@ def without_padding(steps: Steps, checks: Checks) -> Steps:
         return steps
 
     idle = ~steps["actions"].any(1) & (steps.fields.get("rewards", 0) == 0)
+    for clock in filter(steps.__contains__, ("steps", "times")):  # Rows that are counted were logged.
+        idle &= ~(np.diff(steps[clock], prepend=steps[clock][:1]) > 0)
     zeros = np.flatnonzero(idle)
     zeros = zeros[~steps["observations"][zeros].any(tuple(range(1, steps["observations"].ndim)))]
     piece_ends = np.searchsorted(steps["pieces"], steps["pieces"][zeros], side="right")
@@ -53,6 +51,16 @@ def without_padding(steps: Steps, checks: Checks) -> Steps:
     acted[tails - 1] &= ~final[tails - 1]
     padded = replace(steps, fields=steps.fields | {"acted": acted})
     return padded.select(np.delete(np.arange(len(steps)), tails))
+
+
+def is_counter(steps: Steps) -> bool:
+    """Whether the field `steps`, where it changes, mostly rises by one stride or starts again."""
+    counter = in_order(steps.only("pieces", "envs", "episodes", "steps"))["steps"].astype(np.float64)
+    if not (moves := np.diff(counter)).any():
+        return True
+    stride = np.median(abs(moves[moves != 0]))
+    counts = (abs(moves - stride) < stride / 2) | (counter[1:] == counter.min())
+    return bool(counts[moves != 0].mean() > 0.75)
 
 
 def in_order(steps: Steps) -> Steps:
@@ -97,7 +105,8 @@ def counter_breaks(steps: Steps, ends: np.ndarray) -> tuple[np.ndarray, np.ndarr
         row = wrong[0]
         raise UserError(
             f"The step column goes from {counter[row]:g} to {counter[row + 1]:g} within an episode (row {row + 1}, "
-            "counting from 0). Drop repeated rows, or add a column that names each row's episode or env_id."
+            "counting from 0). Drop repeated rows, or add a column that names each row's episode or env_id.\n"
+            f"If that column does not count steps: {setting('data.columns.steps', [])}"
         )
     return restarts, (moves > _GAP * stride) & ("next_observations" not in steps)
 
@@ -110,9 +119,11 @@ def clock_breaks(steps: Steps, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray
     waits = np.where(ends, np.nan, np.diff(steps["times"], append=np.nan))
     if not (waits > 0).any() or 4 * (waits < 0).sum() > (waits > 0).sum():
         return nowhere, nowhere
+    usual = np.median(waits[waits > 0])
+    for day in _DAYS:  # Midnight ends nothing.
+        waits[(waits < 0) & (abs(waits + day - usual) < usual / 2)] += day
     # Stamps from two threads may be a little out of order.
-    restarts = waits < -_GAP * np.median(waits[waits > 0])
-    return restarts, pauses_in(waits)
+    return waits < -_GAP * usual, pauses_in(waits)
 
 
 def _changes(steps: Steps, *labels: str) -> np.ndarray:
@@ -135,91 +146,3 @@ def _strands(steps: Steps, *labels: str) -> np.ndarray:
 
 def _sorted_by(steps: Steps, key: np.ndarray) -> Steps:
     return steps.select(np.argsort(key, kind="stable")) if (np.diff(key) < 0).any() else steps
-
-
-class _Moves:
-    """How far most of a state's entries move, in their deviations. At a reset that is far more than in any step."""
-
-    def __init__(self, now: np.ndarray, later: np.ndarray, ignored: list[int]) -> None:
-        """`now` and `later` [steps, n] are either side of some usual steps."""
-        deviations = np.nanstd(now, axis=0)
-        deviations[ignored] = 0
-        self._entries = np.flatnonzero(deviations > 0)
-        self._deviations = deviations[self._entries]
-        self.usual = float(np.nanquantile(self(now, later), _NEARLY_ALL))
-
-    def __call__(self, now: np.ndarray, later: np.ndarray) -> np.ndarray:
-        if not len(self._entries):
-            return np.zeros(len(now))
-        moves, middle = abs(later - now)[:, self._entries] / self._deviations, (len(self._entries) - 1) // 2
-        return np.partition(moves, middle, axis=1)[:, middle]
-
-
-def without_autoresets(steps: Steps, checks: Checks) -> Steps:
-    """A vector environment resets in the step after an end, or else in that step, whose next observation is lost."""
-    ended, states = steps.flag(*END_FLAGS), steps["observations"]
-    goes_on = ~strand_ends(steps.only("pieces", "envs"))
-    ends = np.flatnonzero(ended[:-1] & goes_on[:-1] & ~ended[1:] & steps["acted"][1:])
-    if Check.AUTORESETS not in checks or steps.pieces_are_episodes or len(ends) < 2:
-        return steps
-    flat = states.reshape(len(states), -1)
-    following = steps["next_observations"].reshape(len(states), -1) if "next_observations" in steps else None
-    usual = sampled(np.flatnonzero(goes_on & ~ended & ~np.roll(ended, 1)), flat.shape[1])
-    if not len(usual) or (following is not None and following.shape != flat.shape):
-        return steps
-
-    def sides(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        later = flat[(rows + 1) % len(flat)] if following is None else following[rows]
-        return flat[rows].astype(np.float32), later.astype(np.float32)
-
-    some = sampled(ends, flat.shape[1])
-    if following is not None and (following[some] != flat[some + 1]).any():
-        return steps
-    moves = _Moves(*sides(usual), [])
-    in_end, after_end = (np.median(moves(*sides(rows))) > 2 * moves.usual for rows in (some, some + 1))
-    rewards = steps["rewards"] if "rewards" in steps else np.zeros(len(steps))
-    is_unrewarded = not rewards[ends + 1].any()
-    stands_out = following is not None and len(ends) > 2 and (rewards[usual] != 0).mean() > _NEARLY_ALL
-    if is_unrewarded and not in_end and (after_end or stands_out):
-        checks.repaired(Check.AUTORESETS, f"{len(ends):,} steps only reset the environment, and are left out.")
-        # Such a row has its episode's final observation, which may be nowhere else.
-        is_final = (following is None) & ~strand_ends(steps)[ends]
-        acted = steps["acted"].copy()
-        acted[ends + 1] = False
-        kept = np.delete(np.arange(len(steps)), ends[~is_final] + 1)
-        return replace(steps, fields=steps.fields | {"acted": acted}).select(kept)
-    if in_end and following is not None:
-        found = f"At {len(ends):,} ends the next observation is the next episode's first, and is not used."
-        checks.repaired(Check.AUTORESETS, found)
-        return replace(steps, fields=steps.fields | {"followed": steps["followed"] & ~ended})
-    return steps
-
-
-def with_unmarked_resets(source: Source, wrapping: list[int], catalogue: Catalogue) -> Steps:
-    """`wrapping` are the entries that jump for another reason."""
-    steps, checks = source.steps, catalogue.options.checks
-    has_own_successors = "next_observations" in steps or source.log.pieces_are_episodes
-    if Check.RESETS not in checks or has_own_successors or not source.has_vectors("observations"):
-        return steps
-    states, is_step = steps["observations"], ~steps["ends"] & ~steps["gaps"]
-    if len(usual := sampled(np.flatnonzero(is_step), states.shape[1])) < FEWEST_ROWS:
-        return steps
-    moves, jumps = _Moves(states[usual], states[usual + 1], wrapping), np.zeros(len(steps), bool)
-    for rows in row_blocks(len(steps) - 1, states[0].nbytes) if moves.usual else ():
-        if rows.start > _FIRST_ROWS and not jumps.any():
-            break
-        found = moves(states[rows], states[rows.start + 1 : rows.stop + 1])
-        jumps[rows] = is_step[rows] & (found > max(0.5, 6 * moves.usual))
-    if not jumps.any():
-        return steps
-    # One glitch in a folder of episodes does not end one, as it would with data.reward=end.
-    pieces = strand_ends(steps.only("pieces", "envs"))
-    are_ends = "episodes" not in steps and (steps["ends"] == pieces).all() and jumps.sum() >= pieces.sum()
-    first = catalogue.place(steps, int(jumps.argmax()))
-    checks.repaired(
-        Check.RESETS,
-        f"Observations jump as at a reset {jumps.sum():,} times, first after {first}. "
-        f"{'An episode ends at each' if are_ends else 'No transition is made across them'}.",
-    )
-    marked = {name: steps[name] | jumps for name in (("ends", "lasts") if are_ends else ("gaps",))}
-    return replace(steps, fields=steps.fields | marked)

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS
+from reform_pl.data.formats.clocks import LONG_WAIT
 from reform_pl.data.formats.fields import verdict_field
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.logs.verdicts import as_verdicts, is_verdict
+from reform_pl.data.suspects import sampled
 from reform_pl.utils.errors import UserError
 
 # Equal lengths show a time limit only among this many episodes, or in episodes of this many steps.
@@ -42,6 +44,8 @@ def with_episode_verdicts(source: Source, options: LogOptions) -> Steps:
 def with_terminals(source: Source, options: LogOptions) -> Steps:
     """With `terminal` [rows]: after which steps no value follows. A rule of `data.reward` also sets the rewards."""
     steps, rule = source.steps, options.reward_rule
+    if rule == "end" and "episodes" not in steps:
+        steps = _ended_at_pauses(source, options.checks)
     if rule is None:
         terminal = _marked(steps)
         if Check.TIME_LIMITS in options.checks and ("rewards" in steps or options.reward):
@@ -69,6 +73,28 @@ def with_terminals(source: Source, options: LogOptions) -> Steps:
     else:
         terminal = ends
     return replace(steps, fields=steps.fields | {"terminal": terminal})
+
+
+def _ended_at_pauses(source: Source, checks: Checks) -> Steps:
+    """One recording may hold several demonstrations. After a long pause in one, the state is near where it stopped."""
+    steps, states = source.steps, source.steps["observations"]
+    rows = np.flatnonzero(steps["gaps"] & ~steps["ends"])
+    if "times" not in steps or not len(rows) or not source.has_vectors("observations"):
+        return steps
+    waits = np.diff(steps["times"])
+    rows = rows[waits[rows] > LONG_WAIT * np.nanmedian(waits)]
+    firsts = np.flatnonzero(np.roll(steps["ends"], 1))
+    sample = sampled(states, states.shape[1])
+    scale = np.where(sample.std(0) > 0, sample.std(0), np.inf)
+    to_stop, to_start = (
+        np.linalg.norm((states[rows + 1] - states[other]) / scale, axis=1)
+        for other in (rows, firsts[np.searchsorted(firsts, rows, "right") - 1])
+    )
+    if not (is_end := np.isin(np.arange(len(steps)), rows[2 * to_stop >= to_start])).any():
+        return steps
+    found = f"{source.name} starts afresh after {is_end.sum():,} of its pauses. A demonstration ends at each."
+    checks.repaired(Check.PAUSES, found)
+    return replace(steps, fields=steps.fields | {name: steps[name] | is_end for name in ("ends", "lasts")})
 
 
 def require_some_success(sources: list[Source], options: LogOptions) -> None:

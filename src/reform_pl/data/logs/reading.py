@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from reform_pl.data.cameras import Cameras, channels_last, resized
-from reform_pl.data.formats.fields import Columns
+from reform_pl.data.formats.fields import Columns, named_by_user, simplified
 from reform_pl.data.formats.opening import open_log
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
@@ -17,12 +17,13 @@ from reform_pl.data.logs.cameras import read_cameras, refuse_frozen
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.episodes import in_episodes, to_transitions
 from reform_pl.data.logs.mixing import rate_in, refuse_mixed
-from reform_pl.data.logs.order import with_unmarked_resets
+from reform_pl.data.logs.order import is_counter
+from reform_pl.data.logs.resets import with_unmarked_resets
+from reform_pl.data.logs.resting import parked_entries, without_idle_starts
 from reform_pl.data.logs.rewards import relabelled, reward_function
 from reform_pl.data.logs.steps import Source, Steps, gather_steps
 from reform_pl.data.logs.tasks import with_tasks
 from reform_pl.data.schema import Schema, labels
-from reform_pl.data.suspects import find_parked, step_rows
 from reform_pl.data.transitions import Transitions, joined
 from reform_pl.utils.errors import UserError, abridged, printable
 
@@ -50,7 +51,7 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
     function = None if options.reward_rule else options.reward
     function = reward_function(function) if isinstance(function, str) else function
     sources, catalogue = _chosen(_gathered(given, options), options)
-    sources, learned = _repaired(sources, catalogue)
+    sources, learned, commanded = _repaired(sources, catalogue)
     size = (options.image_size,) * 2 if isinstance(options.image_size, int) else options.image_size
     cameras: Sequence[Cameras | None] = [None] * len(sources)
     if sources[0].located.cameras:
@@ -62,7 +63,7 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
     readings = []
     for frames in cameras:
         source = sources.pop(0)
-        source = replace(source, steps=acting.without_idle_starts(source, frames, learned["parked"], options.checks))
+        source = replace(source, steps=without_idle_starts(source, frames, learned["parked"], options))
         schema = _schema(source, learned)
         # The source gives up its steps, for their memory.
         steps, source = source.steps, replace(source, steps=source.steps.only())
@@ -70,6 +71,8 @@ def read_sources(given: list[Any], options: LogOptions) -> list[Reading]:
         low, high = (own if asked is None else asked for asked, own in bounds)
         data = to_transitions(steps, (low, high), options, frames)
         del steps
+        if commanded and low is None and high is None:
+            data = acting.within(data, commanded, labels(schema.actions), options.checks)
         if size and data.states.ndim == 4:
             data = replace(data, states=np.stack([resized(image, size) for image in data.states]))
         readings.append(_reading(replace(relabelled(data, function) if function else data, schema=schema), source))
@@ -88,12 +91,23 @@ def _gathered(given: list[Any], options: LogOptions) -> list[Source]:
     sources: list[Source] = []
     for one in given:
         source = gather_steps(open_log(one, options), options, like=sources[0] if sources else None)
+        source = _without_a_false_counter(source, options)
         first = sources[-1].steps["episode"][-1] + 1 if sources else 0
         source = replace(source, steps=in_episodes(source, options.checks, first))
         sources.append(replace(source, steps=outcomes.with_episode_verdicts(source, options)))
     if options.time_axis and all(source.located.leading_axes == 1 for source in sources):
         raise UserError("data.time_axis is for arrays with two leading axes, and these have a row for each step.")
     return sources
+
+
+def _without_a_false_counter(source: Source, options: LogOptions) -> Source:
+    """A column that is only called T may as well be a temperature."""
+    steps, keys = source.steps, source.located.keys
+    is_guess = list(map(simplified, keys.get("steps", []))) == ["t"] and "steps" not in named_by_user(options.columns)
+    if not is_guess or is_counter(steps):
+        return source
+    located = replace(source.located, keys={name: one for name, one in keys.items() if name != "steps"})
+    return replace(source, located=located, steps=steps.only(*steps.fields.keys() - {"steps"}))
 
 
 def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], Catalogue]:
@@ -109,41 +123,30 @@ def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], C
     return sources, catalogue
 
 
-def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], dict[str, Any]]:
-    """Through the checks of values and of time. With them comes what their `Schema` is to note."""
+def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], dict[str, Any], list[list[float]]]:
+    """Through the checks of values and of time. With them come notes for their `Schema`, and some actions' ranges."""
     options, checks = catalogue.options, catalogue.options.checks
+    unsettled = []
     for place, source in enumerate(sources):
         acting.refuse_late_actions(source, options)
         source = replace(source, steps=acting.shifted(source.steps, options))
-        sources[place] = repairs.without_bad_values(source, catalogue)
+        sources[place], leaps = repairs.without_bad_values(source, catalogue)
+        unsettled.append(leaps)
     refuse_mixed(sources, catalogue)
     sources[:], quaternions = rotating.with_consistent_quaternions(sources, catalogue)
     angles, wrapping = rotating.wrapping_angles(sources, catalogue)
-    parked = _parked(sources, checks)
+    parked = parked_entries(sources, checks)
     for place, source in enumerate(sources):
         source = replace(source, steps=with_unmarked_resets(source, wrapping + parked, catalogue))
         acting.refuse_copied_states(source, checks)
         sources[place] = replace(source, steps=outcomes.with_terminals(source, options))
     outcomes.require_some_success(sources, options)
     sources[:], numbers = with_tasks(sources, catalogue)
-    learned = {"angles": angles, "quaternions": quaternions, "parked": parked, "task_numbers": numbers}
-    return sources, learned | {"limited": Check.LIMITS in checks}
-
-
-def _parked(sources: list[Source], checks: Checks) -> list[int]:
-    if Check.PARKED_ENTRIES not in checks or not sources[0].has_vectors("observations"):
-        return []
-    names = labels(sources[0].located.naming["observations"])
-    sides = [
-        (series.values[rows], series.values[rows + 1])
-        for series in (source.steps.series("observations") for source in sources)
-        for rows in [step_rows(series.stretch, len(names))]
-    ]
-    parked = find_parked(*map(np.concatenate, zip(*sides, strict=True))).tolist()
-    if parked:
-        found = f"These entries hardly vary, and are not magnified: {abridged([names[entry] for entry in parked])}."
-        checks.repaired(Check.PARKED_ENTRIES, found)
-    return parked
+    learned: dict[str, Any] = {"angles": angles, "quaternions": quaternions, "parked": parked, "task_numbers": numbers}
+    seen, commanded = (repairs.ranges_without_leaps(sources, unsettled, key) for key in ("observations", "actions"))
+    # With a margin, so that a far value can still be told from any other.
+    learned["clipped"] = [[entry, 2 * low - high, 2 * high - low] for entry, low, high in seen]
+    return sources, learned | {"limited": Check.LIMITS in checks}, commanded
 
 
 def _schema(source: Source, learned: dict[str, Any]) -> Schema:

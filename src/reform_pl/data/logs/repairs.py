@@ -1,6 +1,6 @@
 """Bad values: NaN, dropouts and spikes. Each is filled in from its neighbours, or its step is left out."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,13 +8,12 @@ import numpy as np
 from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.log_checks import MOST_LEFT_OUT, Check
 from reform_pl.data.logs.catalogue import Catalogue
-from reform_pl.data.logs.steps import Series, Source, Steps
+from reform_pl.data.logs.glitches import Cells, is_error_code, judged_leaps
+from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.schema import labels
-from reform_pl.data.statistics import find_targets
-from reform_pl.data.suspects import BRIEF, Runs, find_dropouts, find_spikes, sampled, zero_columns
-from reform_pl.utils.errors import UserError, abridged
+from reform_pl.data.suspects import BRIEF, FAR, NEARLY_ALL, Runs
+from reform_pl.utils.errors import UserError, abridged, setting
 
-Bad = dict[int, np.ndarray]  # For each entry, its bad places in a `Series`.
 # An entry is smooth if its usual step is under this fraction of its spread. Noise has twice that.
 _SMOOTH = 0.2
 _SAMPLE_ROWS = 20_000
@@ -39,22 +38,79 @@ def _flaw(steps: Steps, rows: np.ndarray, catalogue: Catalogue) -> str:
     return f"{cause} That is {catalogue.place(steps, rows[0])}, {entry}."
 
 
-def without_bad_values(source: Source, catalogue: Catalogue) -> Source:
-    """Every value is then finite. Steps that could not be mended are `left_out`."""
-    finders = {Check.MISSING_VALUES: _missing, Check.DROPOUTS: _dropouts, Check.SPIKES: _spikes}
-    for check in filter(catalogue.options.checks.__contains__, finders):
-        steps, found, touched = source.steps, [], np.zeros(len(source.steps), bool)
-        for field in filter(source.has_vectors, VECTORS):
-            series = source.steps.series(field)
-            if bad := dict(finders[check](source, field, series)):
-                found.append(_described(source, field, series, bad, catalogue))
-                touched[series.rows[np.concatenate(list(bad.values()))]] = True
-                source = replace(source, steps=_mended(source.steps, field, series, bad))
-        if check is Check.MISSING_VALUES and len(rows := np.flatnonzero(steps["flawed"])):
-            found, touched[rows] = [_flaw(steps, rows, catalogue)], True
-            source = replace(source, steps=_without_unknown_rewards(source.steps))
-        if found:
-            _report(check, " ".join(found), steps, touched, source.steps.flag("left_out"), catalogue)
+def without_bad_values(source: Source, catalogue: Catalogue) -> tuple[Source, dict[str, Cells]]:
+    """Every value is then finite, and steps that could not be mended are `left_out`.
+
+    With it come, by field, the leaps that nothing bears out or contradicts.
+    """
+    checks = catalogue.options.checks
+    if Check.MISSING_VALUES in checks:
+        missing = {field: _missing(source.steps, field) for field in filter(source.has_vectors, VECTORS)}
+        source = _repaired(Check.MISSING_VALUES, source, missing, catalogue)
+    if Check.DROPOUTS not in checks and Check.SPIKES not in checks:
+        return source, {}
+    leaps, steps = judged_leaps(source), source.steps
+
+    def of(check: Check, field: str, cells: Cells) -> Cells:
+        kept = {e: rows[(steps[field][rows, e] == 0) == (check is Check.DROPOUTS)] for e, rows in cells.items()}
+        return {entry: rows for entry, rows in kept.items() if len(rows) and check in checks}
+
+    if "actions" in leaps:
+        _refuse_error_codes(source, of(Check.SPIKES, "actions", leaps["actions"].unsettled), catalogue)
+    for check in (Check.DROPOUTS, Check.SPIKES):
+        wrong = {field: of(check, field, one.contradicted) for field, one in leaps.items()}
+        source = _repaired(check, source, wrong, catalogue)
+    return source, {field: one.unsettled for field, one in leaps.items() if Check.SPIKES in checks}
+
+
+def ranges_without_leaps(sources: list[Source], unsettled: list[dict[str, Cells]], field: str) -> list[list[float]]:
+    """Each entry whose range a few far values would set, and its range without them. They stay in the data.
+
+    A command that recurs, or that anything responds to, may be the whole task, and is never among them.
+    """
+    found = []
+    for entry in sorted({entry for cells in unsettled for entry in cells.get(field, ())}):
+        columns = [source.steps[field][:, entry] for source in sources]
+        kept = [source.steps.given(field) for source in sources]
+        whole = np.concatenate([column[rows] for column, rows in zip(columns, kept, strict=True)])
+        for rows, cells in zip(kept, unsettled, strict=True):
+            rows[cells.get(field, {}).get(entry, [])] = False
+        rest = np.concatenate([column[rows] for column, rows in zip(columns, kept, strict=True)])
+        low, high, recurs = (
+            float(rest.min()),
+            float(rest.max()),
+            len(whole) - len(rest) > math.ceil((1 - NEARLY_ALL) * len(whole)),
+        )
+        if 0 < FAR * (high - low) < np.ptp(whole) and not (field == "actions" and recurs):
+            found.append([entry, low, high])
+    return found
+
+
+def _refuse_error_codes(source: Source, unsettled: Cells, catalogue: Catalogue) -> None:
+    """As a command, one would set the policy's limits."""
+    for entry, rows in unsettled.items():
+        values = source.steps["actions"][rows, entry]
+        if codes := [value for value in np.unique(values).tolist() if is_error_code(value)]:
+            found = _described(source, "actions", {entry: rows[values == codes[0]]}, catalogue)
+            given = [f"{code:.10g}".replace("e+", "e") for code in (*(catalogue.options.error_codes or ()), *codes)]
+            raise catalogue.options.checks.refusal(
+                Check.SPIKES,
+                f"{found} That looks like an error code, and nothing in the log responds to it.",
+                f"To treat it as a missing value: {setting('data.error_codes', given)}",
+            )
+
+
+def _repaired(check: Check, source: Source, bad: dict[str, Cells], catalogue: Catalogue) -> Source:
+    steps, found, touched = source.steps, [], np.zeros(len(source.steps), bool)
+    for field in filter(bad.get, bad):
+        found.append(_described(replace(source, steps=steps), field, bad[field], catalogue))
+        touched[np.concatenate(list(bad[field].values()))] = True
+        source = replace(source, steps=_mended(source.steps, field, bad[field]))
+    if check is Check.MISSING_VALUES and len(rows := np.flatnonzero(steps["flawed"])):
+        found, touched[rows] = [_flaw(steps, rows, catalogue)], True
+        source = replace(source, steps=_without_unknown_rewards(source.steps))
+    if found:
+        _report(check, " ".join(found), steps, touched, source.steps.flag("left_out"), catalogue)
     return source
 
 
@@ -74,42 +130,29 @@ def _report(
 _WITHOUT_THE_ENTRY = "Name the columns to use without that one in data.columns."
 
 
-def _missing(source: Source, field: str, series: Series) -> Iterator[tuple[int, np.ndarray]]:
-    rows = np.flatnonzero(source.steps["flawed"][series.rows])
-    is_missing = np.isnan(series.values[rows])
-    return ((int(entry), rows[is_missing[:, entry]]) for entry in np.flatnonzero(is_missing.any(0)))
+def _missing(steps: Steps, field: str) -> Cells:
+    rows = np.flatnonzero(steps["flawed"] & steps.given(field))
+    is_missing = np.isnan(steps[field][rows])
+    return {int(entry): rows[is_missing[:, entry]] for entry in np.flatnonzero(is_missing.any(0))}
 
 
-def _dropouts(source: Source, field: str, series: Series) -> Iterator[tuple[int, np.ndarray]]:
-    if not len(columns := zero_columns(series.values)):
-        return iter(())
-    are_positions = np.full(series.values.shape[1], field != "actions")
-    if field == "actions" and source.has_vectors("observations"):
-        states = source.steps["observations"]
-        rows = sampled(np.flatnonzero(series.values[:, columns].all(1)), states.shape[1] + len(are_positions))
-        targets = find_targets(series.values[rows], states[series.rows[rows]]) if len(rows) else []
-        are_positions[[int(entry) for entry, *_ in targets]] = True
-    return find_dropouts(series.values, series.stretch, columns, are_positions)
-
-
-def _spikes(source: Source, field: str, series: Series) -> Iterator[tuple[int, np.ndarray]]:
-    return find_spikes(series.values, series.stretch)
-
-
-def _described(source: Source, field: str, series: Series, bad: Bad, catalogue: Catalogue) -> str:
+def _described(source: Source, field: str, bad: Cells, catalogue: Catalogue) -> str:
     names = labels(source.located.naming[field.removeprefix("next_")])
     entry, *others = sorted(bad, key=lambda entry: bad[entry][0])
-    place = catalogue.place(source.steps, series.rows[bad[entry][0]])
     more = f", and {abridged([names[other] for other in others])} have some too" if others else ""
-    name = "The next " * field.startswith("next") + names[entry]
-    return f"{name} is {series.values[bad[entry][0], entry]:g} at {place}{more}."
+    name, row = "The next " * field.startswith("next") + names[entry], bad[entry][0]
+    return f"{name} is {source.steps[field][row, entry]:g} at {catalogue.place(source.steps, row)}{more}."
 
 
-def _mended(steps: Steps, field: str, series: Series, bad: Bad) -> Steps:
-    values, lost = steps[field].copy(), np.zeros(len(steps), bool)
+def _mended(steps: Steps, field: str, bad: Cells) -> Steps:
+    values, lost, series = steps[field].copy(), np.zeros(len(steps), bool), steps.series(field)
     following = steps["next_observations"].copy() if field == "observations" and "next_observations" in steps else None
-    for entry, places in bad.items():
-        rows = series.rows[places]
+    for entry, rows in bad.items():
+        is_given = steps.given(field)[rows]  # Another field's repair may have left a row out.
+        values[rows, entry], rows = 0, rows[is_given]
+        if not len(rows):
+            continue
+        places = np.searchsorted(series.rows, rows)
         values[rows, entry], is_known = _filled(series.values[:, entry], places, series.stretch)
         lost[rows[~is_known]] = True
         if following is not None:  # The row before has the same bad value as its next.

@@ -10,6 +10,7 @@ import numpy as np
 from reform_pl.data.angles import Angle
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
+from reform_pl.data.logs.evidence import ordinary_rows, responds
 from reform_pl.data.logs.steps import Source
 from reform_pl.data.schema import labels
 from reform_pl.data.suspects import FEWEST_ROWS, sampled
@@ -19,11 +20,11 @@ _TURNS = ((-math.pi, math.tau), (0.0, math.tau), (-180.0, 360.0), (0.0, 360.0))
 _SLACK = 2e-3  # Of a turn.
 _FASTEST = 1 / 8  # Of a turn, in one step.
 _UNIT = 0.02  # How far the squared length of a logged quaternion may be from 1.
-_QUATERNION = re.compile(r"quat|orient|rot|(\b|_)q_?[xyzw](\b|_)", re.IGNORECASE)
+_QUATERNION = re.compile(r"quat|orient|(\b|_)(q|rot|rotation)[_.]?[xyzw](\b|_)", re.IGNORECASE)
+_ANGLE = re.compile(r"angle|roll|pitch|yaw|theta|heading|azimuth|euler|(\b|_)(rad|deg)(\b|_)", re.IGNORECASE)
 ByField = dict[str, list[list[float]]]  # As `Schema` has them.
 _FIELDS = ("actions", "observations")
 _ROOM_FOR_A_CUT = 0.02  # Of a turn.
-_APART = 0.05  # Quaternions of either sign are two groups if none is nearer than this to a half turn from their mean.
 
 
 def find_wraps(values: np.ndarray, stretch: np.ndarray) -> Iterator[tuple[Angle, np.ndarray]]:
@@ -60,12 +61,21 @@ def find_quaternions(sample: np.ndarray, names: Sequence[str]) -> list[int]:
     for first in sorted(np.flatnonzero(errors < _UNIT).tolist(), key=errors.__getitem__):
         # Three small numbers beside a gripper's ±1 have almost unit length too, but add nothing to it.
         fractions = np.sort(squares[:, first].mean(0))
-        is_named = all(map(_QUATERNION.search, names[first : first + 4]))
+        is_named = _is_named(names, first)
         take_part = fractions[2 if is_named else 0] > 10 * errors[first] + 1e-9
         are_whole = np.isin(squares[:, first], (0, 1)).all()
-        if take_part and not are_whole and all(abs(first - other) >= 4 for other in found):
+        # Four throttles near a half have it as well, but only as long as they stay there. A rotation keeps it.
+        four = sample[:, first : first + 4]
+        is_kept = take_part and (
+            is_named or 10 * np.linalg.norm(four, axis=1).std() < (four @ usual_rotation(four)).std()
+        )
+        if is_kept and not are_whole and all(abs(first - other) >= 4 for other in found):
             found.append(first)
     return sorted(found)
+
+
+def _is_named(names: Sequence[str], first: int) -> bool:
+    return all(map(_QUATERNION.search, names[first : first + 4]))
 
 
 def usual_rotation(quaternions: np.ndarray) -> np.ndarray:
@@ -82,21 +92,42 @@ def continuous_signs(quaternions: np.ndarray, stretch: np.ndarray, usual: np.nda
     return np.where(np.bincount(stretch, signs * (quaternions @ usual))[stretch] < 0, -signs, signs)
 
 
+def _wraps_in(source: Source) -> dict[str, list[tuple[Angle, np.ndarray]]]:
+    """By field, as `find_wraps` has them. A whole turn changes nothing, so nothing else may respond to it."""
+    steps, found = source.steps, {}
+    for field in filter(source.has_vectors, _FIELDS):
+        values, rows, stretch = steps.series(field)
+        found[field] = [(angle, rows[places]) for angle, places in find_wraps(values, stretch)]
+    hidden = {key: np.isin(range(steps[key].shape[1]), [one.entry for one, _ in found[key]]) for key in found}
+
+    def is_angle(field: str, angle: Angle, rows: np.ndarray) -> bool:
+        sides = steps[field][[rows - 1, rows], angle.entry]
+        # A switch goes to exactly the end of its range, where a turning thing lands only by chance.
+        lands = np.isin(sides, np.array([angle.lowest, angle.lowest + angle.turn], np.float32)).any(0).mean() > 0.5
+        if lands and not _ANGLE.search(labels(source.located.naming[field])[angle.entry]):
+            return False
+        return bool(responds(source, sampled(rows, 1), hidden, ordinary_rows(steps, rows)).mean() <= 0.5)
+
+    return {field: [one for one in wraps if is_angle(field, *one)] for field, wraps in found.items()}
+
+
 def wrapping_angles(sources: list[Source], catalogue: Catalogue) -> tuple[ByField, list[int]]:
     """Those whose cut is to be moved, and every entry of the observation that wraps."""
     checks, moved, named, wrapping = catalogue.options.checks, ByField(), [], []
+    all_wraps = list(map(_wraps_in, sources))
     for field in filter(sources[0].has_vectors, _FIELDS):
-        all_series, found = [source.steps.series(field) for source in sources], dict[int, tuple[Angle, str]]()
-        names = labels(sources[0].located.naming[field])
-        for source, (values, rows, stretch) in zip(sources, all_series, strict=True):
-            for angle, places in find_wraps(values, stretch):
-                before, after = values[places[0] - 1 : places[0] + 1, angle.entry]
-                where = catalogue.place(source.steps, rows[places[0]])
+        found, names = dict[int, tuple[Angle, str]](), labels(sources[0].located.naming[field])
+        for source, by_field in zip(sources, all_wraps, strict=True):
+            for angle, rows in by_field[field]:
+                before, after = source.steps[field][rows[0] - 1 : rows[0] + 1, angle.entry]
+                where = catalogue.place(source.steps, rows[0])
                 wraps = f"{names[angle.entry]} wraps from {before:.4g} to {after:.4g} at {where}"
                 found.setdefault(angle.entry, (angle, wraps))
         wrapping += list(found) if field == "observations" else []
         for entry, (angle, wraps) in sorted(found.items()) if Check.ANGLES in checks else ():
-            angle, room = with_cut(angle, np.concatenate([series.values[:, entry] for series in all_series]))
+            angle, room = with_cut(
+                angle, np.concatenate([one.steps[field][one.steps.given(field), entry] for one in sources])
+            )
             if room >= _ROOM_FOR_A_CUT:
                 moved.setdefault(field, []).append(list(angle))
                 named.append(wraps)
@@ -118,12 +149,12 @@ def with_consistent_quaternions(sources: list[Source], catalogue: Catalogue) -> 
             part = slice(first, first + 4)
             usual = usual_rotation(sample[:, part])
             signs = [continuous_signs(one.values[:, part], one.stretch, usual) for one in all_series]
-            flips = sum(
-                np.count_nonzero(np.diff(sign) * (np.diff(one.stretch) == 0))
-                for sign, one in zip(signs, all_series, strict=True)
-            )
-            if field == "observations" and not flips and abs(sample[:, part] @ usual).min() < _APART:
-                continue  # It turns smoothly through both signs, which the side of `usual` would break.
+            flips = sum(map(_changes_within, signs, (one.stretch for one in all_series)))
+            if field == "observations" and not flips:
+                sides = [np.sign(one.values[:, part] @ usual) for one in all_series]
+                turns_through = any(map(_changes_within, sides, (one.stretch for one in all_series)))
+                if turns_through or not _is_named(names, first):  # Nothing shows that its sign means nothing.
+                    continue
             noted.setdefault(field, []).append([first, *usual.tolist()])
             changed = [_signed(source, field, part, sign, usual) for source, sign in zip(sources, signs, strict=True)]
             if any(new is not old for new, old in zip(changed, sources, strict=True)):
@@ -132,6 +163,10 @@ def with_consistent_quaternions(sources: list[Source], catalogue: Catalogue) -> 
     if turned:
         checks.repaired(Check.QUATERNIONS, f"Quaternions change sign, and are made consistent: {abridged(turned, 3)}.")
     return sources, noted
+
+
+def _changes_within(signs: np.ndarray, stretch: np.ndarray) -> int:
+    return int(np.count_nonzero(np.diff(signs) * (np.diff(stretch) == 0)))
 
 
 def _signed(source: Source, field: str, part: slice, signs: np.ndarray, usual: np.ndarray) -> Source:

@@ -74,9 +74,13 @@ class Steps:
         marked = {"left_out": self.flag("left_out") | rows, "gaps": self["gaps"] | rows | np.roll(rows, -1)}
         return replace(self, fields=self.fields | marked)
 
+    def given(self, field: str) -> np.ndarray:
+        """[rows]: those that have a vector of this field, and are not left out."""
+        has = True if field == "observations" else self["acted"] & (self["followed"] | (field == "actions"))
+        return ~self.flag("left_out") & has
+
     def series(self, field: str) -> Series:
-        breaks, given = self["ends"] | self["gaps"], ~self.flag("left_out")
-        given &= True if field == "observations" else self["acted"] & (self["followed"] | (field == "actions"))
+        breaks, given = self["ends"] | self["gaps"], self.given(field)
         stretch = np.cumsum(np.roll(breaks, 1) | ~given, dtype=np.int32)
         if given.all():
             return Series(self[field], row_numbers(len(self)), stretch)
@@ -185,6 +189,10 @@ def _concatenated(arrays: list[np.ndarray]) -> np.ndarray:
 def _read_piece(piece: Arrays, located: Located, options: LogOptions, flaws: Flaws) -> Fields:
     axes, time_axis = located.leading_axes, options.time_axis
     fields = {name: _read_field(piece, name, keys, axes, options.checks) for name, keys in located.keys.items() if keys}
+    for name in fields.keys() & {*VECTORS, "rewards"} if options.error_codes else ():
+        if (values := fields[name]).dtype.kind in "fiu" and values.ndim <= axes + 1:
+            is_code = np.isin(values.astype(np.float32), np.array(options.error_codes, np.float32))
+            fields[name] = np.where(is_code, np.nan, values)
     if "times" in fields and (seconds := as_seconds(fields.pop("times"), located.keys["times"][0])) is not None:
         fields["times"] = seconds
     for name in fields.keys() & set(VERDICTS):
