@@ -5,6 +5,9 @@ defaults:
 
 hydra:
   output_subdir: null
+  callbacks:
+    hide_secrets:
+      _target_: reform_pl.runs.secrets.HideSecrets
   run:
     dir: .
   sweep:

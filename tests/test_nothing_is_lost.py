@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support import QUICK, command, flat_log, refusal, result_of, succeeds
 
 
@@ -79,3 +80,10 @@ def test_an_evaluation_that_failed_keeps_the_result_and_is_made_again(train, tmp
     assert result_of(tmp_path / "run") == before
     succeeds(*train, "eval.episodes=1")
     assert result_of(tmp_path / "run")["eval"]["episodes"] == 1
+
+
+def test_inspect_spares_a_figure_that_the_user_drew(train, tmp_path):
+    Figure().savefig("mine.png")
+    before = (tmp_path / "mine.png").read_bytes()
+    assert "would be lost" in refusal("inspect", "data.path=log.npz", "out=mine.png")
+    assert (tmp_path / "mine.png").read_bytes() == before

@@ -1,7 +1,10 @@
 """Agents as a researcher might write them, outside the package."""
 
+import os
+
 import torch
 from lightning import Callback
+from lightning.pytorch.loggers.logger import DummyLogger
 from torch import nn
 
 from reform_pl.agents import BC, Losses, ReFORM
@@ -99,3 +102,39 @@ class Counting(Callback):
 
     def load_state_dict(self, state):
         self.state = state
+
+
+class Stumbling(BC):
+    class Options(BC.Options):
+        every: int = 1
+
+    def losses(self, batch, draws):
+        total, terms, statistics = super().losses(batch, draws)
+        return Losses(total / (draws["step"] % self.options.every != 1), terms, statistics)
+
+
+TOLD = []
+
+
+def _fail_in(stage, key):
+    if os.environ.get("FAIL_IN") == stage:
+        raise RuntimeError(f"{key} was not accepted")
+
+
+class Notifying(Callback):
+    def __init__(self, token=None, address=None):
+        self.key = token or address
+        TOLD.append(self.key)
+        _fail_in("making", self.key)
+
+    def on_train_start(self, *_):
+        _fail_in("training", self.key)
+
+
+class NotifyingLogger(DummyLogger):
+    def __init__(self, token):
+        super().__init__()
+        self.key = Notifying(token).key
+
+    def log_hyperparams(self, *_):
+        _fail_in("training", self.key)

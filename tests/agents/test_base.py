@@ -3,11 +3,13 @@ import copy
 import numpy as np
 import pytest
 import torch
+from lightning import seed_everything
 from lightning.pytorch.callbacks import LambdaCallback
 from support import assert_identical, plain_trainer, random_transitions
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy
 from reform_pl.agents import BC, Agent, ReFORM, compiling
+from reform_pl.agents.optimizer import FlatAdam, parameter_groups
 
 SMALL = {"hidden_dims": (8, 8), "flow_steps": 2, "compile": False}
 
@@ -129,3 +131,35 @@ def test_a_bad_option_is_named():
         ReFORM((3,), 2, lr=-1)
     with pytest.raises(UserError, match="learning_rate is not a setting"):
         ReFORM((3,), 2, learning_rate=1)
+
+
+def test_seed_everything_decides_weights_and_batches_unless_a_seed_is_given(monkeypatch):
+    monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # So that both are put back.
+    monkeypatch.setenv("PL_SEED_WORKERS", "0")
+    data = random_transitions()
+
+    def trained(everything, agent=None, batches=None):
+        seed_everything(everything, verbose=False)
+        agent = BC.from_data(data, hidden_dims=(4,), compile=False, **({} if agent is None else {"seed": agent}))
+        plain_trainer(2).fit(agent, TransitionsDataModule(data, batch_size=4, seed=batches))
+        return torch.nn.utils.parameters_to_vector(agent.parameters())
+
+    assert trained(1).equal(trained(1)) and trained(1).equal(trained(2, agent=1, batches=1))
+    assert trained(1).equal(trained(2, agent=1))
+    assert not trained(1).equal(trained(2)) and not trained(1).equal(trained(1, batches=2))
+
+
+@pytest.mark.parametrize("on_kernel", [False, True])
+def test_a_network_that_is_frozen_in_training_stays_still(on_kernel):
+    data, kept = random_transitions(), {}
+    agent = ReFORM.from_data(data, hidden_dims=(4,), flow_steps=2, compile=False)
+    agent.configure_optimizers = lambda: FlatAdam(parameter_groups(agent, 1e-2, None, ()), 10, fused=on_kernel)
+
+    def freeze(trainer, *_):
+        agent.bc_flow.requires_grad_(not 3 <= trainer.global_step < 6)
+        kept[trainer.global_step] = [copy.deepcopy(one.state_dict()) for one in (agent.bc_flow, agent.critic)]
+
+    plain_trainer(8, callbacks=LambdaCallback(on_train_batch_start=freeze)).fit(agent, TransitionsDataModule(data))
+    assert_identical(kept[3][0], kept[6][0])
+    for before, after in ((kept[3][1], kept[6][1]), (kept[6][0], kept[7][0])):
+        assert not any(before[name].equal(after[name]) for name in before if "weight" in name)

@@ -10,6 +10,7 @@ import torch
 from support import (
     ALGOS,
     QUICK,
+    ROOT,
     agent_for,
     assert_identical,
     checkpoint_of,
@@ -158,3 +159,10 @@ def test_ogbenchs_five_goals_come_in_turn(cube_file, tmp_path):
     infos = rollouts.pool.envs.get_attr("task_infos")[0]
     wanted = np.array([infos[number % 5]["goal_xyzs"][0] for number in range(6)])
     np.testing.assert_allclose(starts[:, 28 + 19 : 28 + 22] / 10 + [0.425, 0, 0], wanted, atol=2e-3)
+
+
+@pytest.mark.parametrize("size", [1e10, 1e30, 3e38])
+def test_any_finite_goal_gets_a_finite_action(run, size):
+    for policy in (load_policy(run), load_policy(ROOT / "tests" / "stored" / "v2-goals" / "goals.ckpt")):
+        (entries,) = policy.agent.preprocessor.observation_shape
+        assert np.isfinite(policy.act(np.zeros(entries), goal=size * (-1.0) ** np.arange(entries))).all()

@@ -238,3 +238,13 @@ def test_collected_data_in_the_official_cache_is_still_called_collected(cube_fil
     shutil.copy(cube_file, tmp_path)
     succeeds("train", *QUICK, "data.source=official", f"data.dir={tmp_path}", f"run_dir={run}")
     assert result_of(run)["data"]["source"] == "collected"
+
+
+def test_a_file_that_only_lies_in_the_official_cache_is_not_called_official(cube_file, run, tmp_path):
+    with np.load(cube_file) as file:
+        np.savez(tmp_path / cube_file.name, **{key: file[key] for key in file if file[key].ndim})
+    given = ["train", *QUICK, f"data.dir={tmp_path}", f"run_dir={run}"]
+    assert "has not the size of the published" in refusal(*given, "data.source=official")
+    for steps in (4, 6):
+        assert "not official" in succeeds(*given, f"steps={steps}").err
+        assert result_of(run)["data"]["source"] == "file"

@@ -79,6 +79,15 @@ def test_the_server_takes_it_as_the_prompt(run):
         session.answer({"observation": np.zeros(2)})
 
 
+def test_a_policy_of_one_task_takes_its_own_prompt_and_no_other(given, tmp_path):
+    succeeds(*given, f"data.task={NAMES[0]}", f"run_dir={tmp_path}")
+    session = Session(SafePolicy(load_policy(tmp_path)), 0, 5, None)
+    for prompt in (NAMES[0], "", None):
+        assert session.answer({"observation": np.zeros(2), "prompt": prompt})["actions"].shape == (1, 2)
+    with pytest.raises(UserError, match=f"learned one task, '{NAMES[0]}'"):
+        session.answer({"observation": np.zeros(2), "prompt": NAMES[1]})
+
+
 def test_an_export_takes_it_after_the_state(run, tmp_path):
     succeeds("export", f"run={run}", f"out={tmp_path}/policy.onnx")
     graph, policy = onnxruntime.InferenceSession(tmp_path / "policy.onnx"), load_policy(run)

@@ -78,11 +78,16 @@ class Compiled:
     def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor, Tensors]:
         if self._ready is None:
             self._ready = self._compiled(batch, draws)
-        if self._cuda_graphs:
-            torch.compiler.cudagraph_mark_step_begin()
-        return self._ready(batch, draws)
+        if not self._cuda_graphs:
+            return self._ready(batch, draws)
+        torch.compiler.cudagraph_mark_step_begin()
+        total, scalars = self._ready(batch, draws)
+        # The next replay writes over a graph's outputs, and callbacks keep theirs.
+        return total, dict(zip(scalars, torch.stack([one.float() for one in scalars.values()]), strict=True))
 
     def _compiled(self, batch: Batch, draws: Tensors) -> Objective:
+        if self._cuda_graphs:  # An earlier agent's graphs hand on its weights, if ours lie where those did.
+            torch.compiler.reset()
         if not (compiled := compile_whole(self._eager, self._cuda_graphs)):
             return self._eager
         kept = [buffer.clone() for buffer in self._buffers]

@@ -41,6 +41,7 @@ class FlatAdam(torch.optim.Adam):
         """If `fused`, the CPU kernel takes the step where it can."""
         self.max_grad_norm = max_grad_norm or math.inf
         self.weights = [weight for group in groups for weight in group.weights]
+        self._groups = [number for number, group in enumerate(groups) for _ in group.weights]
         self._views: list[Tensor] = []
         flats = [self._flatten(group.weights) for group in groups]
         self.clipped_alone = [group.clipped_alone for group in groups]
@@ -64,13 +65,27 @@ class FlatAdam(torch.optim.Adam):
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
+        still = self._without_a_gradient()
+        kept = [tensor.clone() for tensor in still]
         if self._kernel and not any(group["weight_decay"] for group in self.param_groups):
             states, found = list(map(self.state_of, self.param_groups)), [weight.grad for weight in self.weights]
             self.gradient_norm, skipped = self._kernel.step(self.param_groups, states, found, self.max_grad_norm)
         else:
             skipped = self._step_with_torch()
+        for tensor, before in zip(still, kept, strict=True):
+            tensor.copy_(before)
         torch.addcmul(skipped, skipped, self.skipped_in_a_row, out=self.skipped_in_a_row)
         return loss
+
+    def _without_a_gradient(self) -> list[Tensor]:
+        """Those weights and their moments, which a step is to leave as they are, as torch's Adam does."""
+        found = []
+        for weight, number in zip(self.weights, self._groups, strict=True):
+            if weight.grad is None:
+                group, start = self.param_groups[number], int(weight.storage_offset())
+                flats = (*group["params"], *map(self.state_of(group).__getitem__, ("exp_avg", "exp_avg_sq")))
+                found += [flat[start : start + weight.numel()] for flat in flats]
+        return found
 
     def _step_with_torch(self) -> Tensor:
         """Returns 1 if the gradients are not finite, and else 0. Nothing is read back from the device."""

@@ -2,12 +2,16 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from reform_pl.models import Flow
 from reform_pl.models.preprocessor import PreprocessorOptions
-from reform_pl.utils.validation import Fraction, NonNegative, Positive, Repeats, Sizes
+from reform_pl.utils.seeding import global_seed
+from reform_pl.utils.validation import Count, Fraction, NonNegative, Positive, Repeats, Sizes
 
 
 class AgentOptions(PreprocessorOptions):
+    seed: Count = Field(default_factory=global_seed)
     hidden_dims: Sizes = (512, 512, 512, 512)
     flow_steps: Repeats = 10
     flow_predicts: Literal["velocity", "action"] = "velocity"

@@ -50,6 +50,14 @@ def learning_rates(optimizer: Optimizer) -> dict[str, float]:
     return {"lr": rates[0]} if len(rates) == 1 else {f"lr/group{n}": rate for n, rate in enumerate(rates)}
 
 
+def updates_skipped(optimizer: Optimizer, updates: int) -> int:
+    """Of a run's `updates` so far, as not finite. The count is part of the optimiser's state, and so is resumed."""
+    group = optimizer.param_groups[0]
+    if isinstance(optimizer, FlatAdam):
+        return updates - int(optimizer.state_of(group)["step"])
+    return group.get("skipped_updates", 0)
+
+
 class Stepper:
     """For the optimiser and the schedulers that the agent's `configure_optimizers` gave its Trainer."""
 
@@ -96,6 +104,8 @@ class Stepper:
         self._skipped = 0 if total.isfinite() else self._skipped + 1
         if self._skipped:
             self.zero_grad()
+            group = self.optimizer.param_groups[0]
+            group["skipped_updates"] = group.get("skipped_updates", 0) + 1
         for weights, norm in norms.items():
             nn.utils.clip_grads_with_norm_(list(weights), self._most, norm)
         return total

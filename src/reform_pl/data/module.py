@@ -14,6 +14,7 @@ from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.utils.ceilings import BATCH_SIZE
 from reform_pl.utils.errors import UserError
+from reform_pl.utils.seeding import global_seed
 from reform_pl.utils.streams import StepStream
 
 _VALIDATION_BATCHES = 8
@@ -50,7 +51,12 @@ class TransitionsDataModule(LightningDataModule):
     """
 
     def __init__(
-        self, train: Transitions, validation: Transitions | None = None, *, batch_size: int = 256, seed: int = 0
+        self,
+        train: Transitions,
+        validation: Transitions | None = None,
+        *,
+        batch_size: int = 256,
+        seed: int | None = None,
     ) -> None:
         super().__init__()
         if not 1 <= batch_size <= BATCH_SIZE:
@@ -60,8 +66,16 @@ class TransitionsDataModule(LightningDataModule):
         if validation is None:  # Lightning would warn about the empty loader.
             warnings.filterwarnings("ignore", message="Total length of `_Fixed` across ranks is zero")
         self.batch_size = batch_size
-        self.seed = seed
+        self._seed = seed
         self.agent: Any = None  # The agent that the batches are for, where no Trainer says so.
+
+    @property
+    def seed(self) -> int:
+        """Unless one was given, the agent's."""
+        if self._seed is not None:
+            return self._seed
+        options = getattr(self._agent, "options", None)
+        return options.seed if options else global_seed()
 
     @property
     def device(self) -> torch.device:

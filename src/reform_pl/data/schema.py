@@ -1,6 +1,8 @@
 """What a log calls the entries of its observations and actions. Checkpoints keep it."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from reform_pl.utils.errors import printable
 
@@ -24,7 +26,7 @@ class Schema:
     clipped: list[list[float]] = field(default_factory=list)
     frame_sizes: dict[str, list[int]] = field(default_factory=dict)  # Each camera's height and width in the log.
     limited: bool = False  # Whether `Policy` and exports keep to the limits of the log's actions.
-    task_numbers: dict[str, str] = field(default_factory=dict)
+    task_numbers: dict[str, str] = field(default_factory=dict)  # The name of each, even if there is only one.
 
     @property
     def tasks(self) -> list[str]:
@@ -34,6 +36,26 @@ class Schema:
     def sensed(self) -> Naming:
         """The columns of the state that a robot or an environment gives."""
         return {column: names for column, names in self.observations.items() if column != TASK}
+
+    def changes_since(self, earlier: "Schema", by_the_same_rules: bool) -> list[str]:
+        """The fields that differ. Where the rules of reading differ, only what the file says is compared."""
+        ours, theirs = asdict(self), asdict(earlier)
+        if self.rate and earlier.rate and math.isclose(self.rate, earlier.rate, rel_tol=0.01):
+            ours["rate"] = earlier.rate
+        ours["others"] = earlier.others  # Nothing is learned from them.
+        keys = list(ours) if by_the_same_rules else filter(theirs.get, ("observations", "actions", "rate"))
+        return [key for key in keys if not _alike(ours[key], theirs[key])]
+
+
+def _alike(one: Any, other: Any) -> bool:
+    """In the same order too, and to within what another processor may round."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return _alike(list(one.items()), list(other.items()))
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(_alike, one, other))
+    return (
+        math.isclose(one, other, abs_tol=1e-6) if isinstance(one, float) and isinstance(other, float) else one == other
+    )
 
 
 def labels(naming: Naming) -> list[str]:

@@ -20,7 +20,7 @@ from reform_pl.deploy.observations import Observer
 from reform_pl.models import Preprocessor, in_eval_mode, on_kernel
 from reform_pl.runs.folder import agent_from, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError, printable
 
 Observation = ArrayLike | Mapping[str, Any]
 
@@ -64,6 +64,8 @@ class Policy:
         like = self.agent.preprocessor.action_low
         with torch.inference_mode(), on_kernel(), in_eval_mode(self.agent):
             actions = self.agent(inputs.to(like), drawn.to(like)).float().numpy(force=True)
+        if not np.isfinite(actions).all():
+            raise UserError("The policy has no finite action for this input, which is far from all that its log has.")
         if self.limits:
             actions = limited(self.agent.preprocessor, self.limits, observations.numpy(), actions)
         return actions[0] if single else actions
@@ -89,12 +91,19 @@ class Policy:
         """Those that it can be told to do, if its log has several."""
         return self.observer.tasks.names if self.observer.tasks else []
 
+    @property
+    def only_task(self) -> list[str]:
+        """What its log calls its task, in words and by number, if it has one task and names that."""
+        numbers = schema.task_numbers if (schema := self.agent.preprocessor.schema) and not self.tasks else {}
+        return [*numbers.values(), *numbers]
+
     def told(self, observation: Observation, task: str | int | None) -> torch.Tensor:
         """`prepared`, with its task in it."""
         if self.observer.tasks:
             return torch.from_numpy(self.observer.tasks.told(self.prepared(observation).numpy(), task))
-        if task is not None:
-            raise UserError("This policy learned one task, and would ignore the one that it is told.")
+        if task is not None and str(task) not in (names := self.only_task):
+            learned = f"one task, {names[0]!r}," if names else "one task,"
+            raise UserError(printable(f"This policy learned {learned} and would ignore the one that it is told."))
         return self.prepared(observation)
 
     def _with_goal(self, observations: torch.Tensor, goal: Observation | None) -> torch.Tensor:

@@ -1,8 +1,10 @@
 """What training needs from a benchmark."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -13,7 +15,10 @@ from reform_pl.data.logs.rewards import by_reward_key
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator, Spaces
+from reform_pl.storage.download import was_downloaded
 from reform_pl.utils.errors import UserError, abridged
+
+log = logging.getLogger(__name__)
 
 Origin = Literal["official", "collected", "file"]
 # What a run has noted of its data: `data` in result.json.
@@ -103,6 +108,16 @@ class Suite(ABC):
         fraction = self.validation_share if data.validation_share is None else data.validation_share
         training, held_out = dataset.transitions.split(fraction)
         return training, held_out or dataset.validation
+
+    def _origin_in_the_cache(self, path: Path, has_published_size: bool, data: DataSettings) -> Origin:
+        """Of a file that lies where the official one belongs."""
+        if has_published_size or was_downloaded(path):
+            return "official"
+        cause = f"{path} was not downloaded here, and has not the size of the published dataset."
+        if data.source == "official":
+            raise UserError(f"{cause} Move it away to download that, or name it in data.path.")
+        log.warning("%s Results call it a file, and not official.", cause)
+        return "file"
 
     def _simulator(self, suite: str, env_id: str) -> Simulator:
         goals = self.goals if self.task == "goals" else 0

@@ -24,12 +24,13 @@ log = logging.getLogger(__name__)
 
 _STEPS_SHOWN, _COLUMNS_SHOWN, _FRAMES_SHOWN, _MOST_ENTRIES, _POINTS, _MOST_MARKS = 1000, 6, 6, 48, 1500, 300
 _WIDTH, _ACROSS = 12, 3
+_SIGNATURE = "reform_pl.inspect"
 Marks = dict[str, np.ndarray]  # The steps of each kind of suspicious place.
 
 
 def inspect_log(settings: InspectSettings) -> None:
     out = settings.out if settings.out.suffix == ".png" else settings.out / "inspect.png"
-    require_replaceable(out, lambda path: b"Matplotlib" in path.read_bytes()[:200])
+    require_replaceable(out, lambda path: _SIGNATURE.encode() in path.read_bytes()[:200])
     reading = read_own_log(settings.data)
     write_bytes(out, picture(reading.transitions))
     log.info("%s\n%s\nPlot: %s", describe(reading), advice(reading.transitions), out)
@@ -70,7 +71,7 @@ def picture(data: Transitions) -> bytes:
         bottom.suptitle("Each action through the whole log, and any entry of the observation that leaps or wraps")
         for number, (title, values, marks) in enumerate(entries, start=1):
             _draw_entry(bottom.add_subplot(-(-len(entries) // _ACROSS), _ACROSS, number), title, values, marks)
-        return png(figure)
+        return png(figure, _SIGNATURE)
 
 
 def _draw_episodes(figure: SubFigure, data: Transitions) -> None:

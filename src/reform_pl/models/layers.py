@@ -8,6 +8,7 @@ from torch.nn import functional
 
 _GELU_LINEAR = 2 * math.sqrt(2 / math.pi)
 _GELU_CUBIC = 0.044715 * _GELU_LINEAR
+_NARROW = 8  # A tensor core's tile.
 
 
 def gelu(x: Tensor) -> Tensor:
@@ -16,6 +17,13 @@ def gelu(x: Tensor) -> Tensor:
         # (1 + tanh u) / 2 = sigmoid(2u), which compiles to a much cheaper kernel.
         return x * torch.sigmoid(x * (_GELU_LINEAR + _GELU_CUBIC * x * x))
     return functional.gelu(x, approximate="tanh")
+
+
+def product(x: Tensor, weight: Tensor) -> Tensor:
+    """x @ weight. On a GPU a narrow one is a sum, which fuses with its neighbours, and not a call of its own."""
+    if x.is_cuda and min(weight.shape[-2:]) <= _NARROW:
+        return (x.unsqueeze(-1) * weight.unsqueeze(-3)).sum(-2)
+    return x @ weight
 
 
 class Layer(nn.Module):
@@ -40,7 +48,7 @@ class Dense(Layer):
     def forward(self, x: Tensor, frozen: bool = False) -> Tensor:
         """[*ensemble, batch, inputs] -> [*ensemble, batch, outputs]"""
         weight, bias = self.tensors(frozen)
-        return x @ weight.mT + bias.unsqueeze(-2)
+        return product(x, weight.mT) + bias.unsqueeze(-2)
 
 
 class LayerNorm(Layer):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.models.kernels.ops import ONE_PASS, Euler, Pull, can_fuse, fused_network, fused_pullback
-from reform_pl.models.layers import Dense, Layer, LayerNorm, gelu
+from reform_pl.models.layers import Dense, Layer, LayerNorm, gelu, product
 from reform_pl.models.vision.impala import ImpalaEncoder
 
 Aggregate = Literal["mean", "min"]
@@ -61,7 +61,7 @@ class MLP(nn.Module):
         input_weight = weight[..., self.feature_dim :].mT
 
         def network(*inputs: Tensor) -> Tensor:
-            x = context + torch.cat(inputs, dim=-1) @ input_weight if inputs else context
+            x = context + product(torch.cat(inputs, dim=-1), input_weight) if inputs else context
             for index in range(len(self.layers) - 1):
                 x = gelu(x)
                 if self.norms:

@@ -21,6 +21,7 @@ from reform_pl.utils.errors import UserError
 from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Repeats, Size
 
 _VALUE_RANGE = 20  # From the lowest return to the highest, once values are standardised.
+_FARTHEST = 1e6  # In deviations. A goal may lie anywhere, and its distance must not overflow.
 
 
 class PreprocessorOptions(Checked):
@@ -196,7 +197,8 @@ class Preprocessor(nn.Module):
             images = (images * self.image_scale).clamp_max(255) if self.parts.depths else images
             return pack(self._standardised(vectors), images)
         if self.takes_goals:
-            return self._standardised(observations.unflatten(-1, (-1, *self.observation_shape))).flatten(-2)
+            both = self._standardised(observations.unflatten(-1, (-1, *self.observation_shape)))
+            return both.flatten(-2).clamp(-_FARTHEST, _FARTHEST)
         return self._standardised(observations)
 
     def _standardised(self, vectors: Tensor) -> Tensor:

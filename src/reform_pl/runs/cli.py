@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from reform_pl.envs.ogbench.published import published
 from reform_pl.runs.naming import free_among
+from reform_pl.runs.secrets import remember, scrubbed, through_the_environment
 from reform_pl.utils.console import showing_messages, silence_third_parties
 from reform_pl.utils.errors import UserError, did_you_mean, printable
 from reform_pl.utils.memory import explaining_exhaustion
@@ -39,7 +40,8 @@ class JobFailed(Exception):
 
 def plain(config: DictConfig) -> dict[str, Any]:
     try:
-        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+        remember(settings := cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))
+        return settings
     except OmegaConfBaseException as error:
         if "Missing mandatory value" in str(error):
             raise UserError(f"{error.full_key} is required: add {error.full_key}=... (see --help).") from None
@@ -63,8 +65,9 @@ def wants_scores(job: Any = None) -> bool:
 
 
 def has_own_configs(job: Any) -> bool:
-    """Whether the command names configs of the user's, with -cd or -cn. `job` is Hydra's own config."""
-    return job.job.config_name != "train" or any(one.provider == "command-line" for one in job.runtime.config_sources)
+    """Whether configs may come from anywhere but the package. `job` is Hydra's own config."""
+    places = [one.path for one in job.runtime.config_sources if one.provider not in ("hydra", "schema")]
+    return job.job.config_name != "train" or any(Path(place).resolve() != CONF_DIR.resolve() for place in places)
 
 
 def swept_keys(overrides: Iterable[str]) -> list[str]:
@@ -99,7 +102,7 @@ def report_failure(job: object) -> Iterator[None]:
         yield
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else traceback.format_exc()
-        print(f"Error in job {printable(str(job))}: {cause}", file=sys.stderr)
+        print(scrubbed(f"Error in job {printable(str(job))}: {cause}"), file=sys.stderr)
 
 
 def run_command(name: str, job: str, settings: type[Checked] | None = None) -> None:
@@ -117,6 +120,7 @@ def run_command(name: str, job: str, settings: type[Checked] | None = None) -> N
         raise JobFailed  # Hydra goes on to the next job, and at the end would show only the first failure.
 
     _move_multirun_flag_first()
+    sys.argv[1:] = map(through_the_environment, sys.argv[1:])
     _note_swept_keys()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors and leaves the wording to us.
     try:
@@ -132,6 +136,10 @@ def run_command(name: str, job: str, settings: type[Checked] | None = None) -> N
         sys.exit(stop.exit_code)
     except KeyboardInterrupt:
         sys.exit(130)
+    except Exception:
+        if scrubbed(trace := traceback.format_exc()) == trace:
+            raise
+        _fail(trace)
 
 
 def _move_multirun_flag_first() -> None:
@@ -147,7 +155,7 @@ def _note_swept_keys() -> None:
 
 
 def _fail(message: str) -> NoReturn:
-    print(f"Error: {message}", file=sys.stderr)
+    print(f"Error: {scrubbed(message)}", file=sys.stderr)
     sys.exit(1)
 
 

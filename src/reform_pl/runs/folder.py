@@ -1,10 +1,12 @@
 """The files of one run (its config, checkpoints and result), and the rules for coming back to them."""
 
+import hashlib
 import json
 import platform
+import shutil
 import subprocess
-from collections.abc import Collection
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -13,16 +15,18 @@ import yaml
 
 from reform_pl.agents import Agent
 from reform_pl.agents.actor_critic import ActorCritic
-from reform_pl.runs.identity import conflicts
+from reform_pl.runs.identity import conflicts, data_settings
+from reform_pl.runs.secrets import HIDDEN
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage import migrations
-from reform_pl.storage.files import locked, write_json, write_text
+from reform_pl.storage.files import locked, write_bytes, write_json, write_text
 from reform_pl.utils.ceilings import parsed_json
 from reform_pl.utils.errors import UserError, check_format_version
 from reform_pl.utils.validation import Checked, Repeats
 
 CONFIG_VERSION = 1
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+FINISHED = LAST_CHECKPOINT.with_name("finished")  # The last result and its weights, while an extension is unfinished.
 FORMAT_VERSION = 1
 NOT_EVALUATED: dict[str, Any] = {"episodes": 0, "success": None, "return_mean": None, "returns": []}
 _PACKAGES = ("reform-pl", "torch", "lightning", "numpy", "gymnasium", "ogbench", "mujoco")
@@ -35,6 +39,7 @@ class RunFolder:
         self.checkpoint = path / LAST_CHECKPOINT
         self.evaluations = path / "curve.json"
         self.result = path / "result.json"
+        self.finished = path / FINISHED
         self.experience = path / "experience"
         self.stages = path / "stages"
         self.logger_runs = path / "loggers.json"
@@ -57,14 +62,17 @@ class RunFolder:
         return locked(self.path / ".lock", if_taken=taken)
 
     def check_continues(self, settings: TrainSettings, keys: Collection[str] | None = None) -> None:
-        """Refuse settings under which this would be another run. A folder with no training to lose takes any."""
+        """Refuse settings under which this would be another run. Only the `keys` are compared, if they are given.
+
+        Otherwise a folder with no training to lose takes any.
+        """
         trained = self.has_trained
         if not self.config.exists():
             if trained:
                 raise UserError(f"{self.path} holds a run without its config.yaml. Restore it, or use another run_dir.")
             return
         stored = self.read_settings()
-        if trained and (found := conflicts(stored, settings, self.has_fine_tuned, keys)):
+        if (trained or keys is not None) and (found := conflicts(stored, settings, self.has_fine_tuned, keys)):
             listed = "".join(f"\n  {conflict}" for conflict in found)
             raise UserError(
                 f"{self.path} holds a run with other settings:{listed}\nMatch them, or use another run_dir."
@@ -82,7 +90,7 @@ class RunFolder:
         return TrainSettings.parse(stored, prefix=f"{self.config}: ")
 
     def write_settings(self, settings: TrainSettings) -> None:
-        stored = settings.dump() | {"logger": None}  # A logger's keywords may hold a key, and run folders get shared.
+        stored = settings.dump() | {"logger": None} | without_keywords(settings)
         write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **stored}, sort_keys=False))
 
     def read_result(self) -> dict[str, Any] | None:
@@ -90,6 +98,21 @@ class RunFolder:
 
     def write_result(self, result: dict[str, Any]) -> None:
         write_json(self.result, {"format_version": FORMAT_VERSION, **result})
+        shutil.rmtree(self.finished, ignore_errors=True)
+
+    @contextmanager
+    def saving(self, path: Path) -> Iterator[None]:
+        """Around writing later weights. If they replace those that the result describes, it is set aside with them."""
+        if path != self.checkpoint or not (self.result.exists() and path.exists()):
+            yield
+            return
+        try:
+            write_bytes(self.finished / path.name, path.read_bytes())
+            yield
+        except UserError:
+            shutil.rmtree(self.finished, ignore_errors=True)
+            raise
+        self.result.replace(self.finished / self.result.name)
 
     def read_evaluations(self) -> dict[int, dict[str, Any]]:
         """The scores so far, by step."""
@@ -99,6 +122,20 @@ class RunFolder:
 
     def write_evaluations(self, evaluations: dict[int, dict[str, Any]]) -> None:
         write_json(self.evaluations, {"format_version": FORMAT_VERSION, "steps": evaluations})
+
+
+def without_keywords(settings: TrainSettings) -> dict[str, Any]:
+    """Its callbacks and flags with a digest in place of each text, which may be a key: run folders get shared."""
+
+    def digested(value: Any, name: str = "") -> Any:
+        if isinstance(value, dict | list):
+            return (
+                {k: digested(v, k) for k, v in value.items()} if isinstance(value, dict) else list(map(digested, value))
+            )
+        is_text = isinstance(value, str) and name != "_target_" and not value.startswith(HIDDEN)
+        return HIDDEN + hashlib.sha256(value.encode()).hexdigest()[:4] if is_text else value
+
+    return digested(settings.model_dump(mode="json", by_alias=True, include={"callbacks", "trainer"}))
 
 
 def find_checkpoint(run: Path) -> Path:
@@ -146,7 +183,12 @@ def read_versioned_json(path: Path) -> dict[str, Any]:
 
 
 def read_result(path: Path) -> dict[str, Any]:
-    return migrations.result(read_versioned_json(path))
+    def as_configured() -> dict[str, Any]:
+        with suppress(UserError):
+            return data_settings(RunFolder(path.parent).read_settings())
+        return {}
+
+    return migrations.result(read_versioned_json(path), as_configured)
 
 
 def provenance() -> dict[str, Any]:

@@ -26,8 +26,12 @@ def by_key(overrides: Iterable[str]) -> dict[str, str]:
     return {key.lstrip("+~"): value for key, _, value in (override.partition("=") for override in overrides)}
 
 
+def is_free(key: str) -> bool:
+    return bool(re.fullmatch(_FREE, key))
+
+
 def free_among(keys: Iterable[str]) -> list[str]:
-    return [key for key in keys if re.fullmatch(_FREE, key) and not _ELSEWHERE.fullmatch(key)]
+    return [key for key in keys if is_free(key) and not _ELSEWHERE.fullmatch(key)]
 
 
 def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str], swept: Collection[str]) -> Path:
@@ -35,7 +39,7 @@ def default_run_dir(root: Path, settings: TrainSettings, overrides: Iterable[str
     parts = [
         f"{key}-{value}"
         for key, value in sorted(by_key(overrides).items())
-        if not _ELSEWHERE.fullmatch(key) and (key in swept or not re.fullmatch(_FREE, key))
+        if not _ELSEWHERE.fullmatch(key) and (key in swept or not is_free(key))
     ]
     variant = "_".join([settings.algo.name, *parts])
     task = "goals" if settings.task == "goals" else f"task{settings.task}"

@@ -1,7 +1,9 @@
 """From a command to a run's settings, resolved once: its defaults, its folder, and what a stored run keeps."""
 
+import hashlib
 import logging
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, cast
@@ -15,9 +17,9 @@ from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.envs.registry import Suite, suite_for
 from reform_pl.envs.settings import Task
 from reform_pl.runs.cli import has_own_configs, in_sweep, plain, swept_in_this_job
-from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.identity import FREE_DATA_KEYS, conflicts, identity
-from reform_pl.runs.naming import by_key, default_run_dir, free_among, learning_overrides
+from reform_pl.runs.folder import RunFolder, find_checkpoint
+from reform_pl.runs.identity import FREE_DATA_KEYS, conflicts, flattened, identity
+from reform_pl.runs.naming import by_key, default_run_dir, free_among, is_free, learning_overrides
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.download import is_offline
 from reform_pl.utils.errors import UserError
@@ -38,7 +40,7 @@ class Command:
     overrides: list[str]
     swept: list[str]  # The keys that have other values in other jobs.
     root: Path | None  # Under which its folder is named, unless the user has named that.
-    has_own_configs: bool  # Of the user's, through -cd or -cn.
+    has_own_configs: bool  # Of the user's, through -cd, -cn, -cp or hydra.searchpath.
 
     @classmethod
     def of(cls, config: DictConfig, listed: tuple[list[str], list[str]] | None = None) -> Self:
@@ -79,16 +81,37 @@ def resolve_settings(config: DictConfig, command: Command | None = None) -> Trai
     )
     if settings.online.steps and "skip_checks" in suite.data_keys:  # Fine-tuning may find rewards that the log lacks.
         data = data.model_copy(update={"skip_checks": sorted({*(data.skip_checks or ()), Check.CONSTANT_REWARDS.key})})
-    filled |= {"data": data, "init": settings.init and settings.init.absolute()}
+    filled |= {"data": data, "init": settings.init and settings.init.absolute(), "init_digest": _digest(settings.init)}
     if cores := _cores_for_this_job():
         filled["device"] = settings.device.model_copy(update={"threads": settings.device.threads or cores})
         filled["eval"] = settings.eval.model_copy(update={"envs": settings.eval.envs or cores})
     filled["from_data"] = [f"algo.{key}" for key in settings.automatic if key in settings.algo.options]
     settings = settings.model_copy(update=filled | {"command": learning_overrides(command.overrides)})
     run_dir = command.run_dir(settings) if command.root else cast(Path, settings.run_dir)
-    if not RunFolder(run_dir).has_trained:  # Else the run's own settings are the measure.
+    settings = settings.model_copy(update={"run_dir": run_dir})
+    if not _continues(settings):  # Else the run's own settings are the measure.
         refuse_ignored(settings, suite, by_key(command.overrides))
-    return settings.model_copy(update={"run_dir": run_dir})
+    return settings
+
+
+def _continues(settings: TrainSettings) -> bool:
+    """Whether its folder holds a run that the command goes on with, rather than describes anew.
+
+    One that has saved nothing yet gives way to a command that makes all the choices that its own did.
+    """
+    folder = RunFolder.of(settings)
+    if folder.has_trained or not folder.config.exists():
+        return folder.has_trained
+    chosen = by_key(folder.read_settings().command or ()).keys() & {"experiment", "env", "algo", "model"}
+    return not settings.command or not chosen <= by_key(settings.command).keys()
+
+
+def _digest(init: Path | None) -> str | None:
+    with suppress(
+        UserError, OSError
+    ):  # A run that has begun no longer needs it, and a new one says that it is missing.
+        return hashlib.sha256(find_checkpoint(init).read_bytes()).hexdigest()[:8] if init else None
+    return None
 
 
 def _cores_for_this_job() -> int | None:
@@ -172,28 +195,29 @@ def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
     another experiment or configs of the user's own, whose edits must not be passed over.
     """
     folder, typed = RunFolder.of(given), by_key(command.overrides)
-    if command.has_own_configs or not (folder.config.exists() and folder.has_trained):
+    if not (folder.config.exists() and _continues(given)):
         return given
     stored, fine_tuned = folder.read_settings(), folder.has_fine_tuned
-    if "experiment" in typed and typed["experiment"] != by_key(stored.command or ()).get("experiment"):
-        return given
+    experiment = by_key(stored.command or ()).get("experiment")
+    if command.has_own_configs or typed.get("experiment", experiment) != experiment:
+        return given.model_copy(update={"init_digest": stored.init_digest}) if given.init == stored.init else given
     folder.check_continues(given, typed)
 
-    said = {key for key in FREE_DATA_KEYS if f"data.{key}" in typed}
+    said = {key for key in FREE_DATA_KEYS if f"data.{key}" in typed or (key == "path" and given.data.path)}
     said |= {"skip_checks"} if set(given.data.skip_checks or ()) > set(stored.data.skip_checks or ()) else set()
     said |= {"source", "path"} if said & {"source", "path"} else set()
-    kept = {key: getattr(stored, key) for key in ("env", "task", "algo", "model", "seed", "init", "command")}
-    kept |= {"optimizer": stored.optimizer, "scheduler": stored.scheduler}
+    kept = {key: value for key, value in stored if not is_free(key) and key != "online"}
     kept["from_data"] = given.from_data if stored.from_data is None else stored.from_data
     kept["data"] = stored.data.model_copy(update={key: getattr(given.data, key) for key in said})
     if "env.observation_keys" in typed:
         kept["env"] = stored.env.model_copy(update={"observation_keys": given.env.observation_keys})
-    if fine_tuned:
-        free = {key for key in ("steps", "eval_every", "timeout") if f"online.{key}" in typed}
-        kept["online"] = stored.online.model_copy(update=given.online.model_dump(include=free))
-    if differences := conflicts(stored, given, fine_tuned, [*identity(stored), "model", *stored.online.method]):
+    if fine_tuned or not folder.has_trained:
+        changed = {key: value for key, value in given.online if f"online.{key}" in typed}
+        kept["online"] = stored.online.model_copy(update=changed)
+    compared = [*identity(stored).keys() & dict(flattened(given.dump())), "env", "algo", "model", *stored.online.method]
+    if differences := conflicts(stored, given, fine_tuned, [*compared, "optimizer", "scheduler"]):
         message = "This run keeps the settings that it began with. Another run_dir gets the command's."
         log.warning("%s", "\n  ".join([message, *differences[:5]]))
-    if (differences or fine_tuned) and "steps" not in typed:
+    if (differences or fine_tuned or not folder.has_trained) and "steps" not in typed:
         kept["steps"] = stored.steps
     return given.model_copy(update=kept)

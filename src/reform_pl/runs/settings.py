@@ -140,10 +140,11 @@ class TrainSettings(AgentSettings):
     trainer: dict[str, Any] | None = None
     score: Literal["return_mean", "success", "d4rl_score", "score"] = "return_mean"
     accept_edits: bool = False
-    # These are noted, not given: the overrides that say what the run learns, the keys that were left to "auto", and a
-    # digest of the code in each module of the user's that it learns by.
+    # These are noted, not given: the overrides that say what the run learns, the keys that were left to "auto", and
+    # digests of the checkpoint of `init` and of the code in each module of the user's that it learns by.
     code: dict[str, str] | None = None
     command: list[str] | None = None
+    init_digest: str | None = None
     from_data: list[str] | None = None
 
     def dump(self) -> dict[str, Any]:

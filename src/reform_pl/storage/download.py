@@ -6,7 +6,7 @@ from pathlib import Path
 import pooch
 import requests
 
-from reform_pl.storage.files import lock_beside, locked
+from reform_pl.storage.files import lock_beside, locked, write_text
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
 
@@ -35,6 +35,16 @@ def download(url: str, path: Path, *, timeout: float, retries: int, sha256: str 
         except (OSError, ValueError) as error:
             cause = "the server does not answer" if isinstance(error, requests.ConnectionError) else error
             raise DownloadError(f"Could not download {url}: {str(cause).rstrip('.')}.") from error
+        write_text(_receipt(path), str(path.stat().st_size))
+
+
+def was_downloaded(path: Path) -> bool:
+    """By `download`, and not put in its place since."""
+    return (receipt := _receipt(path)).exists() and receipt.read_text() == str(path.stat().st_size)
+
+
+def _receipt(path: Path) -> Path:
+    return path.with_name(f".{path.name}.downloaded")
 
 
 def _refuse_pages(response: requests.Response, **_: object) -> None:

@@ -7,6 +7,7 @@ import hashlib
 import json
 import math
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
@@ -93,8 +94,11 @@ def _stats(options: Stored, dataset: Stored, weights: Stored) -> Stored:
 
 def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
     """Version 1 kept only a hash of its settings and data, so it is held against the run's own."""
+    earlier = {key: key == "init" or value for key, value in settings.items() if key != "env.suite"}
+    if stored["made_for"] == [earlier, checksum]:
+        stored["made_for"] = [settings, checksum]
     if stored["format_version"] == 1:
-        known = {key: value for key, value in settings.items() if (key, value) not in _EVERY_AGENT.items()}
+        known = {key: value for key, value in earlier.items() if (key, value) not in _EVERY_AGENT.items()}
         # Which of these the hash left out depends on the algorithm.
         optional = [key for key, value in (_CRITICS | _IFQL).items() if (key, value) in known.items()]
         for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
@@ -156,13 +160,17 @@ def _lerobot_columns(folder: Path, data: Stored) -> Stored:
     return {}
 
 
-def result(stored: Stored) -> Stored:
-    """Its settings left out later options that were at their defaults, and its physics went by MuJoCo's version."""
+def result(stored: Stored, data_settings: Callable[[], Stored]) -> Stored:
+    """Its settings left out later options that were at their defaults, and its physics went by MuJoCo's version.
+
+    Until skipped updates were counted, only the run's config had its `data_settings`.
+    """
     settings, versions = stored.get("settings"), stored.get("versions")
     if isinstance(settings, dict):
         unstated = _EVERY_AGENT | (_IFQL if stored.get("algo") == "ifql" else {})
         unstated |= _CRITICS if "algo.q_agg" in unstated | settings else {}
         unstated |= _ONLINE if stored.get("online_steps") else {}
+        settings |= {} if "skipped_updates" in stored else data_settings()
         stated = {key.partition(".")[2] for key in settings}
         stored["settings"] = settings | {
             key: one for key, one in unstated.items() if key.partition(".")[2] not in stated

@@ -3,11 +3,13 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 
+from reform_pl.agents.stepping import updates_skipped
 from reform_pl.models import Stage
 from reform_pl.models.stage import StageCheckpoint
 from reform_pl.runs.folder import RunFolder
@@ -24,6 +26,7 @@ from reform_pl.utils.signals import Interrupted, StopSignals
 
 # This many updates in a row with a non-finite gradient end the run.
 PATIENCE = 20
+_MOST_SKIPPED = 0.1  # Of all updates so far.
 _CHECK_EVERY = 50
 _AGREE_EVERY = 10
 _SAVE_EVERY_SECONDS = 10
@@ -35,14 +38,20 @@ def looks_every(device: torch.device, log_every: int) -> int:
     return _CHECK_EVERY if device.type == "cpu" else log_every
 
 
-def require_finite(skipped: int, step: int, schedule: Schedule) -> None:
-    if skipped >= min(PATIENCE, schedule.last):
-        path = schedule.folder.checkpoint
-        kept = f"The last good checkpoint is {path}." if path.exists() else "No checkpoint was saved."
-        raise UserError(
-            f"The losses or gradients have not been finite since update {step - skipped + 1:,}, so training "
-            f"stopped. {kept}\nTry a lower model.lr, smaller rewards or model.standardize_observations=true."
-        )
+def require_finite(in_a_row: int, skipped: int, step: int, schedule: Schedule) -> None:
+    """`skipped` counts all such updates up to `step`."""
+    if in_a_row >= min(PATIENCE, schedule.last):
+        cause = f"have not been finite since update {step - in_a_row + 1:,}"
+    elif skipped > _MOST_SKIPPED * step and (skipped >= PATIENCE or step == schedule.last):
+        cause = f"were not finite in {skipped:,} of {step:,} updates"
+    else:
+        return
+    path = schedule.folder.checkpoint
+    kept = f"The last good checkpoint is {path}." if path.exists() else "No checkpoint was saved."
+    raise UserError(
+        f"The losses or gradients {cause}, so training stopped. {kept}\n"
+        "Try a lower model.lr, smaller rewards or model.standardize_observations=true."
+    )
 
 
 class Checkpointer(Callback):
@@ -55,13 +64,20 @@ class Checkpointer(Callback):
         """Wall time of the run, over all its starts."""
         return time.monotonic() - self._started
 
+    def skipped(self, trainer: Trainer) -> int:
+        return updates_skipped(trainer.optimizers[0], trainer.global_step)
+
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
         self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
         self._require_storable(trainer)
 
     def on_train_end(self, trainer: Trainer, agent: Any) -> None:
         if self.schedule.folder.checkpoint not in self.schedule.files_at(trainer.global_step):  # It was stopped early.
-            trainer.save_checkpoint(self.schedule.folder.checkpoint, weights_only=False)
+            self._save(trainer, self.schedule.folder.checkpoint)
+
+    def _save(self, trainer: Trainer, path: Path) -> None:
+        with self.schedule.folder.saving(path):
+            trainer.save_checkpoint(path, weights_only=False)
 
     def _require_storable(self, trainer: Any) -> None:
         for part in (*trainer.callbacks, *(config.scheduler for config in trainer.lr_scheduler_configs)):
@@ -76,10 +92,10 @@ class Checkpointer(Callback):
         if not files and step % looks_every(agent.device, trainer.log_every_n_steps):  # type: ignore[attr-defined]
             return
         skipped = int(agent.stepper.skipped_in_a_row)
-        require_finite(skipped, step, self.schedule)
+        require_finite(skipped, self.skipped(trainer), step, self.schedule)
         saved = files if not skipped or step == trainer.max_steps else []
         for path in saved:
-            trainer.save_checkpoint(path, weights_only=False)
+            self._save(trainer, path)
         if stop:
             raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
 

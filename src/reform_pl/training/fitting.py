@@ -30,6 +30,7 @@ class Trained(NamedTuple):
     scores: dict[int, dict[str, Any]]  # By update.
     seconds: float  # On the wall, over all of the run's starts.
     last: int  # The last update, which is earlier than planned if a callback has stopped the run.
+    skipped: int  # Of the updates, as not finite.
 
 
 def keep_stages(job: Job) -> None:
@@ -68,7 +69,7 @@ def fit(job: Job, reports: bool = True) -> Trained:
             trainer.fit(job.agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
         except MisconfigurationException as error:
             raise UserError(f"Lightning cannot run this: {error}") from error
-    return Trained(curve.scores, checkpointer.seconds, trainer.global_step)
+    return Trained(curve.scores, checkpointer.seconds, trainer.global_step, checkpointer.skipped(trainer))
 
 
 def prepare_rank(rank: int, settings: TrainSettings, began_on: Record) -> Callable[[], None]:

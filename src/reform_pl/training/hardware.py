@@ -70,10 +70,11 @@ class Hardware:
     @contextmanager
     def configured(self, rank: int = 0) -> Iterator[None]:
         """Sets torch's process-wide switches, and restores them for the next job of a sweep."""
-        precision = torch.get_float32_matmul_precision()
+        precision, convolutions = torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
         shared = max(1, available_cores() // self.ranks) if self.ranks > 1 else torch.get_num_threads()
         is_rounded = self.precision == "tf32" or (self.precision, self.accelerator) == ("bf16", "cuda")
         torch.set_float32_matmul_precision("high" if is_rounded else "highest")
+        torch.backends.cudnn.allow_tf32 = is_rounded
         # On import Lightning takes a rank from SLURM_PROCID and the like, which number independent jobs too.
         LightningEnvironment().set_global_rank(rank)
         try:
@@ -81,6 +82,7 @@ class Hardware:
                 yield
         finally:
             torch.set_float32_matmul_precision(precision)
+            torch.backends.cudnn.allow_tf32 = convolutions
 
     def trainer(
         self, steps: int, callbacks: list[Callback], loggers: list[Logger], log_every: int, flags: dict[str, Any]

@@ -7,9 +7,11 @@ from typing import Any, cast
 from reform_pl.agents import Agent
 from reform_pl.data.automatic import MOST_STEPS, choose_steps
 from reform_pl.data.cameras import FrameSize
+from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.log_checks import Checks
 from reform_pl.data.logs.cameras import DEFAULT_SIZE
 from reform_pl.data.module import TransitionsDataModule
+from reform_pl.data.schema import Schema, labels
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
@@ -24,7 +26,7 @@ from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.training.assembling import makers
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.warm_start import start_from
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError, abridged, printable
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +84,7 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
             f"{with_steps(settings, None).steps:,}",
         )
 
-    dataset, record = load_data(settings, suite, spaces, earlier.get("data", began_on or {}))
+    dataset, record = load_data(settings, suite, spaces, earlier.get("data", began_on or {}), checkpoint)
     training, validation = suite.split(dataset, settings.data)
     if len(training) < len(dataset.transitions):
         log.info("Held out for validation: %d of the episodes.", dataset.transitions.episodes - training.episodes)
@@ -118,9 +120,9 @@ def with_steps(settings: TrainSettings, data: Record | None) -> TrainSettings:
 
 
 def load_data(
-    settings: TrainSettings, suite: Suite, spaces: Spaces | None, began_on: Record
+    settings: TrainSettings, suite: Suite, spaces: Spaces | None, began_on: Record, checkpoint: dict[str, Any]
 ) -> tuple[Dataset, dict[str, Any]]:
-    """The data and its record. It is held to `began_on`, unless that is empty."""
+    """The data and its record. It is held to `began_on` and to the `checkpoint`'s schema, if there are any."""
     suite.image_size = None if began_on else _frame_size(settings)
     dataset = suite.load(settings.data, began_on)
     log.info("Data (%s): %s.", dataset.origin, dataset.transitions.describe())
@@ -135,7 +137,22 @@ def load_data(
             f"another checksum). Restore data.path and its other data settings, or use another run_dir."
             + dataset.why_it_may_differ(began_on)
         )
-    return dataset, dict(began_on or record)
+    if stored := (checkpoint.get("hyper_parameters", {}).get("dataset") or {}).get("schema"):
+        _require_same_schema(settings, Schema(**stored), dataset, began_on)
+    is_disowned = began_on.get("source") == "official" and not settings.data.path
+    return dataset, dict(began_on or record) | ({"source": dataset.origin} if is_disowned else {})
+
+
+def _require_same_schema(settings: TrainSettings, stored: Schema, dataset: Dataset, began_on: Record) -> None:
+    """The same values under other names would give a robot's inputs to the wrong entries."""
+    schema = dataset.transitions.schema
+    for key in schema.changes_since(stored, began_on.get("reading") == dataset.reading) if schema else ():
+        values = (getattr(one, key) for one in (stored, schema))
+        then, now = (abridged(labels(one), 12) if key in VECTORS else printable(str(one)) for one in values)
+        raise UserError(
+            f"{settings.run_dir} began on the same values, but under `{key}` its log had {then}, and this one has "
+            f"{now}. Restore the log and its data settings, or use another run_dir."
+        )
 
 
 def _frame_size(settings: TrainSettings) -> FrameSize:
@@ -164,6 +181,8 @@ def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]
 def _check_has_steps_left(settings: TrainSettings, checkpoint: dict[str, Any]) -> None:
     played, made = checkpoint.get("FineTuningData", {}).get("env_steps", 0), checkpoint["global_step"]
     run, remedy = settings.run_dir, "Raise it, or use another run_dir."
+    if (finished := RunFolder.of(settings).finished).exists():
+        remedy += f" Its last result is in {finished}, with those weights."
     if played > settings.online.steps:
         raise UserError(
             f"online.steps={settings.online.steps} is less than the {played} that {run} has played. {remedy}"

@@ -13,10 +13,11 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.rollouts import describe_scores
 from reform_pl.runs.cli import is_stacked, report_failure, wants_scores
 from reform_pl.runs.code import with_its_code
-from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
+from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance, without_keywords
 from reform_pl.runs.identity import agent_options, learning_settings
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
+from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.training.assembling import check_parts
 from reform_pl.training.fitting import Trained, fit, prepare_rank
 from reform_pl.training.hardware import Hardware
@@ -122,16 +123,20 @@ def _checked_hardware(settings: TrainSettings) -> Hardware:
 
 
 def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
-    stored, asked, played = RunFolder.of(settings).read_settings(), settings.eval.episodes, result["eval"]["episodes"]
+    folder, given = RunFolder.of(settings), with_steps(settings, result["data"])
+    stored, asked, played = folder.read_settings(), settings.eval.episodes, result["eval"]["episodes"]
     places = [(one.data.source, one.data.paths, one.env.observation_keys) for one in (stored, settings)]
     is_evaluated = asked in (0, played) or not (
         played or suite_for(settings.env, settings.task).simulator(settings.data)
     )
-    wanted = with_steps(settings, result["data"]).steps, settings.online.steps
-    reached = result["steps"], result.get("online_steps", 0)
+    wanted = given.steps, settings.online.steps
+    reached: tuple[int, ...] = result["steps"], result.get("online_steps", 0)
     if "stopped_short_of" in result:  # Without whatever stopped it, it goes on.
-        is_alike = (stored.callbacks, stored.trainer) == (settings.callbacks, settings.trainer)
+        is_alike = without_keywords(stored) == without_keywords(settings)
         reached = tuple(result["stopped_short_of"]) if is_alike else ()
+    if reached == wanted and (stored.steps, stored.online.steps) != wanted and folder.checkpoint.exists():
+        # An extension was begun, and may have replaced the weights.
+        reached = reached if read_checkpoint(folder.checkpoint)["global_step"] <= Schedule(given).last else ()
     return reached == wanted and places[0] == places[1] and is_evaluated
 
 
@@ -145,7 +150,8 @@ def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
         if settings.accept_edits:
             folder.write_settings(folder.read_settings().model_copy(update={"code": settings.code}))
         if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
-            load_data(settings, suite_for(settings.env, settings.task), None, result["data"])
+            checkpoint = read_checkpoint(folder.checkpoint) if folder.checkpoint.exists() else {}
+            load_data(settings, suite_for(settings.env, settings.task), None, result["data"], checkpoint)
         log.info("This run is already finished. A larger `steps` would extend it.")
         _summarize(result, folder)
         return result
@@ -183,6 +189,7 @@ def _write_result(job: Job, trained: Trained) -> Result:
         "physics": job.simulator and job.simulator.physics(),
         "seed": settings.seed,
         **lengths,
+        "skipped_updates": trained.skipped,
         "eval": trained.scores.get(trained.last, NOT_EVALUATED),
         "curve": [
             {"step": step} | {key: value for key, value in entry.items() if key != "returns"}
@@ -202,6 +209,8 @@ def _write_result(job: Job, trained: Trained) -> Result:
 def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
     scores = describe_scores(result["eval"]) if result["eval"]["episodes"] else "not evaluated in a simulator"
     online = f" and {result['online_steps']:,} steps of online fine-tuning" if "online_steps" in result else ""
+    if skipped := result.get("skipped_updates"):
+        online += f", of which {skipped:,} were skipped as not finite,"
     log.info(
         "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data%s in %s.\n"
         "Run folder: %s\nCurves: tensorboard --logdir %s",

@@ -37,7 +37,8 @@ def panels(count: int, most_columns: int, width: float, height: float) -> tuple[
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, software: str = "reform_pl") -> bytes:
+    """`software` is noted at the file's start."""
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=120)
+    figure.savefig(content, format="png", dpi=120, metadata={"Software": software})
     return content.getvalue()

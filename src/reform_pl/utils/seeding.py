@@ -1,10 +1,16 @@
 """Independent random streams, each a function of the run's seed and a purpose."""
 
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+
+def global_seed() -> int:
+    """The one that `lightning.seed_everything` was given, or else 0."""
+    return int(os.environ.get("PL_GLOBAL_SEED") or 0)
 
 
 def derive_seed(seed: int, purpose: str, *indices: int) -> int:

@@ -141,3 +141,23 @@ def test_a_parts_usual_value_is_a_candidate_even_beside_accidents_that_earn_more
     planner.reward.forward = lambda world: world[:, 0]
     planner._choose_candidates(planner._table(None), Outcome(torch.ones_like(values), values))
     assert {0.15, 0, -2} <= {round(value, 2) for value in planner.goal[:, 0].tolist()}
+
+
+def test_a_reward_that_the_parts_hardly_explain_is_refused_before_training():
+    hand = abs(LOG["observations"][:, : LOG["rewards"].shape[1], 0])
+    data = load_transitions(LOG | {"rewards": LOG["rewards"] / LOG["rewards"].std() - 2 * hand / hand.std()})
+    with pytest.raises(UserError, match=r"explain only \d+% of the reward"):
+        survey(data)
+    assert "Recipe: experiment=cpu." in advice(data)
+
+
+@pytest.mark.parametrize("for_goals", [False, True])
+def test_a_puzzle_is_refused_before_training(for_goals):
+    rng, grid = np.random.default_rng(0), np.indices((3, 3)).reshape(2, -1).T
+    flips = abs(grid[:, None] - grid).sum(-1) <= 1
+    lights = np.repeat(flips[rng.integers(9, size=(10, 30))].cumsum(1) % 2, 30, axis=1).astype(float)
+    log = {"observations": lights, "actions": rng.uniform(-1, 1, (10, 900, 2))}
+    data = load_transitions(log if for_goals else log | {"rewards": -lights.sum(-1)})
+    with pytest.raises(UserError, match="as a puzzle's lights do"):
+        survey(data.for_goals() if for_goals else data)
+    assert "Recipe: experiment=cpu" in advice(data)

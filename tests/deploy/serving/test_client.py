@@ -1,15 +1,17 @@
 """The client and a real session, over a link whose delay is on a clock of our own."""
 
 from collections import deque
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from arm import pose
 
 from reform_pl import Client, SafePolicy, UserError, load_policy, load_transitions
+from reform_pl.deploy.limits import Limits
 from reform_pl.deploy.serving.recorder import Recorder
 from reform_pl.deploy.serving.session import Session
-from reform_pl.deploy.serving.starting import description, recorded_layout
+from reform_pl.deploy.serving.starting import _warm_up, description, recorded_layout
 from reform_pl.deploy.serving.wire import packed, unpacked
 
 
@@ -162,3 +164,37 @@ def test_mistakes(linked):
     client.rate = None
     with pytest.raises(UserError, match="has no rate"):
         client.wait()
+
+
+@pytest.mark.parametrize("key", ["goal", "task"])
+def test_a_new_goal_or_task_drops_what_was_planned_for_the_last(linked, key):
+    client, link, _ = linked(delay=0.05, max_step=10)
+    client.metadata |= {"takes_goal": True, "tasks": ["a", "b"]}
+    client._limits = Limits([-9] * 3, [9] * 3, [99] * 3)
+
+    def answer(message):
+        wanted = float(np.ravel(message.get("goal", message.get("prompt")))[0])
+        return {"actions": np.full((5, 3), wanted, np.float32), "goal_reached": wanted == 1}
+
+    link.session.answer, goal, found = answer, np.ones(3), []
+    for tick in range(12):
+        goal[:] = 1 + (tick >= 7)  # In place, as a robot's loop may change it.
+        found.append((client.act(pose(), **{key: goal if key == "goal" else int(goal[0])})[0], client.goal_reached))
+        client.wait()
+    assert found == [(1, True)] * 7 + [(2, False)] * 5
+
+
+def test_a_policy_that_is_too_slow_for_the_timeout_is_refused_at_the_start(arm_run, monkeypatch):
+    safe = SafePolicy(load_policy(arm_run), tolerance=None)
+    link, act = Link(safe, 0, None), safe._unlimited.act
+    link.close = lambda: None
+    monkeypatch.setattr("reform_pl.deploy.serving.starting.time", SimpleNamespace(perf_counter=link.monotonic))
+    monkeypatch.setattr("reform_pl.deploy.serving.client._connected", lambda _: link)
+    # As a plan is: quick for what it has seen before.
+    safe._unlimited.act = lambda seen, *more, **named: (link.sleep(8 * seen.any()), act(seen, *more, **named))[1]
+    about = unpacked(link.frames.pop()[1])
+    about["slowest_seconds"] = _warm_up(link.session, about)
+    link.frames.extend([(0, packed(about))] * 2)
+    with pytest.raises(UserError, match=r"can take 8 s .* timeout=12\)"):
+        Client()
+    assert Client(timeout=12).metadata["slowest_seconds"] == 8

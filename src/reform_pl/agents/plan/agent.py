@@ -26,7 +26,6 @@ from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
-from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor, Stage, on_kernel
 from reform_pl.utils.errors import UserError
@@ -39,7 +38,7 @@ _RATE_HALVES_AT = 500
 _LEAST_CHUNK = 3
 # The reward is fitted at noisy worlds, so that it peaks in the middle of a goal's region and leaves room for error.
 _NOISE_SCALE = 0.15
-_LEAST_EXPLAINED, _STEPS_CHECKED = 0.25, 4096
+_STEPS_CHECKED = 4096
 _SAME_UNITS = 0.4  # In deviations: how far two parts' means and deviations may differ.
 
 
@@ -202,11 +201,6 @@ class Plan(Agent):
         self._solve()
         return super().state_dict(*arguments, **keywords)
 
-    def on_train_end(self) -> None:
-        data = getattr(self.trainer.datamodule, "train", None)  # type: ignore[attr-defined]
-        if data is not None and isinstance(self.planner, Planner):
-            self._warn_if_the_reward_is_elsewhere(data, self.planner)
-
     def _examples(self, data: Transitions) -> Examples:
         """On the CPU, wherever the agent is."""
         return Examples(unwrapped(data), deepcopy(self.world).cpu(), deepcopy(self.preprocessor).cpu())
@@ -217,16 +211,3 @@ class Plan(Agent):
             with torch.no_grad(), torch.autocast(self.device.type, enabled=False), on_kernel():
                 self.planner.solve(self.model)
             self._solved = True
-
-    @torch.no_grad()
-    def _warn_if_the_reward_is_elsewhere(self, data: Transitions, planner: Planner) -> None:
-        rng = torch.Generator(self.device).manual_seed(0)
-        batch = Sampler(self.as_learned(data), self.device).sample(_STEPS_CHECKED, rng)
-        guess = planner.reward(self.world(self.preprocessor.encode_observations(batch.observations)))
-        explained = 1 - (self.preprocessor.decode_values(guess) - batch.rewards).var() / batch.rewards.var()
-        if explained < _LEAST_EXPLAINED:
-            log.warning(
-                "The parts explain only %.0f%% of the reward, so the plan has little to aim at. Add the entries that "
-                "it depends on to algo.parts, raise steps, or use experiment=cpu.",
-                100 * max(0, float(explained)),
-            )

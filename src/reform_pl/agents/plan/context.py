@@ -70,7 +70,7 @@ def _regressed(inputs: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(_REFITS):  # Toward the least absolute errors.
         weighted = inputs.T * trust[:, None]
         weights = torch.linalg.solve(
-            weighted @ inputs + _RIDGE * torch.eye(inputs.shape[1]), weighted @ outputs.T[..., None]
+            weighted @ inputs + _RIDGE * torch.eye(inputs.shape[1]).to(inputs), weighted @ outputs.T[..., None]
         )[..., 0].T
         errors = (inputs @ weights - outputs).abs()
         trust = 1 / errors.T.clamp_min(0.02)

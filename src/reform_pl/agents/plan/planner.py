@@ -16,7 +16,7 @@ _WIDTHS = (64, 64)
 _SHARPEST, _SHARPEST_WHILE_ROAMING = 8, 30  # In radians for each deviation.
 _PRICE_OF_JOINT = 0.2
 _LEVELS, _AROUND_A_CHANGE = 20, 15
-_OF_ONE_ENTRY, _OF_SEVERAL = 6, 64  # How many values a part has to choose from.
+_OF_ONE_ENTRY, MOST_VALUES = 6, 64  # How many values a part has to choose from.
 _MOST_BEST, _MOST_BEST_WHILE_ROAMING, _CONTEXTS, _SAME = 24, 3, 4, 0.02
 _DISCOUNT, _DISCOUNT_WHILE_ROAMING = 0.95, 0.999
 _RARITY, _ALIKE, _SELDOM_LED = 0.1, 0.2, 0.2
@@ -149,7 +149,7 @@ class Planner(nn.Module):
 
 
 def _counts(world: World) -> list[int]:
-    counts = [PLACES if world.roams else _OF_SEVERAL if size > 1 else _OF_ONE_ENTRY for size in world.sizes]
+    counts = [PLACES if world.roams else MOST_VALUES if size > 1 else _OF_ONE_ENTRY for size in world.sizes]
     while math.prod(counts) > MOST_WORLDS:
         counts[counts.index(max(counts))] -= 1
     return counts

@@ -4,20 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from reform_pl.agents.plan.context import find_context, sets_the_goal
 from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import Grouping, find_events, find_parts, roams
+from reform_pl.agents.plan.planner import MOST_VALUES, telling_steps
 from reform_pl.agents.plan.table import MOST_PARTS
 from reform_pl.data.angles import unwrapped
+from reform_pl.data.logs.evidence import unexplained
 from reform_pl.data.schema import labels, places
 from reform_pl.data.transitions import Transitions
-from reform_pl.utils.errors import UserError, did_you_mean
+from reform_pl.utils.errors import UserError, abridged, did_you_mean
 
 _MOST_ENTRIES = 512
 _FEWEST_EVENTS, _FEWEST_OF_A_PART, _FEWEST_ROAMING_STEPS = 30, 3, 2000
 # With fewer events in an episode than this, a critic has no long way to carry a reward back.
 _LONG_EPISODE = 3
+_NEAR = 1.5  # In deviations. A switch moves by two or more.
+_LEAST_EXPLAINED, _STEPS_CHECKED, _NEIGHBOURS = 1 / 3, 20_000, 10
 
 
 class Unsuited(UserError):
@@ -74,6 +79,9 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
         return replace(found, context=context)
     if data.tasks:
         raise Unsuited("its episodes do not show where each task puts the parts", ", or keep one with data.task")
+    if not _marks_a_place(data, found.parts) and (explained := _reward_explained(data, found.parts)) < _LEAST_EXPLAINED:
+        cause = f"its parts explain only {max(0, explained):.0%} of the reward, so a plan has little to aim at"
+        raise Unsuited(cause, ", or add the entries that the reward depends on to algo.parts")
     return found
 
 
@@ -103,7 +111,8 @@ def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
     if not parts:
         cause = "no parts were found, that is, no entries that stay where they are put or that say where a body is"
         raise Unsuited(cause, ", or name them in algo.parts")
-    events = np.bincount(find_events(data, parts).part, minlength=len(parts))
+    found = find_events(data, parts)
+    events = np.bincount(found.part, minlength=len(parts))
     if events.sum() < _FEWEST_EVENTS:
         cause = f"it has too few events, in which a part goes from rest to rest ({events.sum()} of {_FEWEST_EVENTS})"
         raise Unsuited(cause, ", or log more episodes")
@@ -113,7 +122,42 @@ def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
         if are_given:
             raise UserError(f"algo.parts has {list(idle[0])}, which hardly ever comes to rest anew. Leave it out.")
         return _with_events(data, tuple(part for part in parts if part not in idle), False)
+    ends = data.states[data.state_index[found.last] + 1] / data.observation_moments()[1].clip(min=1e-30)
+    for number, part in enumerate(parts):
+        if events[number] >= _FEWEST_EVENTS and not _fits_a_table(ends[found.part == number][:, part]):
+            raise Unsuited(
+                f"the entries {abridged(list(map(str, part)))} change together, as a puzzle's lights do, and rest in "
+                "more combinations than a plan can list"
+            )
     return Survey(parts, False, events.tolist(), _labels(data))
+
+
+def _fits_a_table(ends: np.ndarray) -> bool:
+    """Whether, of the values [events, entries] that a part's events lead to, most are near one of a table's few."""
+    ends = np.random.default_rng(0).permutation(ends)
+    listed, others = np.split(ends, [min(MOST_VALUES, len(ends) // 2)])
+    return bool(np.median(KDTree(listed).query(others, p=np.inf)[0]) < _NEAR)
+
+
+def _marks_a_place(data: Transitions, parts: Grouping) -> bool:
+    """Whether a reward of success alone comes where some part is much the same. It need not come whenever that is."""
+    if len(np.unique(data.rewards)) != 2:
+        return False
+    entries, best = list(sum(parts, ())), data.states[data.state_index[data.rewards == data.rewards.max()]]
+    return bool((best[:, entries].std(0) < data.observation_moments()[1][entries] / 2).any())
+
+
+def _reward_explained(data: Transitions, parts: Grouping) -> float:
+    """By the nearest steps' rewards, in the whole world or part by part, among steps as training draws them."""
+    rng, odds = np.random.default_rng(0), telling_steps(data.rewards)
+    rows = rng.permutation(np.unique(rng.choice(len(data), _STEPS_CHECKED, p=odds / odds.sum())))
+    states = data.states[data.state_index[rows]] / data.observation_moments()[1].clip(min=1e-30)
+    rewards, guesses = data.rewards[rows], []
+    for entries in {*parts, sum(parts, ())}:
+        values = states[:, entries] + rng.normal(0, 1e-6, (len(rows), len(entries)))  # A tree cannot split ties.
+        nearest = KDTree(values).query(values, min(_NEIGHBOURS + 1, len(rows)), eps=1)[1]
+        guesses.append(rewards[nearest[:, 1:]].mean(1))
+    return float(1 - unexplained(rewards[:, None], np.column_stack(guesses))[0])
 
 
 def _labels(data: Transitions) -> list[str] | None:

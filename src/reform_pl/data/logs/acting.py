@@ -142,7 +142,7 @@ def refuse_late_actions(source: Source, options: LogOptions) -> None:
 
 
 def _next_action_is_the_cause(steps: Steps, rows: np.ndarray, fraction: float) -> bool:
-    """Whether a step leaves unexplained of the next row's action under this `fraction` of what it does of its own.
+    """Whether a row's own action explains of its step under this `fraction` of what the next row's does.
 
     That is also so where the next action answers the step, but then its own row's state tells it.
     """
@@ -153,9 +153,8 @@ def _next_action_is_the_cause(steps: Steps, rows: np.ndarray, fraction: float) -
         np.nan_to_num(steps[key][[rows, rows + 1]]) for key in ("observations", "actions")
     )
 
-    told_next, told_own = (unexplained(one, now, later - now).clip(max=1).mean() for one in (following, own))
-    # Where actions change slowly, a step tells both nearly alike, and either pairing would do.
-    if told_next > fraction * told_own - _CLEARLY:
+    by_next, by_own = (explained(later - now, now, one).clip(min=0).mean() for one in (following, own))
+    if by_own > fraction * by_next - _CLEARLY:
         return False
     return bool(unexplained(following, later).mean() > unexplained(following, now).mean() / 2)
 

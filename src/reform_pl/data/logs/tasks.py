@@ -24,7 +24,11 @@ def with_tasks(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source
         return sources, {}
     entries = [catalogue.entries[n] for one in sources for n in one.steps["episode"][one.steps.starts()]]
     if len(counts := Counter(entry.task_name for entry in entries if entry.task_name)) < 2:
-        return sources, {}
+        # A bare number, in a log that has no other, says nothing of which prompts are another task's.
+        is_known = all(entry.task_name for entry in entries) and (
+            catalogue.options.task is not None or not all(str(name).isdecimal() for name in counts)
+        )
+        return sources, {str(entry.task): str(entry.task_name) for entry in entries if is_known}
     found = f"The episodes are of {len(counts)} tasks: {abridged([f'{name!r} ({n})' for name, n in counts.items()])}."
     if cause := _why_it_cannot_be_told(sources, entries, len(counts)):
         usual = next(entry for entry in entries if entry.task_name == counts.most_common(1)[0][0])

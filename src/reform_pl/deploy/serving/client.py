@@ -1,6 +1,7 @@
 """For a control loop: an action at each tick, from chunks that are fetched ahead of need."""
 
 import logging
+import math
 import os
 import time
 from collections import deque
@@ -20,6 +21,7 @@ from reform_pl.utils.errors import UserError, check_format_version, import_extra
 log = logging.getLogger(__name__)
 
 _DELAYS_REMEMBERED = 50
+_MARGIN = 1.5
 
 
 class Client:
@@ -32,25 +34,35 @@ class Client:
         self._socket, self._timeout = _connected(url), timeout
         self.metadata = unpacked(self._socket.recv(10))
         check_format_version(self.metadata, PROTOCOL_VERSION, f"What {url} sent")
+        if timeout < (needed := _MARGIN * self.metadata.get("slowest_seconds", 0)):
+            self._socket.close()
+            raise UserError(
+                f"The served policy can take {needed / _MARGIN:.2g} s to answer, too long for timeout={timeout:g}. "
+                f"If the robot can stand still for so long, give Client(url, timeout={math.ceil(needed)})."
+            )
         self.rate: float | None = rate or self.metadata["rate"]
         self.missed = 0  # Ticks, other than an episode's first, that `act` has outlasted.
         self._limits = Limits(**self.metadata["limits"])
         state = self.metadata.get("state", {})
         self._meanings, self._labels = meanings_of(state), labels(state)
         self._sender = ThreadPoolExecutor(1)  # A large frame on a slow link must not hold up the loop.
-        # The tick and the time of each open request, or None if its episode is over.
+        # The tick and the time of each open request, or None if its answer is no longer wanted.
         self._asked: deque[tuple[int, float] | None] = deque()
         self._delays = deque([0.0], _DELAYS_REMEMBERED)  # Seconds from asking to having the answer.
         self._begin()
 
     def _begin(self) -> None:
-        self._tick = self._start = 0
-        self.goal_reached = False  # As a plan last said.
-        self._chunk = np.zeros(0)
+        self._tick, self._purpose = 0, b""
         self._previous: np.ndarray | None = None
-        self._asked = deque([None] * len(self._asked))
-        self._last_asked = -self.metadata["chunk"]
+        self._drop_chunks()
         self._returned = self._due = time.monotonic()
+
+    def _drop_chunks(self) -> None:
+        """The one in hand and those on their way."""
+        self._start, self._chunk = self._tick, np.zeros(0)
+        self.goal_reached = False  # As a plan last said.
+        self._asked = deque([None] * len(self._asked))
+        self._last_asked = self._tick - self.metadata["chunk"]
 
     def act(
         self,
@@ -64,11 +76,14 @@ class Client:
         """This tick's action [action_dim]. `reward` and `success`, for a recording, are what came of the last one."""
         if goal is not None and not self.metadata.get("takes_goal"):
             raise UserError("The served policy has one reward, and would ignore the goal. Train one with task=goals.")
-        if task is not None and not self.metadata.get("tasks"):
+        if task is not None and not (self.metadata.get("tasks") or self.metadata.get("only_task")):
             raise UserError("The served policy learned one task, and would ignore the one that it is told.")
         called = time.monotonic()
         if self._tick and called - self._returned > self.metadata["pause"]:
             self.end_episode()
+        if (purpose := packed({"goal": goal, "prompt": task})) != self._purpose:
+            self._purpose = purpose
+            self._drop_chunks()
         tick, chunk = self._tick, self.metadata["chunk"]
         period = 1 / self.rate if self.rate else max(called - self._returned, 1e-6)
         while self._asked and self._receive(0):

@@ -43,7 +43,8 @@ class Session:
         started = time.monotonic()
         has_paused, self._heard = started - self._heard > self._pause, started
         policy, prompt = self._safe.policy, message.pop("prompt", None)
-        task = prompt if policy.tasks else None  # openpi's clients always send one.
+        # openpi's clients always send one, which says nothing if the log names no task.
+        task = prompt if policy.tasks or (policy.only_task and prompt != "") else None
         goal = message.pop("goal", None) if policy.agent.preprocessor.takes_goals else None
         is_done, reward, success = (_number(message, key) for key in ("done", "reward", "success"))
         outcome = (reward, None if success is None else bool(success))
@@ -76,6 +77,7 @@ class Session:
             self._safe.observe(seen)
         if is_done:
             self._begin()
+        self._heard = time.monotonic()  # A slow answer is no pause of the robot's.
         return answer
 
     def _begin(self) -> None:

@@ -4,6 +4,7 @@ import asyncio
 import copy
 import gc
 import logging
+import time
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -28,7 +29,7 @@ from reform_pl.utils.threads import torch_threads
 
 log = logging.getLogger(__name__)
 
-_WARM_UP_CALLS = 20
+_WARM_UP_CALLS, _PROBES = 20, 3
 _PAUSE_IN_CHUNKS = 3
 
 
@@ -60,7 +61,8 @@ def serve(settings: ServeSettings) -> None:
         stack.enter_context(torch_threads(settings.threads))
         lenient = copy.copy(safe)
         lenient.tolerance = None
-        _warm_up(Session(lenient, 0, pause, None), packed(blank_observation(about)))
+        about["slowest_seconds"] = _warm_up(Session(lenient, 0, pause, None), about)
+        log.info("An answer takes up to %.3g ms.", 1000 * about["slowest_seconds"])
         server = Server(about, partial(Session, safe, settings.seed, pause, recorder), key)
         asyncio.run(server.run(settings.host, settings.port))
     log.info("Stopped.")
@@ -76,12 +78,19 @@ def _own_log(run: StoredRun) -> Transitions | None:
         ) from error
 
 
-def _warm_up(session: Session, frame: bytes) -> None:
+def _warm_up(session: Session, about: dict[str, Any]) -> float:
+    """Gives the seconds of a slow answer. A plan takes longest for a new goal from which every part is away."""
+    rng, seconds, frame = np.random.default_rng(0), [], packed(blank_observation(about))
     with without_warnings():  # That the observation is unlike the log's.
         for _ in range(_WARM_UP_CALLS):
             packed(session.answer(unpacked(frame)) or {})
+        for _ in range(_PROBES):
+            frame, started = packed(blank_observation(about, rng)), time.perf_counter()
+            packed(session.answer(unpacked(frame)) or {})
+            seconds.append(time.perf_counter() - started)
     gc.collect()
     gc.freeze()  # A full collection of all that torch has imported would outlast several ticks.
+    return float(np.median(seconds))
 
 
 def recorded_layout(safe: SafePolicy) -> Layout:
@@ -115,6 +124,7 @@ def description(safe: SafePolicy) -> dict[str, Any]:
         "frame_stack": safe.stats.frame_stack,
         "takes_goal": agent.preprocessor.takes_goals,
         "tasks": safe.policy.tasks,
+        "only_task": safe.policy.only_task,
     }
 
 
@@ -134,8 +144,14 @@ def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]
     return found | {name: {"shape": size, "dtype": kind} for name, (*size, kind) in layout.cameras.items()}
 
 
-def blank_observation(about: dict[str, Any]) -> dict[str, Any]:
-    """One that fits a `description`."""
-    blank = {name: np.zeros(part["shape"], part["dtype"]) for name, part in about["observations"].items()}
+def blank_observation(about: dict[str, Any], rng: np.random.Generator | None = None) -> dict[str, Any]:
+    """One that fits a `description`. With an `rng`, its state and its goal lie anywhere in the log's range."""
+
+    def values(part: dict[str, Any]) -> np.ndarray:
+        if rng and "low" in part:
+            return rng.uniform(part["low"], part["high"], part["shape"]).astype(part["dtype"])
+        return np.zeros(part["shape"], part["dtype"])
+
+    seen, goal = ({name: values(part) for name, part in about["observations"].items()} for _ in range(2))
     told = {"prompt": about["tasks"][0]} if about["tasks"] else {}
-    return blank | told | ({"goal": blank} if about["takes_goal"] else {})
+    return seen | told | ({"goal": goal} if about["takes_goal"] else {})

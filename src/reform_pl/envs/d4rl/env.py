@@ -20,6 +20,7 @@ class D4RLTask:
     horizon: int
     random_return: float
     expert_return: float
+    rows: int | None = None  # Of the published file, where no checksum is known.
 
     @property
     def is_maze(self) -> bool:
@@ -40,7 +41,8 @@ def _pen(data: str, sha256: str) -> D4RLTask:
 
 
 def _door(data: str) -> D4RLTask:
-    return D4RLTask("door", f"hand_dapg_v1/door-{data}-v1.hdf5", None, 200, -56.512833, 2880.5693087298737)
+    rows = 6_729 if data == "human" else 1_000_000
+    return D4RLTask("door", f"hand_dapg_v1/door-{data}-v1.hdf5", None, 200, -56.512833, 2880.5693087298737, rows)
 
 
 # fmt: off

@@ -37,7 +37,9 @@ class D4RLSuite(Suite):
         transitions = to_transitions_as_d4rl(steps, (-1, 1), resets_at_terminals=not maze)
         if maze:
             transitions = replace(transitions, rewards=transitions.rewards + self.reward_offset)
-        return Dataset(self._as_observed(transitions), "file" if data.path else "official")
+        is_published = bool(self.problem.sha256) or len(steps) == self.problem.rows  # A checksum has been compared.
+        origin = "file" if data.path else self._origin_in_the_cache(path, is_published, data)
+        return Dataset(self._as_observed(transitions), origin)
 
     def _official(self, data: DataSettings) -> Path:
         cache = data.dir or Path(os.environ.get("D4RL_DATASET_DIR") or "~/.d4rl/datasets").expanduser()

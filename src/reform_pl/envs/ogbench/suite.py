@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 OFFICIAL_URL = "https://rail.eecs.berkeley.edu/datasets/ogbench"
 OFFICIAL_CACHE = "~/.ogbench/data"
+_PUBLISHED_UNIT = 1_000_000  # Each published dataset has a whole number of millions of transitions.
 
 
 class OGBenchSuite(Suite):
@@ -57,7 +58,9 @@ class OGBenchSuite(Suite):
         transitions = self._as_observed(joined([read_ogbench(file, self.problem) for file in files]))
         made_by = read_origin(files[0])
         physics, revision = (physics_of(made_by["mujoco"]), made_by["revision"]) if made_by else (None, None)
-        origin: Origin = "file" if data.path else "collected" if physics else "official"
+        origin: Origin = "file" if data.path else "collected"
+        if not data.path and not physics:
+            origin = self._origin_in_the_cache(path, len(transitions) % _PUBLISHED_UNIT == 0, data)
         beside = validation_path(files[0])  # A few batches are drawn from it, so one shard's is enough.
         validation = self._as_observed(read_ogbench(beside, self.problem)) if beside.exists() else None
 
@@ -82,7 +85,7 @@ class OGBenchSuite(Suite):
         if began_on and data.source == "auto" and resumed_from == "collected":
             log.info("This run began on collected data, not the official dataset, and continues on it.")
             return self._collected(data, data.episodes or began_on["transitions"] // (EPISODE_ROWS - 1), began_on)
-        if self.must_collect(data, may_collect=data.source == "auto" and resumed_from != "official"):
+        if self.must_collect(data, may_collect=data.source == "auto" and not began_on):
             return self._collected(data, data.episodes or data.fallback_episodes or PUBLISHED_EPISODES, began_on)
         if not began_on and (data.episodes or data.seed):
             raise UserError(

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator
 
-from reform_pl.runs.folder import read_result
+from reform_pl.runs.folder import FINISHED, read_result
 from reform_pl.storage.files import walk_folders
 from reform_pl.utils.errors import UserError, abridged, printable
 from reform_pl.utils.validation import Checked, Count, Fraction
@@ -91,6 +91,8 @@ def gather(*roots: Path) -> Gathered:
     found = Gathered()
     for folder, files in walk_folders(roots):
         name = printable((folder.relative_to(roots[0]) if len(roots) == 1 else folder).as_posix())
+        if folder.parts[-2:] == FINISHED.parts:
+            continue
         if "result.json" in files:
             try:
                 run = Run.parse(read_result(folder / "result.json") | {"folder": name})

@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 
 from reform_pl.agents import Agent
+from reform_pl.agents.stepping import updates_skipped
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation.rollouts import MOST_ENVS, Rollouts
 from reform_pl.runs.code import plugins_of
@@ -91,7 +92,8 @@ class Member:
 
     @property
     def trained(self) -> Trained:
-        return Trained(self.curve.scores, time.monotonic() - self._started, self.step)
+        skipped = updates_skipped(self.run.optimizer, self.step)
+        return Trained(self.curve.scores, time.monotonic() - self._started, self.step, skipped)
 
     def checkpoint(self) -> dict[str, Any]:
         """In Lightning's format, and a copy, so that it can be written while training goes on."""

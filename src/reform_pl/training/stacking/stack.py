@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from reform_pl.agents.stepping import learning_rates
+from reform_pl.runs.folder import RunFolder
 from reform_pl.storage.checkpoints import write_tensors
 from reform_pl.training.checkpointing import require_finite
 from reform_pl.training.fitting import Trained
@@ -137,14 +138,14 @@ class Stack:
 
     def _pause(self, update: StackedUpdate, scalars: list[dict[str, float]], ends: bool) -> Outcomes:
         step, stop, skipped = update.step, self.signals.received, update.skipped_in_a_row()
-        active = {slot: self._seated[slot] for slot in update.active}
+        active, in_all = {slot: self._seated[slot] for slot in update.active}, update.skipped()
         for slot, member in active.items():
             member.step = step
             if step % member.job.settings.log.every == 0:
                 member.logger.log_metrics(scalars[slot] | learning_rates(member.run.optimizer), step)
             try:
                 if step % member.looks_every == 0 or member.schedule.files_at(step):
-                    require_finite(skipped[slot], step, member.schedule)
+                    require_finite(skipped[slot], in_all[slot], step, member.schedule)
             except UserError as error:
                 ends = True
                 yield self._leave(member, error)
@@ -166,12 +167,12 @@ class Stack:
         # An evaluation can be made again only from its own checkpoint, so that stays until the scores are in.
         files, is_held = [], any(member.playing for member in self.members)
         for slot, member in ((slot, self._seated[slot]) for slot in update.active):
-            last = member.schedule.folder.checkpoint
+            last = (folder := member.schedule.folder).checkpoint
             paths = member.schedule.files_at(member.step) or ([last] if everyone else [])
             if paths and member in self.members:
                 update.store(slot)
                 if not skipped[slot] or member.step == member.schedule.last:
-                    files += [(path, member.checkpoint()) for path in paths if path != last or not is_held]
+                    files += [(folder, path, member.checkpoint()) for path in paths if path != last or not is_held]
         if files:
             self._finish_writing()
             self._writing = self._writer.submit(_write, files)
@@ -212,6 +213,7 @@ class Stack:
         return member.job, outcome
 
 
-def _write(files: list[tuple[Path, dict[str, Any]]]) -> None:
-    for path, checkpoint in files:
-        write_tensors(path, checkpoint)
+def _write(files: list[tuple[RunFolder, Path, dict[str, Any]]]) -> None:
+    for folder, path, checkpoint in files:
+        with folder.saving(path):
+            write_tensors(path, checkpoint)

@@ -98,6 +98,10 @@ class StackedUpdate:
     def skipped_in_a_row(self) -> list[int]:
         return self.layout.skipped_in_a_row.among(self.flats).long().tolist()
 
+    def skipped(self) -> list[int]:
+        """Of all updates so far. Adam counts the others."""
+        return (self.step - self.flats[self.layout.groups[0].steps][:, 0].long()).tolist()
+
     def _differentiate(
         self, flats: list[Tensor], batches: list[Tensor], draws: Draws, step: Tensor
     ) -> tuple[list[Tensor], Scalars]:
@@ -185,7 +189,7 @@ def _captured(call: Callable[[], Scalars], device: torch.device) -> Callable[[],
         with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
             scalars = call()
 
-    def replay() -> Scalars:
+    def replay(_kept: object = call) -> Scalars:  # The graph reads the constants that `call` holds.
         graph.replay()
         return scalars
 
