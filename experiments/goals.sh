@@ -5,7 +5,7 @@ here=$(cd "$(dirname "$0")" && pwd)
 export PYTHONPATH="$here:$here/../tests:${PYTHONPATH:-}"
 mkdir -p runs/goals
 
-for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large puzzle-3x3 puzzle-4x4 fetch cupboard reform ifql}; do
+for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large fetch cupboard reform ifql}; do
   log=runs/goals/$name.npz
   case $name in
     reform | ifql) given=(experiment=cpu "algo=$name" steps=20000 task=goals env=cube-single-noisy data.source=collect data.episodes=200) ;;
@@ -16,7 +16,6 @@ for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaz
       [ -e "$log" ] || python -c "import cupboard; cupboard.write('$log')"
       given=(experiment=plan env=custom "data.path=$log" data.reward=end env.id=cupboard:Cupboard-v0) ;;
     cube-triple) given=(experiment=plan task=goals "env=$name-clean" data.source=collect data.episodes=100) ;;
-    puzzle-*) given=(experiment=plan task=goals "env=$name-clean" data.source=collect data.episodes=50) ;;
     *) given=(experiment=plan task=goals "env=$name-clean" data.source=collect data.episodes=200) ;;
   esac
   python -m reform_pl.train "${given[@]}" device.threads=1 eval.envs=1 "eval.episodes=${EPISODES:-250}" \

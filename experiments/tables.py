@@ -44,8 +44,6 @@ PUBLISHED_GOALS = {
     "cube-quadruple": ("0", "0", "0"),
     "scene": ("51", "38", "80 (ORS)"),
     "antmaze-large": ("34", "91", "93 (GAS)"),
-    "puzzle-3x3": ("95", "12", "95"),
-    "puzzle-4x4": ("26", "7", "70 (ORS)"),
 }
 Run = dict[str, Any]
 Lines = list[list[str]]
@@ -227,6 +225,20 @@ def stacks() -> Lines:
     return lines
 
 
+def gpu() -> Lines:
+    found = json.loads((RESULTS / "gpu" / "tf32.json").read_text())
+    rows = {"`compile=false`": found["eager"], "Under the Trainer, with graphs for the losses": found["tuned"]}
+    rows |= {f"A stack of {size}, as one graph": one for size, one in found["stacked"].items()}
+    return [["", "Update of one run, ms", "Kernels"]] + [
+        [
+            name,
+            f"{one.get('update_ms_per_run', one['update_ms']):.2f}",
+            f"{one['kernels']:.0f}" if "kernels" in one else "",
+        ]
+        for name, one in rows.items()
+    ]
+
+
 def serving() -> Lines:
     lines = [["", "`evaluate`", "openpi's client", "Ours, 100 ms late", "Missed ticks", "`act`, ms", "Added, ms"]]
     for name, label in (("cube", "cube-single-clean, task 2"), ("assembly", "assembly, from a camera")):
@@ -275,6 +287,7 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "ranking": lambda: ranking_study.table(ranking_study.read_study(RESULTS / "ranking")),
     "speed": speeds,
     "race": race,
+    "gpu": gpu,
     "stacks": stacks,
     "serving": serving,
 }

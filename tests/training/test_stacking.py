@@ -288,7 +288,10 @@ def test_a_dry_run_shows_the_papers_stacks(tmp_path, monkeypatch):
 )
 def test_stacks_are_spread_over_processes_or_a_cluster(spread, log, tmp_path):
     given = [*log, "algo=bc,reform", "seed=0,1", "run_dir=spread/${algo.name}/${seed}", *spread.split()]
+    given += ["+logger.mine._target_=lightning.pytorch.loggers.CSVLogger", "+logger.mine.name=k3y0123456789abcdefgh"]
     subprocess.run([sys.executable, "-m", "reform_pl.train", *STACKED, *given], check=True, capture_output=True)
     assert len(list(tmp_path.glob("spread/*/*/result.json"))) == 4
+    assert len(list(tmp_path.glob("spread/*/*/k3y0123456789abcdefgh"))) == 4
+    assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"k3y0123" in path.read_bytes()]
     succeeds("train", *log, "seed=1", into("alone"))
     assert_alike(tmp_path / "spread/reform/1", tmp_path / "alone/1")

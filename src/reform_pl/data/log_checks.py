@@ -35,22 +35,25 @@ class Check(Enum):
         "NaN, infinity or empty cells",
         "Short gaps are filled, and other such steps are left out. If this check is skipped, they are refused.",
     )
-    DROPOUTS = ("Positions that drop to exactly zero, as when tracking is lost", "They are treated as missing values.")
-    SPIKES = (
-        "Brief jumps far beyond an entry's range, and error codes such as -999",
+    DROPOUTS = (
+        "Values that leap to exactly zero and back, where the rest of the log contradicts them",
         "They are treated as missing values.",
     )
+    SPIKES = (
+        "Values that leap far beyond an entry's range and back, and that nothing responds to",
+        "If the rest of the log contradicts them, they are treated as missing values. Otherwise see [below](#bad-values).",
+    )
     ANGLES = (
-        "Angles that wrap, in radians or degrees",
+        "Angles that wrap, in radians or degrees, where nothing responds to the jump",
         "They are learned unwrapped, and commanded in the log's range. An action that goes all the way round is "
         "refused.",
     )
     QUATERNIONS = (
-        "Unit quaternions, whose sign may flip",
+        "Quaternions, by their names or by keeping unit length as they turn",
         "Their signs are made consistent, and commands are normalised.",
     )
     PARKED_ENTRIES = (
-        "Entries that hardly vary, such as a parked joint",
+        "Entries that hardly vary and have nothing to do with the actions, such as a parked joint",
         "They are not magnified when observations are standardised.",
     )
     PRECISION = ("Large numbers whose changes float32 would lose, such as seconds since 1970", "The log is refused.")
@@ -58,10 +61,13 @@ class Check(Enum):
         "Actions beyond the bounds that you or the environment gave",
         "They are clipped. If most of an entry's values are beyond, the log is refused.",
     )
-    IDLE_STARTS = ("Ten or more steps at an episode's start in which nothing moves", "They are left out.")
+    IDLE_STARTS = (
+        "Ten or more steps in which nothing moves, at the start of most episodes of a log with no rewards",
+        "They are left out.",
+    )
     FROZEN_CAMERAS = ("A camera whose picture stands still while the robot moves", "The log is refused.")
     COPIED_STATES = (
-        "Actions that equal the state in their own row",
+        "Actions that equal the state in their own row, and move nothing else",
         "The log is refused. `data.shift=[actions]` takes the next row's.",
     )
     LATE_ACTIONS = (
@@ -70,9 +76,13 @@ class Check(Enum):
     )
     PADDING = ("Rows of zeros after the last step, or rows that `masks` marks as padding", "They are left out.")
     AUTORESETS = ("Steps in which a Gymnasium vector environment only reset", "They are left out.")
-    PAUSES = ("Skips in the step counter, and pauses in the clock", "No transition is made across them.")
+    PAUSES = (
+        "Skips in the step counter, and pauses in the clock",
+        "No transition is made across them. With `data.reward=end`, a long pause ends a demonstration, unless the robot "
+        "goes on from where it stopped.",
+    )
     RESETS = (
-        "Observations that jump as at a reset, where no end is marked",
+        "Jumps of the whole state that no action brings about, in a log that marks no timeouts",
         "An episode ends there. If the log marks other ends, only the transition is left out.",
     )
     LATE_TOPICS = (
@@ -101,7 +111,10 @@ class Check(Enum):
         "The policy is [told its task](goals.md#logs-of-several-tasks). If this check is skipped, they are one task.",
     )
     MIXED_RATES = ("Logs whose rates differ by over 15%", "They are refused.")
-    MIXED_UNITS = ("Logs whose values differ in size as units do", "They are refused.")
+    MIXED_UNITS = (
+        "Logs whose values differ by a unit's factor, or whose actions differ in size but not in effect",
+        "They are refused.",
+    )
     MIXED_NAMES = (
         "Logs that give their entries other names",
         "They are refused. If this check is skipped, they are joined by position.",

@@ -1,6 +1,5 @@
 """The files of one run (its config, checkpoints and result), and the rules for coming back to them."""
 
-import hashlib
 import json
 import platform
 import shutil
@@ -16,7 +15,7 @@ import yaml
 from reform_pl.agents import Agent
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.runs.identity import conflicts, data_settings
-from reform_pl.runs.secrets import HIDDEN
+from reform_pl.runs.secrets import to_share
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage import migrations
 from reform_pl.storage.files import locked, write_bytes, write_json, write_text
@@ -90,7 +89,7 @@ class RunFolder:
         return TrainSettings.parse(stored, prefix=f"{self.config}: ")
 
     def write_settings(self, settings: TrainSettings) -> None:
-        stored = settings.dump() | {"logger": None} | without_keywords(settings)
+        stored = to_share(settings).dump()
         write_text(self.config, yaml.safe_dump({"format_version": CONFIG_VERSION, **stored}, sort_keys=False))
 
     def read_result(self) -> dict[str, Any] | None:
@@ -122,20 +121,6 @@ class RunFolder:
 
     def write_evaluations(self, evaluations: dict[int, dict[str, Any]]) -> None:
         write_json(self.evaluations, {"format_version": FORMAT_VERSION, "steps": evaluations})
-
-
-def without_keywords(settings: TrainSettings) -> dict[str, Any]:
-    """Its callbacks and flags with a digest in place of each text, which may be a key: run folders get shared."""
-
-    def digested(value: Any, name: str = "") -> Any:
-        if isinstance(value, dict | list):
-            return (
-                {k: digested(v, k) for k, v in value.items()} if isinstance(value, dict) else list(map(digested, value))
-            )
-        is_text = isinstance(value, str) and name != "_target_" and not value.startswith(HIDDEN)
-        return HIDDEN + hashlib.sha256(value.encode()).hexdigest()[:4] if is_text else value
-
-    return digested(settings.model_dump(mode="json", by_alias=True, include={"callbacks", "trainer"}))
 
 
 def find_checkpoint(run: Path) -> Path:

@@ -13,9 +13,10 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.rollouts import describe_scores
 from reform_pl.runs.cli import is_stacked, report_failure, wants_scores
 from reform_pl.runs.code import with_its_code
-from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance, without_keywords
+from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
 from reform_pl.runs.identity import agent_options, learning_settings
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
+from reform_pl.runs.secrets import to_share
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.training.assembling import check_parts
@@ -132,7 +133,8 @@ def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
     wanted = given.steps, settings.online.steps
     reached: tuple[int, ...] = result["steps"], result.get("online_steps", 0)
     if "stopped_short_of" in result:  # Without whatever stopped it, it goes on.
-        is_alike = without_keywords(stored) == without_keywords(settings)
+        ours, theirs = to_share(settings), to_share(stored)
+        is_alike = (ours.callbacks, ours.trainer) == (theirs.callbacks, theirs.trainer)
         reached = tuple(result["stopped_short_of"]) if is_alike else ()
     if reached == wanted and (stored.steps, stored.online.steps) != wanted and folder.checkpoint.exists():
         # An extension was begun, and may have replaced the weights.

@@ -17,6 +17,7 @@ import torch
 from reform_pl.envs.settings import Processes
 from reform_pl.runs.cli import as_a_command, report_failure
 from reform_pl.runs.identity import identity
+from reform_pl.runs.secrets import sealed, unsealed
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.training.run import Result, train_stacked
 from reform_pl.utils.errors import UserError, import_extra, printable
@@ -83,7 +84,7 @@ def train_sweep(jobs: Sequence[TrainSettings], launcher: LauncherSettings, sweep
 
 def _train(stack: Stack) -> Results:
     with report_failure(f"{stack[0].run_dir} and its stack"), as_a_command():
-        return train_stacked(stack)
+        return train_stacked(list(map(unsealed, stack)))
     return [None] * len(stack)
 
 
@@ -154,7 +155,7 @@ def _on_a_cluster(stacks: list[Stack], launcher: LauncherSettings, folder: Path)
         raise UserError(f"hydra.launcher.submitit: {error}") from error
     print(f"Submitting {len(stacks)} stacks. Their output will be in {printable(str(folder))}.")
     found: list[Results] = [[None] * len(stack) for stack in stacks]
-    for place, job in enumerate(executor.map_array(_Requeued(), stacks)):
+    for place, job in enumerate(executor.map_array(_Requeued(), [list(map(sealed, stack)) for stack in stacks])):
         with report_failure(job.paths.stderr):
             found[place] = job.result()
             if None in found[place]:

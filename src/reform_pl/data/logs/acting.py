@@ -22,6 +22,7 @@ _MOST_CATEGORIES = 64
 _MOST_CLIPPED = 0.6
 _SHIFTABLE = ("actions", "rewards")
 _CLEARLY = 0.02  # Of a variance.
+_A_POLICY = 0.15  # The most that a line leaves of a controller's actions, if it can give exactly zero.
 _SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this fraction of the entry's step.
 
 
@@ -156,7 +157,7 @@ def _next_action_is_the_cause(steps: Steps, rows: np.ndarray, fraction: float) -
     by_next, by_own = (explained(later - now, now, one).clip(min=0).mean() for one in (following, own))
     if by_own > fraction * by_next - _CLEARLY:
         return False
-    return bool(unexplained(following, later).mean() > unexplained(following, now).mean() / 2)
+    return bool(unexplained(following, later).mean() >= min(_A_POLICY, unexplained(following, now).mean()))
 
 
 def refuse_copied_states(source: Source, checks: Checks) -> None:
