@@ -41,7 +41,7 @@ class Check(Enum):
     )
     SPIKES = (
         "Values that leap far beyond an entry's range and back, and that nothing responds to",
-        "If the rest of the log contradicts them, they are treated as missing values. Otherwise see [below](#bad-values).",
+        "If the rest of the log contradicts them, they are treated as missing values. See [below](#bad-values).",
     )
     ANGLES = (
         "Angles that wrap, in radians or degrees, where nothing responds to the jump",
@@ -78,8 +78,8 @@ class Check(Enum):
     AUTORESETS = ("Steps in which a Gymnasium vector environment only reset", "They are left out.")
     PAUSES = (
         "Skips in the step counter, and pauses in the clock",
-        "No transition is made across them. With `data.reward=end`, a long pause ends a demonstration, unless the robot "
-        "goes on from where it stopped.",
+        "No transition is made across them. With `data.reward=end`, a long pause ends a demonstration, unless the "
+        "robot goes on from where it stopped.",
     )
     RESETS = (
         "Jumps of the whole state that no action brings about, in a log that marks no timeouts",

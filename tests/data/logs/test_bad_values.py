@@ -205,6 +205,11 @@ def test_a_far_reading_that_nothing_settles_is_kept_and_sets_no_scale():
     assert np.delete(seen, 100).std() > 0.8
 
 
+def test_a_far_reading_in_the_last_row_makes_no_action_look_like_a_copy():
+    (log := unrelated())["obs"][-1] = 1e4
+    assert len(load_transitions(log)) == 399
+
+
 def test_a_whole_state_that_fails_at_once_does_not_bear_itself_out():
     clean, (states, actions) = load_transitions(as_log(*reaching())), reaching()
     states[4, 20] = [812, -40, 77]

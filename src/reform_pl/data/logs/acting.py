@@ -168,6 +168,7 @@ def refuse_copied_states(source: Source, checks: Checks) -> None:
     if len(rows := sampled(step_rows(source.steps), states.shape[1] + actions.shape[1])) < FEWEST_ROWS:
         return
     motion = np.square(states[rows + 1] - states[rows], dtype=np.float64).mean(0)
+    motion = np.minimum(motion, 4 * states[rows].var(0))  # A leap in an episode's last row is no motion of these.
     copies = (mean_square_differences(actions[rows], states[rows]) < _SAME**2 * motion) & (motion > 0)
     if copies.any():  # A command may follow a measurement, as a battery's does the load. Something else then responds.
         others, copied = ~copies.any(0), copies.any(1)

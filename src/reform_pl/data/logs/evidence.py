@@ -67,10 +67,13 @@ class LinearFit:
         joined = np.hstack(inputs, dtype=np.float64)
         self._centre, self._mean, spread = joined.mean(0), outputs.mean(0, np.float64), joined.std(0)
         self._scale = np.where(spread > _ROUNDING * abs(self._centre), spread, np.inf)
-        self._weights = np.linalg.lstsq((joined - self._centre) / self._scale, outputs - self._mean, 1e-4)[0]
+        # As two factors, since a wide log has far more pairs of entries than its sample has rows.
+        left, sizes, right = np.linalg.svd((joined - self._centre) / self._scale, full_matrices=False)
+        kept = sizes > 10 * _ROUNDING * sizes.max(initial=0)
+        self._axes, self._weights = right[kept].T / sizes[kept], left[:, kept].T @ (outputs - self._mean)
 
     def __call__(self, *inputs: np.ndarray) -> np.ndarray:
-        return self._mean + (np.hstack(inputs) - self._centre) / self._scale @ self._weights
+        return self._mean + (np.hstack(inputs) - self._centre) / self._scale @ self._axes @ self._weights
 
 
 def unexplained(outputs: np.ndarray, *inputs: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Spikes and dropouts: values that leap away, and that the rest of the log contradicts."""
 
 import math
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -93,13 +94,17 @@ def _against_the_dynamics(steps: Steps, field: str, runs: dict[int, Runs], ordin
     limits = most_that_is_ordinary(abs(logged - fit(*inputs)))
     low, high = np.quantile(answer(inputs[-1]), [TAIL, 1 - TAIL], axis=0)
     found = {entry: np.zeros(len(one.first), bool) for entry, one in runs.items()}
-    for place in np.flatnonzero(explained(logged, *inputs) > _CLOSELY):
+    is_told = explained(logged, *inputs) > _CLOSELY
+    if not is_told.any():
+        return found
+    starts = np.unique(np.concatenate([runs[entry].first for entry in compress(entries, is_told)]))
+    logged, *inputs = sides(starts - (field == "observations"))
+    errors, answers = logged - fit(*inputs), answer(inputs[-1])
+    # An actuator or a controller at its limit responds no further, however large its input is.
+    is_wrong = (abs(errors) > limits) & np.where(errors > 0, answers < high, answers > low)
+    for place in np.flatnonzero(is_told):
         one = runs[entries[place]]
-        logged, *inputs = sides(one.first - (field == "observations"))
-        errors, answers = (logged - fit(*inputs))[:, place], answer(inputs[-1])[:, place]
-        # An actuator or a controller at its limit responds no further, however large its input is.
-        may_be_saturated = np.where(errors > 0, answers >= high[place], answers <= low[place])
-        found[entries[place]] = one.are_inner & (abs(errors) > limits[place]) & ~may_be_saturated
+        found[entries[place]] = one.are_inner & is_wrong[np.searchsorted(starts, one.first), place]
     return found
 
 
