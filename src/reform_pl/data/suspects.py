@@ -3,6 +3,7 @@
 `values` are [rows, n], and `stretch` [rows] numbers the runs of rows that follow one another without a break.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -75,32 +76,44 @@ def usual_range(values: np.ndarray) -> np.ndarray:
     return np.array([low - FAR * (high - low), high + FAR * (high - low)])
 
 
+def is_error_code(value: float) -> bool:
+    """As programs write in place of a number: -999, 9999, -4096, 32767 or 1e30."""
+    size = abs(float(value))
+    is_nines = size >= 999 and math.log10(size + 1).is_integer()
+    return is_nines or size > 1e9 or (size >= 4096 and any(math.log2(size + more).is_integer() for more in (0, 1)))
+
+
 def find_leaps(values: np.ndarray, stretch: np.ndarray) -> Iterator[tuple[int, Runs]]:
-    """Each column that leaps to exactly zero or far from its bulk, and back as abruptly, with those runs of rows."""
+    """Each column that leaps to zero, to a code or far from its bulk, and back as abruptly, with those runs of rows."""
     if len(steps := followed_rows(stretch, values.shape[1])) < FEWEST_ROWS:
         return
-    low, high = usual_range(values)
+    (low, high), ends = usual_range(values), np.array([values.min(0), values.max(0)])
+    codes = np.where(np.vectorize(is_error_code)(ends), ends, np.nan)
     blocks = row_blocks(len(values), values[:1].nbytes)
     zeros = np.sum([np.count_nonzero(values[rows] == 0, axis=0) for rows in blocks], axis=0)
-    drops = (zeros > 0) & (zeros < 2 * TAIL * len(values))
-    stretches = 1 + np.count_nonzero(np.diff(stretch))
-    for column in np.flatnonzero(drops | (values.min(0) < low) | (values.max(0) > high)):
+    drops, stretches = (zeros > 0) & (zeros < 2 * TAIL * len(values)), 1 + np.count_nonzero(np.diff(stretch))
+    found = {}
+    for column in np.flatnonzero(drops | (ends[0] < low) | (ends[1] > high) | ~np.isnan(codes).all(0)).tolist():
         series = np.array(values[:, column])
         is_away = (series < low[column]) | (series > high[column]) | (drops[column] & (series == 0))
+        is_away |= np.isin(series, codes[:, column])
         if not len(usual := steps[~is_away[steps] & ~is_away[steps + 1]]):
             continue
         runs = Runs.of(np.flatnonzero(is_away), stretch)
-        sides = (
-            np.where(runs.before < runs.first, runs.first, runs.last),
-            np.where(runs.after > runs.last, runs.last, runs.first),
-        )
-        leaps = np.minimum(abs(series[sides[0]] - series[runs.before]), abs(series[sides[1]] - series[runs.after]))
+        leaps = np.minimum(*(abs(series[side.clip(runs.first, runs.last)] - series[side]) for side in runs[2:]))
         is_leap = (runs.before >= 0) & (leaps > FAR * np.quantile(abs(series[usual + 1] - series[usual]), 0.99))
         # A zero with which most episodes start or end, such as a force's or a last command's, is meant.
         at_an_end = is_leap & ~runs.are_inner & (series[runs.first] == 0)
-        is_leap &= ~at_an_end | (2 * at_an_end.sum() <= stretches)
-        if is_leap.any():
-            yield int(column), runs.select(is_leap)
+        found[column] = runs, is_leap & (~at_an_end | (2 * at_an_end.sum() <= stretches))
+
+    def spans(runs: Runs, column: int) -> np.ndarray:
+        return np.where(values[runs.first, column] == 0, runs.first * len(values) + runs.last, -1)
+
+    # An entry that is zero in just the same rows has dropped out with it, however near to zero it was.
+    lost = np.setdiff1d(np.concatenate([[-1], *(spans(runs, key)[leap] for key, (runs, leap) in found.items())]), -1)
+    for column, (runs, is_leap) in found.items():
+        if (is_leap := is_leap | np.isin(spans(runs, column), lost)).any():
+            yield column, runs.select(is_leap)
 
 
 def find_parked(now: np.ndarray, later: np.ndarray) -> np.ndarray:

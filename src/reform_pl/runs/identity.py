@@ -120,16 +120,9 @@ def conflicts(stored: TrainSettings, given: TrainSettings, fine_tuned: bool, key
 
 def _as_typed(settings: TrainSettings) -> dict[str, Any]:
     """By each key that can be typed, and that a continued run must keep."""
-    tree = settings.dump()
-    free = {
-        *_NOTED,
-        "env.steps",
-        "env.observation_keys",
-        *(f"data.{key}" for key in FREE_DATA_KEYS - {"unwrap_angles"}),
-    }
-    found = dict(
-        flattened({key: one for key, one in tree.items() if not is_free(key) and key not in (*free, "online")})
-    )
-    found = {key: one for key, one in found.items() if key not in free} | _init(settings)
+    tree, free = settings.dump(), {f"data.{key}" for key in FREE_DATA_KEYS - {"unwrap_angles"}}
+    learned = {key: one for key, one in tree.items() if not is_free(key) and key not in {*_NOTED, "online"}}
+    found = {key: one for key, one in flattened(learned) if key not in {*free, "env.steps", "env.observation_keys"}}
+    found |= _init(settings)
     found["data.skip_checks"] = sorted(_AGENTS_CHECKS.intersection(settings.data.skip_checks or ()))
     return found | {group: tree[group]["name"] for group in _GROUPS}

@@ -107,9 +107,8 @@ def _continues(settings: TrainSettings) -> bool:
 
 
 def _digest(init: Path | None) -> str | None:
-    with suppress(
-        UserError, OSError
-    ):  # A run that has begun no longer needs it, and a new one says that it is missing.
+    """None if it is missing. A run that has begun no longer needs it, and a new one says so."""
+    with suppress(UserError, OSError):
         return hashlib.sha256(find_checkpoint(init).read_bytes()).hexdigest()[:8] if init else None
     return None
 
@@ -215,7 +214,7 @@ def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
         changed = {key: value for key, value in given.online if f"online.{key}" in typed}
         kept["online"] = stored.online.model_copy(update=changed)
     compared = [*identity(stored).keys() & dict(flattened(given.dump())), "env", "algo", "model", *stored.online.method]
-    if differences := conflicts(stored, given, fine_tuned, [*compared, "optimizer", "scheduler"]):
+    if differences := conflicts(stored, given, fine_tuned, [*compared, "data", "init", "optimizer", "scheduler"]):
         message = "This run keeps the settings that it began with. Another run_dir gets the command's."
         log.warning("%s", "\n  ".join([message, *differences[:5]]))
     if (differences or fine_tuned or not folder.has_trained) and "steps" not in typed:

@@ -13,7 +13,7 @@ from reform_pl.runs.settings import TrainSettings
 
 _GROUPS = ("logger", "callbacks", "trainer")
 _HIDDEN = "***"
-_NAME = re.compile(r"key|token|secret|pass(word|wd|phrase)|credential|auth|webhook|dsn", re.IGNORECASE)
+_NAME = re.compile(r"key|token|secret|pass(word|wd|phrase)|credential|auth|webhook|url|dsn", re.IGNORECASE)
 # An address with a login, or a long word of letters and digits.
 _VALUE = re.compile(r"://.*[@?]|(?=[\w-]*\d)(?=[\w-]*[A-Za-z])[\w-]{20,}")
 _VARIABLE = re.compile(r"\$\{oc\.env:(REFORM_PL_SECRET_\d+)\}")

@@ -206,8 +206,21 @@ def test_a_far_reading_that_nothing_settles_is_kept_and_sets_no_scale():
 
 
 def test_a_far_reading_in_the_last_row_makes_no_action_look_like_a_copy():
-    (log := unrelated())["obs"][-1] = 1e4
+    (log := unrelated())["obs"][-1, 0] = 1e4
     assert len(load_transitions(log)) == 399
+
+
+def test_a_pose_drops_out_as_a_whole_though_one_entry_was_near_zero():
+    states, actions = (one - [0, 0, 0.45] for one in reaching())
+    clean = load_transitions(as_log(states, actions))
+    states[abs(states[:, 20, 2] - 0.02).argmin(), 18:22] = 0
+    np.testing.assert_allclose(load_transitions(as_log(states, actions)).states, clean.states, atol=2e-3)
+
+
+def test_a_code_is_found_even_where_it_is_not_far():
+    states, actions = (2000 * one for one in reaching())
+    states[4, 20, 0] = -999
+    assert load_transitions(as_log(states, actions)).states.min() > 0
 
 
 def test_a_whole_state_that_fails_at_once_does_not_bear_itself_out():

@@ -83,6 +83,11 @@ def test_a_plant(plant, seed):
         assert not (schema.angles or schema.quaternions or schema.parked)
 
 
+def test_an_impact_is_no_reset_even_if_all_that_is_measured_jumps():
+    log = plants.logged(plants.press, 0)
+    assert_unchanged(log | {"obs": log["obs"][:, 1:]})
+
+
 def test_a_controller_that_starts_on_its_set_point_is_not_late():
     rng, rows = np.random.default_rng(0), []
     for episode, _ in itertools.product(range(8), range(60)):

@@ -1,6 +1,5 @@
 """Spikes and dropouts: values that leap away, and that the rest of the log contradicts."""
 
-import math
 from itertools import compress
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.logs.evidence import LinearFit, explained, most_that_is_ordinary, ordinary_rows, responds
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.statistics import find_targets
-from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, TAIL, Runs, find_leaps
+from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, TAIL, Runs, find_leaps, is_error_code
 
 Cells = dict[int, np.ndarray]  # For each entry, some rows.
 _AGAIN_AND_AGAIN = 3
@@ -106,10 +105,3 @@ def _against_the_dynamics(steps: Steps, field: str, runs: dict[int, Runs], ordin
         one = runs[entries[place]]
         found[entries[place]] = one.are_inner & is_wrong[np.searchsorted(starts, one.first), place]
     return found
-
-
-def is_error_code(value: float) -> bool:
-    """As programs write in place of a number: -999, 9999, -4096, 32767 or 1e30."""
-    size = abs(float(value))
-    is_nines = size >= 999 and math.log10(size + 1).is_integer()
-    return is_nines or size > 1e9 or (size >= 4096 and any(math.log2(size + more).is_integer() for more in (0, 1)))

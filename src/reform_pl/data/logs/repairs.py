@@ -8,10 +8,10 @@ import numpy as np
 from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.log_checks import MOST_LEFT_OUT, Check
 from reform_pl.data.logs.catalogue import Catalogue
-from reform_pl.data.logs.glitches import Cells, is_error_code, judged_leaps
+from reform_pl.data.logs.glitches import Cells, judged_leaps
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.schema import labels
-from reform_pl.data.suspects import BRIEF, FAR, NEARLY_ALL, Runs
+from reform_pl.data.suspects import BRIEF, FAR, NEARLY_ALL, Runs, is_error_code
 from reform_pl.utils.errors import UserError, abridged, setting
 
 # An entry is smooth if its usual step is under this fraction of its spread. Noise has twice that.

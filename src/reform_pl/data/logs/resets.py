@@ -113,12 +113,14 @@ def _are_resets(source: Source, rows: np.ndarray, usual: np.ndarray, ignored: li
     """Whether nothing goes on across the jumps after `rows`, and no action brings them about."""
     steps, states = source.steps, np.delete(source.steps["observations"][[usual, usual + 1]], ignored, axis=-1)
     some = sampled(rows, states.shape[-1])
-    before, after = np.delete(steps["observations"][[some, some + 1]], ignored, axis=-1)
+    around = np.add(some, [[0], [1], [2]]).clip(max=len(steps) - 1)
+    before, after, later = np.delete(steps["observations"][around], ignored, axis=-1)
     step = np.quantile(abs(states[1] - states[0]), _NEARLY_ALL, axis=0)
     stays = np.median(abs(after - before), axis=0) <= 2 * step
     # What is at its usual value on both sides, as a velocity at rest is, may have been set to it.
     is_elsewhere = np.median(abs(after - np.median(states[0], axis=0)), axis=0) > step
-    if (stays & is_elsewhere & (step > 0)).any() or (~stays).sum() < 2:
+    returns = np.median(abs(later - before), axis=0) <= 2 * step  # As the force of an impact does.
+    if (stays & is_elsewhere & (step > 0)).any() or (~stays & ~returns).sum() < 2:
         return False
     is_later = np.zeros(len(steps), bool)
     is_later[(rows[:, None] + np.arange(1, 2 * BRIEF + 1)).clip(max=len(steps) - 1)] = True
