@@ -62,7 +62,7 @@ def serve(settings: ServeSettings) -> None:
         lenient = copy.copy(safe)
         lenient.tolerance = None
         about["slowest_seconds"] = _warm_up(Session(lenient, 0, pause, None), about)
-        log.info("An answer takes up to %.3g ms.", 1000 * about["slowest_seconds"])
+        log.info("An answer takes up to %.2g s.", about["slowest_seconds"])
         server = Server(about, partial(Session, safe, settings.seed, pause, recorder), key)
         asyncio.run(server.run(settings.host, settings.port))
     log.info("Stopped.")
