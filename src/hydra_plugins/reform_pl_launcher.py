@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.core.utils import JobReturn, JobStatus, run_job, setup_globals
+from hydra.core.utils import JobReturn, JobStatus, env_override, run_job, setup_globals
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, open_dict
@@ -24,13 +24,18 @@ class StackedLauncher(Launcher):
         from reform_pl.runs.settings import TrainSettings
         from reform_pl.training.run import score_of
         from reform_pl.training.sweep import LauncherSettings, train_sweep
+        from reform_pl.utils.errors import UserError
 
         setup_globals()
         launcher = LauncherSettings.of(plain(self.config.hydra.launcher))
         jobs = [self._run(overrides, number) for number, overrides in enumerate(job_overrides, initial_job_idx)]
         ready = [job for job in jobs if job.status == JobStatus.COMPLETED]
         ready = [job for job in ready if isinstance(job.return_value, TrainSettings)]
-        results = train_sweep([job.return_value for job in ready], launcher, Path(self.config.hydra.sweep.dir))
+        variables = [plain(job.hydra_cfg.hydra.job.env_set) for job in ready if job.hydra_cfg] or [{}]
+        if any(one != variables[0] for one in variables):
+            raise UserError("A stack's jobs share a process, so hydra.job.env_set must be the same for all of them.")
+        with env_override(variables[0]):
+            results = train_sweep([job.return_value for job in ready], launcher, Path(self.config.hydra.sweep.dir))
         for job, result in zip(ready, results, strict=True):
             if result:
                 job.return_value = score_of(job.return_value, result, wants_scores(self.config.hydra))

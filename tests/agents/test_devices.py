@@ -14,6 +14,7 @@ from support import (
     succeeds,
     write_hdf5,
 )
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from reform_pl import TransitionsDataModule, load_policy
@@ -57,8 +58,10 @@ def test_losses_and_actions_follow_the_weights_to_their_device(algo):
     agent, rng = agent_for(algo, DATA), torch.Generator()
     batch, draws = inputs_for(agent, DATA)
     batch = Batch(*(tensor.to("meta") for tensor in batch.tensors))
-    _, scalars = agent.to("meta").objective(batch, {name: draw.to("meta") for name, draw in draws.items()})
-    actions = agent(batch.observations, agent.draw_noise(8, rng).to("meta"))
+    draws, noise = {name: draw.to("meta") for name, draw in draws.items()}, agent.draw_noise(8, rng).to("meta")
+    agent.to("meta")
+    with FakeTensorMode(allow_non_fake_inputs=True):  # The meta device alone takes a product with a CPU's tensor.
+        scalars, actions = agent.objective(batch, draws)[1], agent(batch.observations, noise)
     assert {tensor.device.type for tensor in (actions, *scalars.values())} == {"meta"}
 
 

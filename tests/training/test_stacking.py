@@ -1,5 +1,6 @@
 """Runs that train together are the runs that they would be alone."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -30,6 +31,7 @@ from reform_pl.training.hardware import Hardware
 from reform_pl.training.stacking import inputs
 from reform_pl.training.stacking.state import RunState
 from reform_pl.training.stacking.update import StackedUpdate
+from reform_pl.utils.processes import in_the_background
 
 STACKED = ["-m", "hydra/launcher=stacked"]
 
@@ -295,3 +297,46 @@ def test_stacks_are_spread_over_processes_or_a_cluster(spread, log, tmp_path):
     assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"k3y0123" in path.read_bytes()]
     succeeds("train", *log, "seed=1", into("alone"))
     assert_alike(tmp_path / "spread/reform/1", tmp_path / "alone/1")
+
+
+def test_a_stack_stays_one_where_compiling_fails(log, tmp_path, monkeypatch):
+    def without_triton(*_):
+        raise RuntimeError("no Triton")
+
+    stack(*log, "seed=0,1", into("plain"))
+    monkeypatch.setattr("reform_pl.training.stacking.update.compile_whole", lambda *_, **__: without_triton)
+    assert "Compiling failed (no Triton)" in stack(*log, "seed=0,1", "compile=true", into("failed")).err
+    assert_identical(state(tmp_path / "failed/1"), state(tmp_path / "plain/1"))
+
+
+def test_hydras_variables_are_set_while_a_stack_trains(log, monkeypatch):
+    seen = []
+    monkeypatch.setattr("reform_pl.training.run._summarize", lambda *_: seen.append(os.environ.get("ROBOT")))
+    stack(*log, "seed=0,1", "+hydra.job.env_set.ROBOT=left")
+    assert seen == ["left", "left"]
+    assert (
+        "must be the same"
+        in command("train", *STACKED, *log, "seed=2,3", "+hydra.job.env_set.ROBOT=${hydra.job.num}").err
+    )
+
+
+def test_seeds_share_their_held_out_data_too(log, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("reform_pl.training.run.train_together", lambda given: jobs.extend(given) or ())
+    command("train", *STACKED, *log, "seed=0,1", "data.validation_share=0.3")
+    assert jobs[0].validation.states is jobs[1].validation.states and jobs[0].training.states is jobs[1].training.states
+
+
+def test_a_run_of_a_stack_that_exhausts_the_memory_says_so(log, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("reform_pl.training.run.prepare", exhausted)
+    told = command("train", *STACKED, *log, "seed=0,1").err
+    assert told.count("needs more memory") == 2 and "Traceback" not in told
+
+
+def test_under_submitit_a_worker_outlives_the_signals_of_preemption(monkeypatch):
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    with in_the_background(1) as submit:
+        assert [submit(signal.raise_signal, one).result() for one in (signal.SIGTERM, signal.SIGUSR2)] == [None, None]

@@ -28,6 +28,10 @@ def _say_once(cause: str) -> None:
     log.warning("%s, so training runs eagerly, which is slower. compile=false hides this message.", cause)
 
 
+def report_failed(error: Exception) -> None:
+    _say_once(f"Compiling failed ({first_line(error)})")
+
+
 def _has_cpp_compiler() -> bool:
     default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
     return shutil.which(os.environ.get("CXX", default)) is not None
@@ -96,7 +100,7 @@ class Compiled:
                 torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
         except Exception as error:
             self._eager(batch, draws)  # A fault of the function itself is raised as it is.
-            _say_once(f"Compiling failed ({first_line(error)})")
+            report_failed(error)
             return self._eager
         finally:  # A batch norm would have counted this batch twice.
             for buffer, before in zip(self._buffers, kept, strict=True):

@@ -99,7 +99,8 @@ def as_a_command() -> Iterator[None]:
 def report_failure(job: object) -> Iterator[None]:
     """The other jobs of a sweep go on."""
     try:
-        yield
+        with explaining_exhaustion():
+            yield
     except Exception as error:
         cause = str(error) if isinstance(error, UserError) else traceback.format_exc()
         print(scrubbed(f"Error in job {printable(str(job))}: {cause}"), file=sys.stderr)

@@ -18,6 +18,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from reform_pl.utils.console import silence_third_parties
+from reform_pl.utils.signals import leave_preemption_to_the_parent
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ def starting_workers() -> Iterator[None]:
 def prepare_worker(lifeline: Connection | None = None) -> None:
     """The first thing that a worker process calls. It leaves with its parent, or when that closes the `lifeline`."""
     silence_third_parties()
+    leave_preemption_to_the_parent()
     tqdm.set_lock(threading.RLock())  # Its own is a semaphore, which a worker that is cut off would leak.
     parent = multiprocessing.parent_process()
     if parent is None or parent.sentinel is None:  # One of joblib's has no way to watch its parent.

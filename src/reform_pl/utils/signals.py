@@ -16,6 +16,13 @@ def _requeue_signal() -> signal.Signals | None:
     return signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
 
 
+def leave_preemption_to_the_parent() -> None:
+    """In a worker. SLURM signals every process of a job, and the parent needs its workers until it has saved."""
+    if requeue := _requeue_signal():
+        for number in (signal.SIGTERM, requeue):
+            signal.signal(number, signal.SIG_IGN)
+
+
 class Interrupted(BaseException):
     """Not an Exception, so that it ends a sweep too; not a KeyboardInterrupt, which Lightning turns into exit 1."""
 

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from reform_pl.agents.stepping import learning_rates
+from reform_pl.data.transitions import Transitions
 from reform_pl.runs.folder import RunFolder
 from reform_pl.storage.checkpoints import write_tensors
 from reform_pl.training.checkpointing import require_finite
@@ -33,10 +34,15 @@ Outcomes = Iterator[tuple[Job, Trained | Exception]]
 
 def sharing_data(job: Job, others: Sequence[Job]) -> Job:
     """With the last other job's arrays in place of its own, where they are equal."""
-    fields = ("states", "state_index", "actions") if others else ()
-    theirs = {name: getattr(others[-1].training, name) for name in fields}
-    shared = {name: array for name, array in theirs.items() if np.array_equal(array, getattr(job.training, name))}
-    return replace(job, training=replace(job.training, **shared))
+
+    def shared(ours: Transitions, theirs: Transitions | None) -> Transitions:
+        arrays = {name: getattr(theirs, name) for name in ("states", "state_index", "actions") if theirs}
+        return replace(ours, **{name: one for name, one in arrays.items() if np.array_equal(one, getattr(ours, name))})
+
+    if not others:
+        return job
+    validation = job.validation and shared(job.validation, others[-1].validation)
+    return replace(job, training=shared(job.training, others[-1].training), validation=validation)
 
 
 def train_together(jobs: Sequence[Job]) -> Outcomes:

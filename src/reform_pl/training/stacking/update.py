@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from reform_pl.agents.compiling import compile_whole
+from reform_pl.agents.compiling import compile_whole, report_failed
 from reform_pl.agents.losses import Draws, Scalars
 from reform_pl.data.batch import Batch
 from reform_pl.training.stacking.inputs import Feed, Inputs, picked
@@ -174,7 +174,14 @@ class StackedUpdate:
 
 def _compiled(function: Callable[..., Any], *example: Any, announces: bool = True) -> Callable[..., Any]:
     """Traced first, since torch.compile cannot take a backward pass, and would pick the CPU's kernel."""
-    return compile_whole(make_fx(lambda *given: function(*given))(*example).forward, announces=announces) or function
+    traced = make_fx(lambda *given: function(*given))(*example).forward
+    try:
+        if compiled := compile_whole(traced, announces=announces):
+            compiled(*example)  # What this changes is rewound.
+            return compiled
+    except Exception as error:  # As without Triton. The plain update can still be captured.
+        report_failed(error)
+    return function
 
 
 def _captured(call: Callable[[], Scalars], device: torch.device) -> Callable[[], Scalars]:
