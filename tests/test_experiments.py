@@ -118,7 +118,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     megabytes, lerobot = read("serving/cube.json")["memory"]["megabytes"], read("serving/lerobot.json")
     forty = average("cpu-40/*/ifql/*")
     planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
-    goals = [average(*(f"goals/{world}" for world in list(tables.PUBLISHED_GOALS)[:6])), *each("goals/cube-quadruple")]
+    goals = [average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS)), *each("goals/cube-quadruple")]
     tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
     wide = [average(f"metaworld-wide/*/{eyes}") for eyes in ("camera", "positions")]
     rough = [average("metaworld-wide/*/rough"), wide[0]] + [
@@ -161,7 +161,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
     }
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
-        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, *goals, *wide, rough[0]],
+        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, goals[0], *wide, rough[0]],
         ("docs/performance.md", "bf16"): [f"{bf16[0] / bf16[1]:.2f}"],
         ("docs/benchmarks.md", "Collecting"): [str(read("ant/score.json")[key]) for key in ("reached", "goals")],
     }
