@@ -7,10 +7,12 @@ import gymnasium
 import numpy as np
 import plants
 import pytest
+import torch
 from recordings import read_with, refusal_of, remedies
 
 from reform_pl import load_transitions
 from reform_pl.data.env_specs import make_by_id
+from reform_pl.models.preprocessor import Preprocessor
 
 
 def test_the_logs_that_0_2_altered(real_data, caplog):
@@ -138,3 +140,23 @@ def test_a_quiet_day_is_not_in_other_units(quiet, tmp_path):
 
     assert len(load_transitions([day("busy", 1), day("quiet", 1 / quiet)])) == 998
     assert "units" in refusal_of([day("busy", 1), day("other", 1, 1 / quiet)])
+
+
+@pytest.mark.parametrize("field", ["obs", "action"])
+@pytest.mark.parametrize(("lowest", "turn"), [(0, 360), (-np.pi, 2 * np.pi)])
+def test_a_heading_that_seldom_wraps_is_not_clipped(field, lowest, turn):
+    log, heading = plants.logged(plants.boiler, 0, 3000), np.random.default_rng(0).normal(0.9, 0.3, 3000)
+    log[field] = np.column_stack([log[field], lowest + turn * (heading / 360 % 1)])
+    data = load_transitions(log)
+    assert data.schema.angles and (data.actions <= data.action_high).all()
+    if field == "obs":
+        seen = Preprocessor.standardizing(data).encode_observations(torch.as_tensor(data.observations))[:, -1]
+        heading = heading[: len(seen)]
+        np.testing.assert_allclose(seen, (heading - heading.mean()) / heading.std(), atol=0.01)
+
+
+@pytest.mark.parametrize(("course", "inertia"), [(0.45, 0), (0.9, 0), (0.7, 0.5), (1.2, 0.5), (1.2, 0.9)])
+def test_a_steered_heading_that_briefly_wraps_has_no_spikes(course, inertia):
+    rudder = np.random.default_rng(0).normal(0, 0.3, (6000, 1))
+    errors = np.array(list(itertools.accumulate(rudder[:-1, 0], lambda now, turn: inertia * now + turn, initial=0)))
+    assert_unchanged({"obs": (course + errors[:, None]) % 360, "action": rudder})

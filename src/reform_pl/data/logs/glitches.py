@@ -7,6 +7,7 @@ import numpy as np
 
 from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.logs.evidence import LinearFit, explained, most_that_is_ordinary, ordinary_rows, responds
+from reform_pl.data.logs.rotating import without_wraps
 from reform_pl.data.logs.steps import Source, Steps
 from reform_pl.data.statistics import find_targets
 from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, TAIL, Runs, find_leaps, is_error_code
@@ -27,7 +28,8 @@ def judged_leaps(source: Source) -> dict[str, Leaps]:
     steps, runs = source.steps, dict[str, dict[int, Runs]]()
     for field in filter(source.has_vectors, VECTORS):
         values, rows, stretch = steps.series(field)
-        if found := {entry: leaps.among(rows) for entry, leaps in find_leaps(values, stretch)}:
+        leaps = {entry: without_wraps(one, values[:, entry], stretch) for entry, one in find_leaps(values, stretch)}
+        if found := {entry: one.among(rows) for entry, one in leaps.items() if len(one.first)}:
             runs[field] = found
     if not runs:
         return {}

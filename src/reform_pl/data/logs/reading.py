@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,9 @@ def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source]
     outcomes.require_some_success(sources, options)
     sources[:], numbers = with_tasks(sources, catalogue)
     learned: dict[str, Any] = {"angles": angles, "quaternions": quaternions, "parked": parked, "task_numbers": numbers}
+    for cells, field in product(unsettled, angles):
+        for entry, *_ in angles[field]:  # Its leaps are wraps, and the networks have it in another range.
+            cells.get(field, {}).pop(int(entry), None)
     seen, commanded = (repairs.ranges_without_leaps(sources, unsettled, key) for key in ("observations", "actions"))
     # With a margin, so that a far value can still be told from any other.
     learned["clipped"] = [[entry, 2 * low - high, 2 * high - low] for entry, low, high in seen]

@@ -13,7 +13,7 @@ from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.evidence import ordinary_rows, responds
 from reform_pl.data.logs.steps import Source
 from reform_pl.data.schema import labels
-from reform_pl.data.suspects import FEWEST_ROWS, sampled
+from reform_pl.data.suspects import FEWEST_ROWS, Runs, sampled
 from reform_pl.utils.errors import abridged
 
 _TURNS = ((-math.pi, math.tau), (0.0, math.tau), (-180.0, 360.0), (0.0, 360.0))
@@ -41,6 +41,13 @@ def find_wraps(values: np.ndarray, stretch: np.ndarray) -> Iterator[tuple[Angle,
             usual = min(_FASTEST * turn, 3 * np.quantile(others, 0.99) + _SLACK * turn)
             if np.mean(turn - moves[jumps] < usual) > 0.8:
                 yield Angle(int(column), lowest, turn), jumps + 1
+
+
+def without_wraps(leaps: Runs, values: np.ndarray, stretch: np.ndarray) -> Runs:
+    """The `leaps` of `values` [rows], but for those in which an angle briefly passes the end of its range."""
+    for angle, _ in find_wraps(values[:, None], stretch):
+        leaps = leaps.select(abs(values[leaps.first] - values[leaps.before]) < (1 - _FASTEST) * angle.turn)
+    return leaps
 
 
 def with_cut(angle: Angle, values: np.ndarray) -> tuple[Angle, float]:
