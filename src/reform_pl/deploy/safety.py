@@ -98,8 +98,6 @@ class SafePolicy:
                 self.warnings[entry] = f"{entry} {remark}"
                 log.warning("%s", self.warnings[entry])
         actions = self._unlimited.act(seen, seed, noise=noise, goal=goal)
-        if not np.isfinite(actions).all():
-            raise UserError("The policy has no finite action for this observation, whose values are far too large.")
         commands = self.limits.applied(np.atleast_2d(actions), state, previous)
         self._last, self._new_frames = commands[-1].copy(), 0
         return commands.reshape(actions.shape)

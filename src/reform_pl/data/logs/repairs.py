@@ -76,11 +76,8 @@ def ranges_without_leaps(sources: list[Source], unsettled: list[dict[str, Cells]
         for rows, cells in zip(kept, unsettled, strict=True):
             rows[cells.get(field, {}).get(entry, [])] = False
         rest = np.concatenate([column[rows] for column, rows in zip(columns, kept, strict=True)])
-        low, high, recurs = (
-            float(rest.min()),
-            float(rest.max()),
-            len(whole) - len(rest) > math.ceil((1 - NEARLY_ALL) * len(whole)),
-        )
+        low, high = float(rest.min()), float(rest.max())
+        recurs = len(whole) - len(rest) > math.ceil((1 - NEARLY_ALL) * len(whole))
         if 0 < FAR * (high - low) < np.ptp(whole) and not (field == "actions" and recurs):
             found.append([entry, low, high])
     return found
@@ -147,9 +144,9 @@ def _described(source: Source, field: str, bad: Cells, catalogue: Catalogue) -> 
 def _mended(steps: Steps, field: str, bad: Cells) -> Steps:
     values, lost, series = steps[field].copy(), np.zeros(len(steps), bool), steps.series(field)
     following = steps["next_observations"].copy() if field == "observations" and "next_observations" in steps else None
+    is_given = steps.given(field)  # Another field's repair may have left a row out.
     for entry, rows in bad.items():
-        is_given = steps.given(field)[rows]  # Another field's repair may have left a row out.
-        values[rows, entry], rows = 0, rows[is_given]
+        values[rows, entry], rows = 0, rows[is_given[rows]]
         if not len(rows):
             continue
         places = np.searchsorted(series.rows, rows)
