@@ -45,6 +45,70 @@ class BySeed(Scaled):
         return (loss - self.options.seed) ** 2
 
 
+class LateBySeed(BC):
+    """Its seeds' losses are the same at first."""
+
+    def losses(self, batch, draws):
+        total, terms, statistics = super().losses(batch, draws)
+        return Losses((total - self.options.seed * (draws["step"] > 5)) ** 2, terms, statistics)
+
+
+class TensorBySeed(Scaled):
+    def build(self):
+        super().build()
+        self.shift = torch.tensor([0.0, self.options.seed])
+
+    def scale(self, loss):
+        return (loss - self.shift.to(loss).sum()) ** 2
+
+
+class Shaken(BC):
+    def with_draws(self, batch, rng, step):
+        shake = torch.randn(batch.observations.shape, generator=rng, device=rng.device)
+        return super().with_draws(batch._replace(observations=batch.observations + shake), rng, step)
+
+
+class Remembering(BC):
+    """Its noise drifts, by a state that it keeps in a tensor and saves by itself."""
+
+    def build(self):
+        super().build()
+        self.drift = torch.zeros(())
+
+    def draw(self, size, rng):
+        self.drift += torch.rand((), generator=rng)
+        return {name: draw + self.drift * (name == "bc_noise") for name, draw in super().draw(size, rng).items()}
+
+    def on_save_checkpoint(self, checkpoint):
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["drift"] = self.drift.clone()
+
+    def on_load_checkpoint(self, checkpoint):
+        super().on_load_checkpoint(checkpoint)
+        self.drift.copy_(checkpoint["drift"])
+
+
+class Growing(Scaled):
+    """Its losses read a Python number that drawing changes."""
+
+    def build(self):
+        super().build()
+        self.counts = {"draws": 0}
+
+    def draw(self, size, rng):
+        self.counts["draws"] += 1
+        return super().draw(size, rng)
+
+    def scale(self, loss):
+        return (loss - float(self.counts["draws"] > 5)) ** 2
+
+
+class Validating(BC):
+    def validation_step(self, batch, batch_idx):
+        super().validation_step(batch, batch_idx)
+        self.log("validation/own", float(self.global_step + batch_idx), batch_size=1)
+
+
 class Hooked(BC):
     def on_train_batch_end(self, *_):
         self.bc_flow.field.layers[0].bias.data += 0.01
@@ -129,6 +193,15 @@ class Notifying(Callback):
 
     def on_train_start(self, *_):
         _fail_in("training", self.key)
+
+
+class FailingLogger(DummyLogger):
+    def log_hyperparams(self, settings):
+        self.seed = settings["seed"]
+
+    def log_metrics(self, metrics, step):
+        if self.seed == 0 and step > 2:
+            raise ConnectionError("the service is down")
 
 
 class NotifyingLogger(DummyLogger):

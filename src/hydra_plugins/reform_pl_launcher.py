@@ -22,7 +22,7 @@ class StackedLauncher(Launcher):
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
         from reform_pl.runs.cli import JobFailed, plain, wants_scores
         from reform_pl.runs.settings import TrainSettings
-        from reform_pl.training.run import score_of
+        from reform_pl.training.command import score_of
         from reform_pl.training.sweep import LauncherSettings, train_sweep
         from reform_pl.utils.errors import UserError
 

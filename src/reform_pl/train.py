@@ -3,4 +3,4 @@
 from reform_pl.runs.cli import run_command
 
 if __name__ == "__main__":
-    run_command("train", "reform_pl.training.run.run")
+    run_command("train", "reform_pl.training.command.run")

@@ -9,7 +9,6 @@ from support import assert_identical, plain_trainer, random_transitions
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy
 from reform_pl.agents import BC, Agent, ReFORM, compiling
-from reform_pl.agents.optimizer import FlatAdam, parameter_groups
 
 SMALL = {"hidden_dims": (8, 8), "flow_steps": 2, "compile": False}
 
@@ -51,15 +50,9 @@ def test_a_non_finite_gradient_never_reaches_the_weights(reward):
     assert all(p.isfinite().all() for p in agent.parameters())
 
 
-@pytest.fixture
-def torchs_adam(monkeypatch):
-    """The kernel's rounds otherwise, and has tests of its own."""
-    monkeypatch.setattr("reform_pl.agents.optimizer.kernel_takes", lambda bf16: False)
-
-
-def test_without_a_compiler_it_says_so_once_and_trains_eagerly(torchs_adam, monkeypatch, caplog):
+def test_without_a_compiler_it_says_so_once_and_trains_eagerly(monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
-    compiling._say_once.cache_clear()
+    compiling.say_once.cache_clear()
     data = random_transitions()
     agents = [ReFORM.from_data(data, **SMALL | {"compile": compile}) for compile in (True, True, False)]
     for agent in agents:
@@ -73,8 +66,9 @@ class Branching(BC):
         return super().losses(batch if batch.actions.sum() > 0 else batch._replace(actions=-batch.actions), draws)
 
 
-def test_losses_that_cannot_be_compiled_fall_back_to_eager(torchs_adam, caplog):
-    compiling._say_once.cache_clear()
+def test_losses_that_cannot_be_compiled_fall_back_to_eager(monkeypatch, caplog):
+    monkeypatch.setattr("reform_pl.agents.optimizer.Compiled", lambda adam: adam)  # It would round otherwise.
+    compiling.say_once.cache_clear()
     data = random_transitions()
     agents = [Branching.from_data(data, **SMALL | {"compile": compile}) for compile in (True, False)]
     for agent in agents:
@@ -149,11 +143,9 @@ def test_seed_everything_decides_weights_and_batches_unless_a_seed_is_given(monk
     assert not trained(1).equal(trained(2)) and not trained(1).equal(trained(1, batches=2))
 
 
-@pytest.mark.parametrize("on_kernel", [False, True])
-def test_a_network_that_is_frozen_in_training_stays_still(on_kernel):
+def test_a_network_that_is_frozen_in_training_stays_still():
     data, kept = random_transitions(), {}
     agent = ReFORM.from_data(data, hidden_dims=(4,), flow_steps=2, compile=False)
-    agent.configure_optimizers = lambda: FlatAdam(parameter_groups(agent, 1e-2, None, ()), 10, fused=on_kernel)
 
     def freeze(trainer, *_):
         agent.bc_flow.requires_grad_(not 3 <= trainer.global_step < 6)

@@ -19,7 +19,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from reform_pl import TransitionsDataModule, load_policy
 from reform_pl.agents import Batch
-from reform_pl.agents.compiling import Compiled
 from reform_pl.runs.settings import DeviceSettings
 from reform_pl.training.hardware import Hardware
 
@@ -89,13 +88,6 @@ def test_a_run_in_bf16_trains_resumes_and_loads(tmp_path):
 def test_the_precision_holds_for_convolutions_too(precision, is_rounded):
     with Hardware(DeviceSettings(accelerator="cpu", precision=precision), 8).configured():
         assert torch.backends.cudnn.allow_tf32 is is_rounded
-
-
-def test_a_graphs_scalars_outlast_its_next_replay():
-    output = torch.zeros(())
-    compiled = Compiled(None, torch.nn.Linear(1, 1), cuda_graphs=True)
-    compiled._cuda_graphs, compiled._ready = True, lambda *_: (output.add_(1), {"loss": output})
-    assert [float(scalars["loss"]) for _, scalars in [compiled(None, {}) for _ in range(2)]] == [1, 2]
 
 
 @needs_gpu

@@ -27,8 +27,9 @@ from support import (
 
 from reform_pl import Policy, TransitionsDataModule, UserError, load_policy, load_transitions
 from reform_pl.agents import BC, IFQL
-from reform_pl.agents.losses import quantile, validation_losses
+from reform_pl.agents.losses import quantile
 from reform_pl.data.automatic import action_correlation, choose_steps
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.returns import logged_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.models import Flow, aggregate
@@ -123,7 +124,10 @@ def test_standardised_values_have_the_same_targets_in_the_datas_units(chunk):
     preprocessor = IFQL.from_data(
         data, hidden_dims=(4,), discount=0.9, chunk=chunk, standardize_values=True
     ).preprocessor
-    batch, value = Sampler(data, torch.device("cpu"), chunk, 0.9).gather(torch.arange(len(data))), torch.tensor(2.0)
+    batch, value = (
+        Sampler(data, torch.device("cpu"), BatchSpec(chunk, 0.9)).gather(torch.arange(len(data))),
+        torch.tensor(2.0),
+    )
     onward = 0.9 * batch.masks
     target = preprocessor.decode_values(preprocessor.encode_batch(batch).rewards + onward * value)
     torch.testing.assert_close(target, batch.rewards + onward * preprocessor.decode_values(value), rtol=1e-5, atol=0.1)
@@ -144,7 +148,7 @@ def test_observation_noise_is_added_in_training_alone(monkeypatch):
     monkeypatch.setattr(agent, "losses", lambda batch, draws: seen.append(batch.observations) or losses(batch, draws))
     batch = Sampler(DATA, torch.device("cpu")).gather(torch.arange(len(DATA)).repeat(20))
     plain_trainer(1).fit(agent, iter([batch]))
-    validation_losses(agent, batch, 0, 1)
+    agent.validation_losses(batch, 0, 1)
     assert_identical(seen[1], agent.preprocessor.encode_observations(batch.observations))
     assert (seen[0] - seen[1]).std() == pytest.approx(0.25, rel=0.05)
 

@@ -6,6 +6,7 @@ import torch
 from support import QUICK, agent_for, flat_log, random_transitions, succeeds, write_hdf5
 
 from reform_pl import load_policy
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.sampling import Sampler
 
 DISCOUNT = 0.9
@@ -16,7 +17,7 @@ DISCOUNT = 0.9
 def test_windows_against_a_direct_loop(chunk, frame_stack):
     data = replace(random_transitions(episodes=3, length=7), frame_stack=frame_stack)
     data.masks[[2, 3, 13, 14]] = 0  # Within an episode, at an end, and at a start.
-    batch = Sampler(data, torch.device("cpu"), chunk, DISCOUNT).gather(torch.arange(len(data)))
+    batch = Sampler(data, torch.device("cpu"), BatchSpec(chunk, DISCOUNT)).gather(torch.arange(len(data)))
 
     for row in range(len(data)):
         reward, weight, step, actions = 0.0, 1.0, row, []
@@ -57,8 +58,7 @@ def test_chunks_go_through_training_judging_and_export(algo, tmp_path):
 @pytest.mark.parametrize("chunk", [1, 3])
 def test_next_actions_never_come_from_another_episode(chunk):
     data = random_transitions(episodes=2, length=5)
-    sampler = Sampler(data, torch.device("cpu"), chunk)
-    sampler.gives_next_actions = True
+    sampler = Sampler(data, torch.device("cpu"), BatchSpec(chunk, uses_next_actions=True))
     found = sampler.gather(torch.arange(10)).next_actions.view(10, chunk, -1)
     rows = [[min(row + chunk + ahead, row // 5 * 5 + 4) for ahead in range(chunk)] for row in range(10)]
     assert (found.numpy() == data.actions[rows]).all()

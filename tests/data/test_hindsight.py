@@ -8,6 +8,7 @@ import torch
 from support import agent_for, inputs_for, random_transitions
 
 from reform_pl import UserError
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.sampling import Sampler
 
 LENGTH = 400
@@ -20,7 +21,9 @@ def numbered(episodes=50, length=LENGTH):
 
 @pytest.mark.parametrize("chunk", [1, 4])
 def test_each_step_costs_one_until_the_goals_row(chunk):
-    batch = Sampler(numbered(3, 6), torch.device("cpu"), chunk, 0.8).sample(500, torch.Generator().manual_seed(0))
+    batch = Sampler(numbered(3, 6), torch.device("cpu"), BatchSpec(chunk, 0.8)).sample(
+        500, torch.Generator().manual_seed(0)
+    )
     for (now, goal), reward, mask, (then, same) in zip(batch[0], *batch[2:5], strict=True):
         steps = min(chunk, 6 - int(now) % 7)
         assert (then, same) == (now + steps, goal)
@@ -31,7 +34,7 @@ def test_each_step_costs_one_until_the_goals_row(chunk):
 
 
 def test_a_critics_goals_are_ogbenchs_mixture():
-    batch = Sampler(numbered(), torch.device("cpu"), 1, 0.8).sample(20_000, torch.Generator().manual_seed(0))
+    batch = Sampler(numbered(), torch.device("cpu"), BatchSpec(1, 0.8)).sample(20_000, torch.Generator().manual_seed(0))
     (now, goal), episodes = batch.observations.T, batch.observations.T // (LENGTH + 1)
     later = (episodes[0] == episodes[1]) & (goal > now) & (goal < now + 50)
     assert [(goal == now).float().mean(), later.float().mean()] == pytest.approx([0.2, 0.5], abs=0.01)

@@ -3,7 +3,6 @@
 import pytest
 import torch
 
-from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.models import MLP, Ball, Flow, on_kernel
 from reform_pl.models.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.models.kernels import library, ops
@@ -178,32 +177,6 @@ def test_the_other_width_of_registers(rows, compare, monkeypatch):
     test_a_whole_flow(rows, compare, Reflect(0.8), 4, 3, True)
     test_the_number_of_threads_changes_no_bit(rows, monkeypatch, (256, 256))
     test_a_flow_whose_weights_are_wide_enough_to_be_copied(rows, compare)
-    test_adam(rows)
-
-
-def test_adam(rows):
-    shapes = [(3, 7), (20_000,), (5,), (2, 9)]
-
-    def steps(on_kernel, threads):
-        rng, token = torch.Generator().manual_seed(0), kernel_threads.set(threads)
-        weights = [torch.nn.Parameter(torch.randn(shape, generator=rng)) for shape in shapes]
-        groups = [Group(weights[:2], 0.1), Group(weights[2:3], 0.01), Group(weights[3:], 0.1, clipped_alone=True)]
-        optimizer, norms = FlatAdam(groups, max_grad_norm=3, fused=on_kernel), []
-        for step, size in enumerate([1e-3, 10, torch.nan, 1e30, 1, 1e-2]):
-            for number, weight in enumerate(weights):
-                weight.grad = None if number == step else size * torch.randn(weight.shape[::-1], generator=rng).t()
-            optimizer.step()
-            norms.append((optimizer.gradient_norm.nan_to_num(torch.inf, torch.inf), optimizer.skipped_in_a_row.clone()))
-        kernel_threads.reset(token)
-        return weights, norms, optimizer.state_dict()["state"]
-
-    torch.testing.assert_close(steps(True, 1), steps(False, 1), rtol=1e-5, atol=1e-6)
-    torch.testing.assert_close(steps(True, torch.get_num_threads()), steps(True, 1), rtol=0, atol=0)
-
-
-def test_adam_leaves_doubles_to_torch():
-    weight = torch.nn.Parameter(torch.ones(100, dtype=torch.float64))
-    assert FlatAdam([Group([weight], 0.25)], max_grad_norm=100, fused=True)._kernel is None
 
 
 def test_a_compiler_that_fails_leaves_the_plain_path(monkeypatch):

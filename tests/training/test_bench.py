@@ -17,8 +17,7 @@ def test_the_command_writes_its_measurements(tmp_path):
     quick = ["parts=[eager]", "rounds=2", "seconds=0.01", "transitions=100", "env=antmaze-umaze-v2"]
     succeeds("bench", *TINY, *quick, f"out={tmp_path}/bench.json")
     found = json.loads((tmp_path / "bench.json").read_text())["eager"]
-    assert {"updates_per_second", "floor_ratio", "limit_ratio", "trainer_overhead", "peak_memory_mb"} <= found.keys()
-    assert len(found["memory_mb_by_round"]) == 2
+    assert {"updates_per_second", "floor_ratio", "limit_ratio", "profile", "peak_memory_mb"} <= found.keys()
 
 
 def test_a_stack_is_timed_and_profiled(tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from reform_pl import Policy, UserError, load_policy, load_transitions
 from reform_pl.agents import IFQL
 from reform_pl.agents.baselines import guide
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.sampling import Buffer, Sampler
 from reform_pl.data.transitions import joined
@@ -170,10 +171,10 @@ def test_what_cannot_be_fine_tuned(arguments, more, cause):
 def test_the_buffer_gives_what_a_sampler_of_the_same_episodes_gives(chunk, frame_stack):
     episodes = [random_transitions(1, length, seed=length) for length in (5, 1, 2, 7)]
     episodes = [type(one)(**vars(one) | {"frame_stack": frame_stack}) for one in episodes]
-    buffer = Buffer(episodes[0], 15, CPU, chunk, 0.9)
+    buffer = Buffer(episodes[0], 15, CPU, BatchSpec(chunk, 0.9))
     for count, episode in enumerate(episodes, start=1):
         buffer.add(episode)
-        samplers = (buffer, Sampler(joined(episodes[:count]), CPU, chunk, 0.9))
+        samplers = (buffer, Sampler(joined(episodes[:count]), CPU, BatchSpec(chunk, 0.9)))
         assert_identical(*(sampler.sample(100, torch.Generator().manual_seed(0)) for sampler in samplers))
 
 
@@ -189,7 +190,7 @@ def test_focus_draws_steps_by_the_rise_in_reward_that_follows_them():
         return drawn.bincount(minlength=buffer.size) / len(drawn)
 
     numbers = iter([0, 2])
-    buffer = Buffer(failure := episode(-1, -1), 10, CPU, 1, 0.5)
+    buffer = Buffer(failure := episode(-1, -1), 10, CPU, BatchSpec(1, 0.5))
     buffer.add(failure)
     assert fractions(1) == pytest.approx([0.5, 0.5], abs=0.01)
     buffer.add(episode(-1, -1, -1, 0))

@@ -24,7 +24,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 def trains(*arguments):
     told = succeeds("train", *arguments).err
-    assert "cannot be used" not in told and "Compiling failed" not in told, told
+    assert not any(words in told for words in ("cannot be used", "cannot be captured", "Compiling failed")), told
 
 
 def goes_there_and_back(tmp_path, *arguments):

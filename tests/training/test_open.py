@@ -165,6 +165,15 @@ def test_early_stopping(monitor, pendulum, tmp_path):
     assert_identical(weights(tmp_path / "run"), weights(tmp_path / "whole"))
 
 
+def test_an_agents_own_validation_step_runs_at_each_evaluation(train, tmp_path):
+    for steps in (4, 7):
+        succeeds(
+            *train, "algo=bc", "algo._target_=variants.Validating", "eval.every=2", f"steps={steps}", "run_dir=run"
+        )
+    assert curve(tmp_path / "run", "validation/own") == {step: step + 3.5 for step in (2, 4, 6, 7)}  # Eight batches.
+    assert curve(tmp_path / "run", "validation/total").keys() == {2, 4, 6, 7}
+
+
 def test_a_run_that_is_out_of_time_is_saved_and_scored_where_it_stopped(pendulum, tmp_path):
     succeeds(*pendulum, "+trainer.max_time={milliseconds:50}", "steps=100000", "run_dir=run")
     result = result_of(tmp_path / "run")
@@ -273,7 +282,8 @@ def test_the_newer_baselines_use_public_parts_alone(name):
     source = (ROOT / "src" / "reform_pl" / "agents" / "baselines" / f"{name}.py").read_text()
     nodes = list(ast.walk(ast.parse(source)))
     imports = [node for node in nodes if isinstance(node, ast.ImportFrom) and node.module.startswith("reform_pl")]
-    assert {alias.name for node in imports for alias in node.names} <= {*agents.__all__, *models.__all__}
+    names = {alias.name for node in imports if node.module != "reform_pl.utils.options" for alias in node.names}
+    assert names <= {*agents.__all__, *models.__all__}
     assert not [node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr.startswith("_")]
 
 

@@ -13,7 +13,6 @@ from support import (
     ALGOS,
     QUICK,
     ROOT,
-    agent_for,
     assert_identical,
     checkpoint_of,
     command,
@@ -24,13 +23,10 @@ from support import (
     write_hdf5,
 )
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from reform_pl import TransitionsDataModule
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.stacking import inputs
-from reform_pl.training.stacking.state import RunState
-from reform_pl.training.stacking.update import StackedUpdate
+from reform_pl.training.stacking.member import Member
 from reform_pl.utils.processes import in_the_background
 
 STACKED = ["-m", "hydra/launcher=stacked"]
@@ -40,12 +36,6 @@ STACKED = ["-m", "hydra/launcher=stacked"]
 def log(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return [*QUICK, "env=custom", f"data.path={write_hdf5(tmp_path / 'log.h5', flat_log())}"]
-
-
-@pytest.fixture
-def blocks(monkeypatch):
-    """Draws are made as on a GPU."""
-    monkeypatch.setitem(inputs.DRAWS_PER_BLOCK, "cpu", 5)
 
 
 def into(name):
@@ -127,7 +117,7 @@ def test_a_run_moves_between_stacks_and_the_trainer(log, tmp_path):
     assert_alike(tmp_path / "moved/0", tmp_path / "alone/0")
 
 
-def test_a_stack_that_died_between_two_checkpoints_resumes_exactly(log, blocks, tmp_path):
+def test_a_stack_that_died_between_two_checkpoints_resumes_exactly(log, tmp_path):
     given = [*log, "seed=0,1,2", "steps=40", "checkpoint.every=7", "checkpoint.keep_every=7"]
     stack(*given, into("whole"))
     shutil.copytree("whole", "broken")
@@ -164,7 +154,7 @@ def test_one_that_diverges_or_finishes_early_does_not_hold_up_the_rest(log, tmp_
     given = [*log, "algo=bc", "algo._target_=variants.Diverging"]
     outcome = command("train", *STACKED, *given, "seed=0,1", "steps=30,120", "run_dir=stacked/${seed}-${steps}")
     assert outcome.code == 1 and outcome.err.count("have not been finite since update 1,") == 2
-    assert outcome.err.index("Training 4 runs") < outcome.err.index("Training 2 runs") < outcome.err.index("Training:")
+    assert outcome.err.index("Training 4 runs") < outcome.err.index("Training:")
     assert not list(tmp_path.glob("stacked/1-*/**/*.ckpt"))
     assert result_of(tmp_path / "stacked/0-30")["steps"] == 30
     succeeds("train", *given, "steps=120", "run_dir=alone")
@@ -176,39 +166,46 @@ def test_one_that_diverges_or_finishes_early_does_not_hold_up_the_rest(log, tmp_
     [
         ("reform", "Penalised", "Training 2 runs"),
         ("bc", "Annealed", "the agent reads the Trainer's global_step"),
-        ("bc", "Branching", "data-dependent control flow"),
+        ("bc", "Branching", "A stack cannot be used"),
         ("bc", "Hooked", "Hooked has its own on_train_batch_end"),
         ("bc", "BySeed", "Training:"),
+        ("bc", "LateBySeed", "Training:"),
+        ("bc", "TensorBySeed", "Training:"),
+        ("bc", "Shaken", "Training 2 runs"),
+        ("bc", "Growing", "changes its attributes"),
+        ("bc", "Validating", "Validating has its own validation_step"),
     ],
 )
 def test_a_users_agent_is_stacked_where_that_changes_nothing(algo, variant, told, log, tmp_path):
-    given = [*log, f"algo={algo}", f"algo._target_=variants.{variant}"]
+    given = [*log, f"algo={algo}", f"algo._target_=variants.{variant}", "steps=12"]
     outcome = succeeds("train", *STACKED, *given, "seed=0,1", into("stacked"))
     assert told in outcome.out + outcome.err
     succeeds("train", *given, "seed=1", into("alone"))
     assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
 
 
-@pytest.mark.parametrize("fault", ["gradients", "weights"])
-def test_a_fast_update_that_is_wrong_gives_way_to_the_plain_one(fault, log, tmp_path, monkeypatch):
-    right = StackedUpdate._step_adam
-
-    def wrong(self, flats, gradients):
-        if fault == "gradients":
-            return right(self, flats, [gradient.roll(1, 0) for gradient in gradients])
-        flats[0].mul_(0.99)
-        return right(self, flats, gradients)
-
-    monkeypatch.setattr(StackedUpdate, "_step_adam", wrong)
-    assert "The fast update cannot be used (it" in succeeds("train", *STACKED, *log, "seed=0,1", into("stacked")).err
-    succeeds("train", *log, "seed=1", into("alone"))
-    assert_identical(state(tmp_path / "stacked/1"), state(tmp_path / "alone/1"))
+def test_a_state_that_an_agent_keeps_and_saves_by_itself_is_its_own_in_a_stack(log, tmp_path):
+    given = [*log, "algo=bc", "algo._target_=variants.Remembering"]
+    for steps in (5, 12):
+        assert "Training 2 runs" in stack(*given, "seed=0,1", f"steps={steps}", into("stacked")).err
+    succeeds("train", *given, "seed=1", "steps=12", into("alone"))
+    assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
+    assert checkpoint_of(tmp_path / "stacked/1")["drift"] == checkpoint_of(tmp_path / "alone/1")["drift"]
 
 
-def test_a_stack_is_split_to_fit_the_memory_and_that_changes_no_run(log, blocks, tmp_path, monkeypatch):
+def test_one_members_logger_does_not_end_the_others(log, tmp_path):
+    given = [*log, "steps=12", "log.every=1", "+logger.own._target_=variants.FailingLogger"]
+    outcome = command("train", *STACKED, *given, "seed=0,1,2", into("stacked"))
+    assert outcome.code == 1 and outcome.err.count("the service is down") == 2 and "cannot be used" not in outcome.err
+    assert [path.parent.name for path in sorted(tmp_path.glob("stacked/*/result.json"))] == ["1", "2"]
+    succeeds("train", *given, "seed=2", into("alone"))
+    assert_alike(tmp_path / "stacked/2", tmp_path / "alone/2")
+
+
+def test_a_stack_is_split_to_fit_the_memory_and_that_changes_no_run(log, tmp_path, monkeypatch):
     given = [*log, "seed=0,1,2", "steps=12"]
     stack(*given, into("whole"))
-    monkeypatch.setattr("reform_pl.training.stacking.stack.bytes_in_a_stack", lambda *_: 100)
+    monkeypatch.setattr(Member, "nbytes", property(lambda _: 100, lambda *_: None), raising=False)
     monkeypatch.setattr(Hardware, "free_memory", lambda _: 250)
     told = stack(*given, into("split")).err
     assert "Training 2 runs" in told and "Training:" in told
@@ -223,47 +220,8 @@ def test_bf16_is_stacked_too(log, tmp_path):
     assert rough != exact and rough == pytest.approx(exact, rel=0.05)
 
 
-def feed_of(algo, seed):
-    data = TransitionsDataModule(random_transitions(), batch_size=8, seed=seed)
-    data.agent = agent_for(algo, data.train, f"seed={seed}", "model.observation_noise=0.1", "model.critic_noise=0.1")
-    return inputs.Feed(data.agent, data.train_dataloader())
-
-
-@pytest.mark.parametrize("algo", ALGOS)
-def test_a_block_of_draws_has_new_ones_for_each_update(algo, blocks):
-    feed = feed_of(algo, 0)
-    batch = feed.at(0)[0]
-    single = feed.agent.with_draws(batch, torch.Generator(), 0)[1]
-    assert [feed.at(step)[1]["step"] for step in range(10)] == list(range(10))
-    del single["step"]
-    for name, like in single.items():
-        drawn = torch.stack([feed.at(step)[1][name] for step in range(10)])
-        assert drawn.shape[1:] == like.shape and drawn.unique().numel() > 0.99 * drawn.numel()
-    assert_identical(feed.at(7), feed_of(algo, 0).at(7))
-
-
-def test_an_update_is_fit_for_a_cuda_graph(blocks):
-    """It reads nothing back, and what it reads and writes stays at the same addresses."""
-
-    class Waits(TorchDispatchMode):
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            assert not {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operation.tags)
-            return operation(*args, **kwargs or {})
-
-    def addresses():
-        return [one.data_ptr() for one in (*update.flats, *update.inputs.batches, *update.inputs.draws.values())]
-
-    feeds = [feed_of("reform", seed) for seed in range(2)]
-    update = StackedUpdate([RunState(feed.agent, False) for feed in feeds], feeds, 28, compile=False, capture=False)
-    before = addresses()
-    with Waits():
-        for _ in range(6):
-            update()
-    assert addresses() == before
-
-
 def test_tasks_share_their_states_and_actions():
-    first, second = (feed_of("reform", seed).batches.sampler for seed in range(2))
+    first, second = (TransitionsDataModule(random_transitions()).train_dataloader().sampler for _ in range(2))
     second.columns[2] = -second.columns[2]
     second.share_with(first)
     assert second.states is first.states
@@ -304,7 +262,7 @@ def test_a_stack_stays_one_where_compiling_fails(log, tmp_path, monkeypatch):
         raise RuntimeError("no Triton")
 
     stack(*log, "seed=0,1", into("plain"))
-    monkeypatch.setattr("reform_pl.training.stacking.update.compile_whole", lambda *_, **__: without_triton)
+    monkeypatch.setattr("torch.compile", lambda *_, **__: without_triton)
     assert "Compiling failed (no Triton)" in stack(*log, "seed=0,1", "compile=true", into("failed")).err
     assert_identical(state(tmp_path / "failed/1"), state(tmp_path / "plain/1"))
 

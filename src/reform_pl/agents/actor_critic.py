@@ -1,31 +1,27 @@
 """What algorithms with critics share: learning values, and acting with the best of several samples."""
 
+from typing import Any, ClassVar
+
 import torch
 from torch import Generator, Tensor, nn
 
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, Scalars, draw_for_bc, td_loss, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models import MLP, Aggregate, Critic, Source, aggregate, given, q_values
-from reform_pl.utils.validation import InnerFraction, NonNegative, Repeats
+from reform_pl.models import MLP, Critic, Flow, Source, aggregate, given, q_values
+from reform_pl.utils.options import ActorCriticOptions
 
 
 class ActorCritic(Agent):
     """Critics, their target and a BC flow. The policy is that flow, until a subclass says what to `propose`."""
 
-    class Options(Agent.Options):
-        q_agg: Aggregate = "mean"
-        critics: Repeats = 2
-        pessimism: NonNegative = 0.0
-        expectile: InnerFraction | None = None
-        candidates: Repeats = 1
-
-    options: Options
+    Options: ClassVar[Any] = ActorCriticOptions
+    options: ActorCriticOptions
     critic_noise_scale = 1.0  # Online fine-tuning lowers it. It acts on the draws, so nothing is compiled again.
 
     def build(self) -> None:
         self.build_critics()
-        self.bc_flow = self.options.bc_flow(self.observation_shape, self.action_dim)
+        self.bc_flow: Flow = self.options.bc_flow(self.observation_shape, self.action_dim)
 
     def build_critics(self) -> None:
         options, shape = self.options, self.observation_shape

@@ -2,23 +2,27 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
+import torch
 from torch import Generator, Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
-from reform_pl.agents.compiling import Compiled
-from reform_pl.agents.losses import Draws, Losses, Scalars, as_draw, validation_losses
-from reform_pl.agents.options import AgentOptions
-from reform_pl.agents.stepping import MakeOptimizer, MakeScheduler, Stepper, configure
+from reform_pl.agents.losses import Draws, Losses, Scalars
 from reform_pl.agents.targets import Targets
+from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
 from reform_pl.data.automatic import choose_chunk
-from reform_pl.data.batch import Batch
+from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Gaussian, Preprocessor, Source, Stage
+from reform_pl.models import Gaussian, Preprocessor, Source, Stage, in_eval_mode
 from reform_pl.models.preprocessor import describe_dataset
 from reform_pl.models.vision.encoder import backbone_for, choose_vision
 from reform_pl.storage.checkpoints import Checkpointed
+from reform_pl.utils.errors import UserError
+from reform_pl.utils.options import AgentOptions
 from reform_pl.utils.streams import StepStream, seeded_weights
 
 
@@ -27,20 +31,17 @@ class Agent(Checkpointed, ABC):
     and how it acts (`act`). All four see normalised observations, and a chunk of actions as one action in [-1, 1].
     """
 
-    class Options(AgentOptions):
-        """A subclass adds its own."""
-
+    Options: ClassVar[Any] = AgentOptions  # A subclass adds its own.
     uses_rewards: ClassVar[bool] = True
     uses_next_actions: ClassVar[bool] = False
-    exports: ClassVar[bool] = True
-    can_fine_tune: ClassVar[bool] = True
+    unfit_for: Mapping[str, str] = {}  # Of "export", "online" and "bench", each with the reason.
     fitted_anew: ClassVar[tuple[str, ...]] = ()  # Networks that `init` does not copy.
     clipped_alone: ClassVar[tuple[str, ...]] = ()  # Networks whose gradients would drown the others'.
     # The options that may be "auto", and how the data then settles each.
     rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk, "vision": choose_vision}
     values_are_returns = True  # Not so where a stage gives the critics something else to learn.
     explores = False  # While it plays the episodes that online fine-tuning learns from.
-    options: Options
+    options: AgentOptions
 
     def __init__(
         self,
@@ -50,14 +51,14 @@ class Agent(Checkpointed, ABC):
         compile: bool = True,
         cuda_graphs: bool = True,
         dataset: dict[str, Any] | None = None,
-        optimizer: MakeOptimizer | None = None,
-        scheduler: MakeScheduler | None = None,
+        optimizer: Callable[[list[dict[str, Any]]], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         **options: Any,
     ):
         super().__init__()
         self.automatic_optimization = False
-        self.options, self.compiles, self._cuda_graphs = self.Options.parse(options), compile, cuda_graphs
-        self._makers = optimizer, scheduler
+        self.options, self.compiles, self.cuda_graphs = self.Options.parse(options), compile, cuda_graphs
+        self._make_optimizer, self._make_scheduler = optimizer, scheduler
         given = {"observation_shape": list(observation_shape), "action_dim": action_dim, "dataset": dataset}
         self.save_hyperparameters(given | self.options.model_dump(mode="json"), logger=False)
         self.preprocessor = Preprocessor(self.options, tuple(observation_shape), action_dim, dataset)
@@ -102,12 +103,14 @@ class Agent(Checkpointed, ABC):
         """Make `target` a frozen copy of `online` that follows it by Polyak averaging."""
         self.targets.add(target, online)
 
-    def target_rate(self, step: Any) -> Any:
-        """How far the target networks move at this update. `step` is a number, or in a stack a tensor."""
+    def target_rate(self, step: int) -> float:
+        """How far the target networks move at this update."""
         return self.options.tau
 
     def configure_optimizers(self) -> Any:
-        return configure(self, *self._makers)
+        groups = [{"params": group.weights, "lr": group.lr} for group in parameter_groups(self)]
+        optimizer = self._make_optimizer(groups) if self._make_optimizer else default_optimizer(self)
+        return ([optimizer], [self._make_scheduler(optimizer)]) if self._make_scheduler else optimizer
 
     def on_fit_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
@@ -115,34 +118,25 @@ class Agent(Checkpointed, ABC):
             stage.fit(data.train, data.validation, data.seed)
 
     def on_train_start(self) -> None:
-        self._objective = Compiled(self.objective, self, self._cuda_graphs) if self.compiles else self.objective
         self._stream = StepStream(self.options.seed, "draws", self.device, self.global_rank)
-        self._targets, self._average = self.targets.moving_averages(self)
-        self.stepper = Stepper(self)
+        self._update = Update(self, self, differentiation(self), runs=())
 
     def training_step(self, batch: Batch, batch_idx: int) -> Scalars:
-        """One update of every network. Only logging reads a value back from the device."""
-        step, every = self.global_step, getattr(self.trainer, "log_every_n_steps", 0)
+        """One update of every network."""
+        step = self.global_step
         batch, draws = self.with_draws(batch, self._stream.for_update(step), step)
-        total, scalars = self._objective(batch, draws)
-        self.stepper.zero_grad()
-        self.manual_backward(total)
-        details = self.stepper.details() if every and (step + 1) % every == 0 else None
-        self._targets.update(self.target_rate(step))  # From the weights before this step, as in the authors' code.
-        scalars |= self.stepper.step()
-        # The window grows with the run, so that a run that is extended is the same as one that was planned longer.
-        self._average.update(1 / (1 + self.options.averaging * step))
+        scalars, to_log = self._update(batch, draws, step, self.target_rate(step))
         self.trainer.callback_metrics.update(scalars)
-        if details:
-            self.log_scalars(scalars | details)
+        if to_log:
+            self.log_scalars(to_log)
         return scalars
 
     def draws_for(self, batch: Batch, rng: Generator) -> Draws:
         """`draw`, and whatever else must be worked out before the compiled graph. `batch` is in the data's units."""
         return self.draw(len(batch.actions), rng)
 
-    def with_draws(self, batch: Batch, rng: Generator, step: int | Tensor) -> tuple[Batch, Draws]:
-        draws = self.draws_for(batch, rng) | {"step": as_draw(step, rng)}
+    def with_draws(self, batch: Batch, rng: Generator, step: int) -> tuple[Batch, Draws]:
+        draws = self.draws_for(batch, rng) | {"step": torch.full((), step, device=rng.device)}
         if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws
@@ -155,7 +149,16 @@ class Agent(Checkpointed, ABC):
         return total, {name: value.detach() for name, value in scalars.items()}
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self.log_dict(validation_losses(self, batch, batch_idx, self.global_step), batch_size=len(batch.actions))
+        self.log_dict(self.validation_losses(batch, batch_idx, self.global_step), batch_size=len(batch.actions))
+
+    @torch.no_grad()
+    def validation_losses(self, batch: Batch, index: int, updates: int) -> Scalars:
+        """For the held-out batch of this `index`, after so many `updates`."""
+        rng = StepStream(self.options.seed, "validation draws", self.device).at(index)
+        with in_eval_mode(self):
+            draws = self.draws_for(batch, rng) | {"step": torch.full((), max(0, updates - 1), device=rng.device)}
+            _, scalars = self.objective(batch, draws)
+        return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}
 
     def log_scalars(self, scalars: dict[str, Any]) -> None:
         """Log against the number of updates. Lightning's own counter for loggers slips by one on each resume."""
@@ -173,6 +176,11 @@ class Agent(Checkpointed, ABC):
         return data
 
     @property
+    def batch_spec(self) -> BatchSpec:
+        options, needs = self.options, (self.uses_next_actions, self.uses_rewards)
+        return BatchSpec(options.chunk, options.discount, *needs, options.seed, self.as_learned)
+
+    @property
     def acting(self) -> "Agent":
         """The agent with the weights that it acts with."""
         return self.averaged or self
@@ -184,6 +192,20 @@ class Agent(Checkpointed, ABC):
     def act_on_logged(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, with the weights that it acts with, for observations in the data's own units."""
         return self.acting.act(self.preprocessor.encode_observations(observations), noise)
+
+    def is_done(self, observations: Tensor) -> Tensor:
+        """Normalised observations [batch, ...] -> [batch], bool: whether the task needs nothing more."""
+        raise UserError("Only a plan (algo=plan) can tell when it is done.")
+
+    def figures(self, observations: np.ndarray) -> dict[str, bytes]:
+        """PNGs by name, of what it makes of an episode's observations [steps, ...] in the data's own units."""
+        return {}
+
+    def audited(
+        self, data: Transitions, count: int, size: int, rng: Generator
+    ) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """Up to `count` rows of `data` to be judged at, in batches of `size`, with any actions to judge but `act`'s."""
+        return ((rows, None) for rows in torch.randperm(len(data), generator=rng)[:count].split(size))
 
     def forward(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, from and to the data's own units: [batch, n] or, with chunks, [batch, played, n]."""

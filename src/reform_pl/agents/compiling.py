@@ -9,27 +9,20 @@ import shutil
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
-from torch import Tensor, nn
 
-from reform_pl.data.batch import Batch
 from reform_pl.utils.errors import first_line
 
 log = logging.getLogger(__name__)
 
-Tensors = dict[str, Tensor]
-Objective = Callable[[Batch, Tensors], tuple[Tensor, Tensors]]
+T = TypeVar("T")
 
 
 @cache
-def _say_once(cause: str) -> None:
-    log.warning("%s, so training runs eagerly, which is slower. compile=false hides this message.", cause)
-
-
-def report_failed(error: Exception) -> None:
-    _say_once(f"Compiling failed ({first_line(error)})")
+def say_once(cause: str) -> None:
+    log.warning("%s, which is slower. compile=false hides this message.", cause)
 
 
 def _has_cpp_compiler() -> bool:
@@ -49,60 +42,33 @@ def _keep_freed_memory() -> None:
         libc.free(room)
 
 
-def compile_whole(
-    function: Callable[..., Any], cuda_graphs: bool = False, announces: bool = True
-) -> Callable[..., Any] | None:
-    """As one graph of fixed shapes, or None where there is no compiler."""
-    if not _has_cpp_compiler():
-        _say_once("No C++ compiler was found (install g++, or set CXX)")
-        return None
-    if announces:
-        log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
-    _keep_freed_memory()
-    # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
-    options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
-    options["triton.cudagraphs"] = cuda_graphs
-    # Each agent of a process has its own variant of this code, and the default limit is eight.
-    torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
-    return torch.compile(function, fullgraph=True, dynamic=False, options=options)
+class Compiled(Generic[T]):
+    """A function that its first call compiles, as one graph of fixed shapes. If that fails, it says why and runs as is.
 
-
-class Compiled:
-    """A pure function of a module's weights, a batch and draws, which gives a loss and scalars.
-
-    Its first call compiles it. Where that cannot work, it says why and runs eagerly.
+    `rehearse` gets the compiled function and the first inputs, to compile what a call alone would not.
     """
 
-    def __init__(self, function: Objective, module: nn.Module, cuda_graphs: bool) -> None:
-        self._eager, self._weights = function, [weight for weight in module.parameters() if weight.requires_grad]
-        self._buffers = list(module.buffers())
-        self._cuda_graphs = cuda_graphs and self._weights[0].is_cuda
-        self._ready = function if self._weights[0].is_mps else None  # Torch's compiler for Apple's GPUs is a prototype.
+    def __init__(self, function: Callable[..., T], rehearse: Callable[..., Any] = lambda *_: None) -> None:
+        self._eager, self._rehearse = function, rehearse
+        self._ready: Callable[..., T] | None = None
 
-    def __call__(self, batch: Batch, draws: Tensors) -> tuple[Tensor, Tensors]:
-        if self._ready is None:
-            self._ready = self._compiled(batch, draws)
-        if not self._cuda_graphs:
-            return self._ready(batch, draws)
-        torch.compiler.cudagraph_mark_step_begin()
-        total, scalars = self._ready(batch, draws)
-        # The next replay writes over a graph's outputs, and callbacks keep theirs.
-        return total, dict(zip(scalars, torch.stack([one.float() for one in scalars.values()]), strict=True))
-
-    def _compiled(self, batch: Batch, draws: Tensors) -> Objective:
-        if self._cuda_graphs:  # An earlier agent's graphs hand on its weights, if ours lie where those did.
-            torch.compiler.reset()
-        if not (compiled := compile_whole(self._eager, self._cuda_graphs)):
-            return self._eager
-        kept = [buffer.clone() for buffer in self._buffers]
-        try:  # The backward pass is compiled when it first runs. This one leaves no gradients behind.
-            with torch.random.fork_rng([self._weights[0].device] if self._weights[0].is_cuda else []):
-                torch.autograd.grad(compiled(batch, draws)[0], self._weights, allow_unused=True)
+    def __call__(self, *inputs: Any) -> T:
+        if self._ready:
+            return self._ready(*inputs)
+        self._ready = self._eager
+        if not _has_cpp_compiler():
+            say_once("No C++ compiler was found (install g++, or set CXX), so training runs eagerly")
+            return self._eager(*inputs)
+        _keep_freed_memory()
+        # Each agent of a process has its own variant of this code, and the default limit is eight.
+        torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
+        # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
+        options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
+        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
+        try:
+            self._rehearse(compiled, *inputs)
+            result, self._ready = compiled(*inputs), compiled
         except Exception as error:
-            self._eager(batch, draws)  # A fault of the function itself is raised as it is.
-            report_failed(error)
-            return self._eager
-        finally:  # A batch norm would have counted this batch twice.
-            for buffer, before in zip(self._buffers, kept, strict=True):
-                buffer.copy_(before)
-        return compiled
+            result = self._eager(*inputs)  # A fault of the function itself is raised as it is.
+            say_once(f"Compiling failed ({first_line(error)}), so training runs eagerly")
+        return result

@@ -1,13 +1,12 @@
 """What `Agent.losses` takes and gives, and the pieces of losses that several algorithms share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from reform_pl.data.batch import Batch
-from reform_pl.models import Flow, Source, in_eval_mode
-from reform_pl.utils.streams import StepStream
+from reform_pl.models import Flow, Source
 
 Draws = dict[str, Tensor]
 Scalars = dict[str, Tensor]
@@ -66,17 +65,3 @@ def distill_loss(actions: Tensor, bc_flow: Flow, observations: Tensor, noise: Te
     with torch.no_grad():
         target = bc_flow.actions(observations, noise)
     return (actions - target).square().mean()
-
-
-def as_draw(step: int | Tensor, rng: Generator) -> Tensor:
-    """The update's number, in a form that compiled and stacked losses can read."""
-    return step if isinstance(step, Tensor) else torch.full((), step, device=rng.device)
-
-
-@torch.no_grad()
-def validation_losses(agent: Any, batch: Batch, index: int, updates: int) -> Scalars:
-    """For the held-out batch of this `index`, after so many `updates`."""
-    rng = StepStream(agent.options.seed, "validation draws", agent.device).at(index)
-    with in_eval_mode(agent):
-        _, scalars = agent.objective(batch, agent.draws_for(batch, rng) | {"step": as_draw(max(0, updates - 1), rng)})
-    return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}

@@ -1,14 +1,14 @@
-"""Adam over all of an agent's weights as one vector."""
+"""Clipping and Adam, over all of an agent's weights as a few vectors. Each may have a first axis of runs."""
 
 import math
-from collections.abc import Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from reform_pl.models.kernels.ops import KernelAdam, kernel_takes
+from reform_pl.agents.capturing import Captured
+from reform_pl.agents.compiling import Compiled
 
 # Each weight starts on a 64-byte boundary. This and the order of the weights are part of the checkpoint format.
 _ALIGNMENT = 16
@@ -20,43 +20,82 @@ class Group(NamedTuple):
     clipped_alone: bool = False
 
 
-def parameter_groups(agent: nn.Module, lr: float, critic_lr: float | None, clipped_alone: Sequence[str]) -> list[Group]:
-    groups: dict[tuple[float, bool], list[nn.Parameter]] = {}
-    for name, weight in agent.named_parameters():
-        if weight.requires_grad:
-            rate = critic_lr if name.startswith(("critic.", "value.")) else None
-            groups.setdefault((rate or lr, name.partition(".")[0] in clipped_alone), []).append(weight)
-    return [Group(weights, *key) for key, weights in groups.items()]
+def clipping(gradients: Sequence[Tensor], alone: Sequence[bool], max_norm: float) -> tuple[Tensor, list[Tensor]]:
+    """Each group's gradients [*runs, size] -> the norm of all [*runs], and what to divide each group by [*runs].
+
+    The groups are clipped together, but for those that are clipped `alone`.
+    """
+    squares = [gradient.square().sum(-1) for gradient in gradients]
+    together = sum(square for square, is_alone in zip(squares, alone, strict=True) if not is_alone)
+    own: list[Any] = [square if is_alone else together for square, is_alone in zip(squares, alone, strict=True)]
+    return sum(squares[1:], squares[0]).sqrt(), [(square.sqrt() / max_norm).clamp_min(1) for square in own]
+
+
+class _AdamGroup(NamedTuple):
+    weights: Tensor  # This and the next three are [*runs, size].
+    gradient: Tensor
+    mean: Tensor
+    square: Tensor
+    steps: Tensor  # [*runs]
+    betas: tuple[float, float]
+    eps: float
+    weight_decay: float
+    clipped_alone: bool
+
+
+def _adam(groups: list[_AdamGroup], rates: list[Tensor], max_norm: float, skipped_in_a_row: Tensor) -> Tensor:
+    """Returns the gradients' norm [*runs]. A run whose norm is not finite is left as it is."""
+    norm, divisors = clipping([one.gradient for one in groups], [one.clipped_alone for one in groups], max_norm)
+    moves = (norm < math.inf).to(norm.dtype)[..., None]
+    for group, rate, divisor in zip(groups, rates, divisors, strict=True):
+        gradient = (group.gradient / divisor[..., None]).nan_to_num(0, 0, 0)
+        gradient = gradient + group.weight_decay * group.weights if group.weight_decay else gradient
+        group.steps.add_(moves[..., 0])
+        group.mean.lerp_(gradient, moves * (1 - group.betas[0]))
+        group.square.lerp_(gradient.square(), moves * (1 - group.betas[1]))
+        # 1 - beta ** steps, in a form that float32 can bear.
+        first, second = (-(group.steps[..., None].clamp_min(1) * math.log(beta)).expm1() for beta in group.betas)
+        group.weights.sub_(moves * rate / first * group.mean / ((group.square / second).sqrt() + group.eps))
+    skipped_in_a_row.copy_((skipped_in_a_row + 1) * (1 - moves[..., 0]))
+    return norm
 
 
 class FlatAdam(torch.optim.Adam):
-    """Makes each group's weights views of one buffer, so that clipping and Adam are one operation each, not one per
-    weight.
+    """Makes each group's weights views of one buffer, so that a step is a few operations, not a few for each weight.
 
-    A step clips the norm of all gradients together, except for a group that is clipped alone. If any gradient is not
-    finite, it changes nothing.
+    A step clips the gradients first, skips those that are not finite, and reads nothing back from the device.
     """
 
-    def __init__(self, groups: Sequence[Group], max_grad_norm: float | None, fused: bool = False) -> None:
-        """If `fused`, the CPU kernel takes the step where it can."""
-        self.max_grad_norm = max_grad_norm or math.inf
+    def __init__(
+        self,
+        groups: Sequence[Group],
+        max_grad_norm: float | None,
+        runs: tuple[int, ...] = (),
+        compile: bool = False,
+        capture: bool = False,
+    ) -> None:
+        self.groups, self.max_grad_norm, self.runs = groups, max_grad_norm or math.inf, runs
         self.weights = [weight for group in groups for weight in group.weights]
-        self._groups = [number for number, group in enumerate(groups) for _ in group.weights]
-        self._views: list[Tensor] = []
-        flats = [self._flatten(group.weights) for group in groups]
-        self.clipped_alone = [group.clipped_alone for group in groups]
+        self._views: list[Tensor] = []  # Of each weight's place among its group's gradients.
+        self._places: list[tuple[int, slice]] = []
+        flats = [self._flatten(number, group.weights) for number, group in enumerate(groups)]
         super().__init__([{"params": [f], "lr": g.lr} for f, g in zip(flats, groups, strict=True)], fused=True)
-        self.gradient_norm, self.skipped_in_a_row = flats[0].new_zeros(2).unbind()
-        fused = fused and flats[0].is_cpu and flats[0].dtype == torch.float32 and kernel_takes(bf16=False)
-        self._kernel = KernelAdam([group.weights for group in groups], self.clipped_alone) if fused else None
+        for flat in flats:
+            moments = {name: torch.zeros_like(flat) for name in ("exp_avg", "exp_avg_sq")}
+            self.state[flat] = {"step": flat.new_zeros(runs), **moments}
+        self.gradient_norm, self.skipped_in_a_row = flats[0].new_zeros(runs), flats[0].new_zeros(runs)
+        self._adam: Callable[..., Tensor] = Compiled(_adam) if compile else _adam
+        self._captured = Captured(self._descend, flats[0].device, self._graph_state) if capture else None
 
-    def _flatten(self, weights: list[nn.Parameter]) -> Tensor:
-        sizes = [-(-weight.numel() // _ALIGNMENT) * _ALIGNMENT for weight in weights]
-        flat = weights[0].new_zeros(sum(sizes))
+    def _flatten(self, number: int, weights: list[nn.Parameter]) -> Tensor:
+        sizes = [weight.shape[len(self.runs) :].numel() for weight in weights]
+        flat, start = weights[0].new_zeros(*self.runs, sum(size + -size % _ALIGNMENT for size in sizes)), 0
         flat.grad = torch.zeros_like(flat)
-        for weight, value, gradient in zip(weights, flat.split(sizes), flat.grad.split(sizes), strict=True):
-            weight.data = value[: weight.numel()].view(weight.shape).copy_(weight.detach())
-            self._views.append(gradient[: weight.numel()].view(weight.shape))
+        for weight, size in zip(weights, sizes, strict=True):
+            place, start = slice(start, start + size), start + size + -size % _ALIGNMENT
+            weight.data = flat[..., place].view(weight.shape).copy_(weight.detach())
+            self._views.append(flat.grad[..., place].view(weight.shape))
+            self._places.append((number, place))
         return flat
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -65,50 +104,32 @@ class FlatAdam(torch.optim.Adam):
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
-        still = self._without_a_gradient()
-        kept = [tensor.clone() for tensor in still]
-        if self._kernel and not any(group["weight_decay"] for group in self.param_groups):
-            states, found = list(map(self.state_of, self.param_groups)), [weight.grad for weight in self.weights]
-            self.gradient_norm, skipped = self._kernel.step(self.param_groups, states, found, self.max_grad_norm)
-        else:
-            skipped = self._step_with_torch()
-        for tensor, before in zip(still, kept, strict=True):
-            tensor.copy_(before)
-        torch.addcmul(skipped, skipped, self.skipped_in_a_row, out=self.skipped_in_a_row)
+        rates = [self.skipped_in_a_row.new_full((), group["lr"]) for group in self.param_groups]
+        self.gradient_norm = self._captured(rates).clone() if self._captured else self._descend(rates)
         return loss
 
-    def _without_a_gradient(self) -> list[Tensor]:
-        """Those weights and their moments, which a step is to leave as they are, as torch's Adam does."""
+    def _descend(self, rates: list[Tensor]) -> Tensor:
+        groups, gradients = self._adam_groups(), [weight.grad for weight in self.weights]
+        still: list[Tensor] = []  # A weight without a gradient stays as it is, as under torch's Adam.
+        for index in [index for index, gradient in enumerate(gradients) if gradient is None]:
+            (number, place), gradients[index] = self._places[index], torch.zeros_like(self._views[index])
+            still += [flat[..., place] for flat in (groups[number].weights, groups[number].mean, groups[number].square)]
+        kept = [tensor.clone() for tensor in still]
+        torch._foreach_copy_(self._views, gradients)  # type: ignore[arg-type]
+        norm = self._adam(groups, rates, self.max_grad_norm, self.skipped_in_a_row)
+        for tensor, before in zip(still, kept, strict=True):
+            tensor.copy_(before)
+        return norm
+
+    def _adam_groups(self) -> list[_AdamGroup]:
         found = []
-        for weight, number in zip(self.weights, self._groups, strict=True):
-            if weight.grad is None:
-                group, start = self.param_groups[number], int(weight.storage_offset())
-                flats = (*group["params"], *map(self.state_of(group).__getitem__, ("exp_avg", "exp_avg_sq")))
-                found += [flat[start : start + weight.numel()] for flat in flats]
+        for group, ours in zip(self.param_groups, self.groups, strict=True):
+            state = self.state[flat := group["params"][0]]
+            tensors = flat, flat.grad, state["exp_avg"], state["exp_avg_sq"], state["step"]
+            found.append(_AdamGroup(*tensors, group["betas"], group["eps"], group["weight_decay"], ours.clipped_alone))
         return found
 
-    def _step_with_torch(self) -> Tensor:
-        """Returns 1 if the gradients are not finite, and else 0. Nothing is read back from the device."""
-        gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self.weights]
-        torch._foreach_copy_(self._views, gradients)
-        squares = [flat.grad.dot(flat.grad) for group in self.param_groups for flat in group["params"]]
-        together = reduce(
-            torch.add, [square for square, alone in zip(squares, self.clipped_alone, strict=True) if not alone]
-        )
-        self.gradient_norm = reduce(torch.add, squares).sqrt()
-        skipped = self.gradient_norm.lt(torch.inf).logical_not().float()
-        for group, square, alone in zip(self.param_groups, squares, self.clipped_alone, strict=True):
-            (flat,), (beta1, beta2), state = group["params"], group["betas"], self.state_of(group)
-            state["step"] += 1 - skipped
-            tensors = [flat], [flat.grad], [state["exp_avg"]], [state["exp_avg_sq"]], (), [state["step"]]
-            constants = {key: group[key] for key in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}
-            # The operator behind Adam(fused=True), whose own step has no divisor for each group.
-            divisor = ((square if alone else together).sqrt() / self.max_grad_norm).clamp_min(1)
-            torch._fused_adam_(*tensors, **constants, beta1=beta1, beta2=beta2, grad_scale=divisor, found_inf=skipped)
-        return skipped
-
-    def state_of(self, group: dict[str, Any]) -> dict[str, Tensor]:
-        state = self.state[flat := group["params"][0]]
-        if not state:
-            state.update(step=flat.new_zeros(()), exp_avg=torch.zeros_like(flat), exp_avg_sq=torch.zeros_like(flat))
-        return state
+    def _graph_state(self) -> object:
+        """What a graph of `_descend` takes for granted."""
+        held = [*(weight.grad for weight in self.weights), *(one for group in self._adam_groups() for one in group)]
+        return [(one.data_ptr(), one.stride()) if isinstance(one, Tensor) else one for one in held]

@@ -9,7 +9,6 @@ import logging
 import math
 from typing import Any, Self
 
-from pydantic import model_validator
 from scipy.special import chdtri
 from torch import Generator, Tensor, nn
 
@@ -17,41 +16,19 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import MLP, SourceName, given, make_source, q_values
-from reform_pl.models.flows.boundaries import BoundaryName, make_boundary
-from reform_pl.models.flows.generators import GeneratorName, make_generator
-from reform_pl.utils.validation import InnerFraction, NonNegative, Positive, Repeats, Sizes
+from reform_pl.models import MLP, given, make_source, q_values
+from reform_pl.models.flows.boundaries import make_boundary
+from reform_pl.models.flows.generators import make_generator
+from reform_pl.utils.options import ReFORMOptions
 
 log = logging.getLogger(__name__)
 
 
 class ReFORM(ActorCritic):
-    """The defaults are the paper's method. Its ablations swap the parts named in the options."""
+    """The default options are the paper's method. Its ablations swap the parts that they name."""
 
-    class Options(ActorCritic.Options):
-        q_loss_coef: NonNegative = 0.1
-        normalize_q_loss: bool = False
-        distill: bool = True
-        source: SourceName = "ball"
-        radius_scale: Positive = 1.0
-        xi: InnerFraction | None = None
-        generator: GeneratorName = "flow"
-        generator_source: SourceName = "ball"
-        generator_dims: Sizes | None = None
-        generator_steps: Repeats | None = None
-        boundary: BoundaryName = "reflect"
-
-        @model_validator(mode="after")
-        def _parts_fit(self) -> Self:
-            if self.generator != "flow" and self.boundary in ("reflect", "bounce", "fold"):
-                raise ValueError(f"generator={self.generator} takes no steps, so it needs boundary=squash or none.")
-            if self.generator == "gaussian" and self.generator_source != "gaussian":
-                raise ValueError("generator=gaussian needs generator_source=gaussian.")
-            if self.generator_source == "gaussian" and self.boundary in ("reflect", "bounce"):
-                raise ValueError(f"boundary={self.boundary} needs a start inside the ball: generator_source=ball.")
-            return self
-
-    options: Options
+    Options = ReFORMOptions
+    options: ReFORMOptions
 
     def build(self) -> None:
         super().build()

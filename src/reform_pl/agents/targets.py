@@ -1,12 +1,15 @@
 """Networks that follow others: target networks, and the averaged weights that an agent acts with."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from reform_pl.utils.errors import UserError
+
+if TYPE_CHECKING:
+    from reform_pl.agents.base import Agent
 
 
 class EMA:
@@ -15,8 +18,8 @@ class EMA:
     Each average is laid out as its source is, so that all whose sources share a buffer move in one operation.
     """
 
-    def __init__(self, pairs: Iterable[tuple[nn.Module, nn.Module]]) -> None:
-        """Each pair is an average and its source."""
+    def __init__(self, pairs: Iterable[tuple[nn.Module, nn.Module]], runs: tuple[int, ...] = ()) -> None:
+        """Each pair is an average and its source. In a stack, their tensors have a first axis of `runs`."""
         self.buffers: list[tuple[Tensor, Tensor]] = []  # Such as a batch norm's statistics, which are simply copied.
         by_buffer: dict[int, list[tuple[nn.Parameter, nn.Parameter]]] = {}
         for copy, network in pairs:
@@ -27,14 +30,15 @@ class EMA:
                     by_buffer.setdefault(source.untyped_storage().data_ptr(), []).append((average, source))
         self.averages: list[Tensor] = []
         self.sources: list[Tensor] = []
+        axes = len(runs)
         for group in by_buffer.values():
-            spans = [(source.storage_offset(), source.storage_offset() + source.numel()) for _, source in group]
-            first, end = int(min(spans)[0]), int(max(spans)[1])
-            self.sources.append(group[0][1].detach().as_strided((end - first,), (1,), first))
-            self.averages.append(flat := torch.zeros_like(self.sources[-1]))
-            for (average, source), (start, stop) in zip(group, spans, strict=True):
-                place = flat[start - first : stop - first].as_strided(source.shape, source.stride())
-                average.data = place.copy_(average.detach())
+            spans = [(at := int(one.storage_offset()), at + one.shape[axes:].numel()) for _, one in group]
+            first, end, shared = min(spans)[0], max(spans)[1], group[0][1].detach()
+            self.sources.append(shared.as_strided((*runs, end - first), (*shared.stride()[:axes], 1), first))
+            self.averages.append(flat := shared.new_zeros(*runs, end - first))
+            for (average, source), (start, _) in zip(group, spans, strict=True):
+                strides = (*flat.stride()[:axes], *source.stride()[axes:])
+                average.data = flat.as_strided(source.shape, strides, start - first).copy_(average.detach())
 
     def update(self, fraction: float) -> None:
         """Move this fraction of the way to the sources."""
@@ -52,7 +56,7 @@ class Targets:
         target.load_state_dict(online.state_dict())
         self._pairs.append((target.requires_grad_(False), online))
 
-    def moving_averages(self, agent: Any) -> tuple[EMA, EMA]:
+    def moving_averages(self, agent: "Agent", runs: tuple[int, ...]) -> tuple[EMA, EMA]:
         """Of the agent's target networks, and of the weights that it acts with."""
         names = {module: name for name, module in agent.named_modules()}
         for target, online in self._pairs:
@@ -66,4 +70,4 @@ class Targets:
         for target, online in self._pairs:
             if target not in names and online in names and online not in followed:
                 raise UserError(f"The target of {names[online]} has been replaced. Call track on the new one.")
-        return EMA(pairs), EMA([(agent.averaged, agent)] if agent.averaged else [])
+        return EMA(pairs, runs), EMA([(agent.averaged, agent)] if agent.averaged else [], runs)

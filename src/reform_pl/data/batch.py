@@ -5,6 +5,19 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from reform_pl.data.transitions import Transitions
+
+
+class BatchSpec(NamedTuple):
+    """What an agent asks of its batches."""
+
+    chunk: int = 1
+    discount: float = 1.0
+    uses_next_actions: bool = False
+    uses_rewards: bool = True
+    seed: int | None = None
+    as_learned: Callable[[Transitions], Transitions] = lambda data: data  # What the batches are drawn from.
+
 
 class Batch(NamedTuple):
     observations: Tensor  # [batch, *observation_shape]

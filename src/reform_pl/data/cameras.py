@@ -4,15 +4,17 @@ With a state vector they travel as one tensor [batch, height, width, channels + 
 channel axis, then a plane that starts with the vector. So batches, losses and compiled graphs know nothing of them.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor
-from torch.nn import functional
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 # Where a log has depth, all its frames are of this type. It holds a picture exactly, and a depth to 1 in 2,000.
 DEPTH_TYPE = np.float16
@@ -37,11 +39,13 @@ class Parts:
         return (*self.size, sum(self.cameras.values()) + 1)
 
 
-def pack(vectors: Tensor, images: Tensor) -> Tensor:
-    """[batch, n] and [batch, height, width, channels] -> [batch, height, width, channels + 1], float32"""
-    height, width = images.shape[1:3]
-    plane = functional.pad(vectors, (0, height * width - vectors.shape[1])).view(-1, height, width, 1)
-    return torch.cat([images.float(), plane], dim=-1)
+def pack(vectors: Any, images: Any) -> Tensor:
+    """Arrays or tensors [batch, n] and [batch, height, width, channels] -> [batch, height, width, channels + 1]"""
+    import torch  # Here, so that a dry run and the workers of simulators without cameras start without it.
+
+    (height, width), vectors = images.shape[1:3], torch.as_tensor(vectors)
+    plane = torch.nn.functional.pad(vectors, (0, height * width - vectors.shape[1])).view(-1, height, width, 1)
+    return torch.cat([torch.as_tensor(images).float(), plane], dim=-1)
 
 
 def unpack(packed: Tensor, vector_dim: int) -> tuple[Tensor, Tensor]:

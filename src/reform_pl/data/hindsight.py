@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from reform_pl.data.batch import Batch
+from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.transitions import Transitions
 
 # The mixture of OGBench's baselines (Park et al., 2025). The other half are later states of the step's episode.
@@ -13,12 +13,12 @@ _PRESENT, _ANY = 0.2, 0.3
 
 
 class Hindsight:
-    def __init__(self, data: Transitions, states: Tensor, device: torch.device, chunk: int, discount: float) -> None:
-        self.states, self.chunk, self.discount = states, chunk, discount
+    def __init__(self, data: Transitions, states: Tensor, device: torch.device, spec: BatchSpec) -> None:
+        self.states, self.chunk, self.discount = states, spec.chunk, spec.discount
         self.state_index = torch.as_tensor(data.state_index, device=device)
         self.steps_left = torch.as_tensor(data.steps_left(), device=device)
         # A critic must also see goals that a step does not lead to. Behaviour cloning would only be misled by them.
-        self.for_critics = True
+        self.for_critics = spec.uses_rewards
 
     def relabelled(self, batch: Batch, rows: Tensor, rng: Generator) -> Batch:
         """`batch`, of these `rows`, with a goal after each observation: [batch, 2 * n].

@@ -7,7 +7,7 @@ import torch
 from scipy.signal import lfilter
 from torch import Generator, Tensor
 
-from reform_pl.data.batch import Batch
+from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.cameras import pack
 from reform_pl.data.hindsight import Hindsight
 from reform_pl.data.transitions import Transitions
@@ -23,10 +23,10 @@ _MOST_TICKETS = 1024
 class Sampler:
     """On the CPU the tensors share the arrays' memory. States too large for a GPU stay on the host.
 
-    With a `chunk` above 1, a row stands for that many steps from it on: see `_windows`.
+    With chunks of more than one step, a row stands for that many steps from it on: see `_windows`.
     """
 
-    def __init__(self, data: Transitions, device: torch.device, chunk: int = 1, discount: float = 1.0) -> None:
+    def __init__(self, data: Transitions, device: torch.device, spec: BatchSpec = BatchSpec()) -> None:  # noqa: B008
         self.states = torch.as_tensor(data.states, device=device if _fits(data.states.nbytes, device) else "cpu")
         self.columns = [
             torch.as_tensor(column, device=device)
@@ -39,9 +39,8 @@ class Sampler:
         self.size, self.has_images = len(data), data.has_images
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
-        self.chunk, self.discount = chunk, discount
-        self.gives_next_actions = False
-        self.hindsight = Hindsight(data, self.states, device, chunk, discount) if data.goals else None
+        self.chunk, self.discount, self.gives_next_actions = spec.chunk, spec.discount, spec.uses_next_actions
+        self.hindsight = Hindsight(data, self.states, device, spec) if data.goals else None
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
         self._tickets_up_to, self._tickets = None, 0
         if data.weights is not None:
@@ -140,7 +139,7 @@ def _fits(size: int, device: torch.device) -> bool:
 class Buffer(Sampler):
     """A sampler of the episodes that have been added so far. Its tensors are made once, for `capacity` steps."""
 
-    def __init__(self, like: Transitions, capacity: int, device: torch.device, chunk: int, discount: float) -> None:
+    def __init__(self, like: Transitions, capacity: int, device: torch.device, spec: BatchSpec) -> None:
         blank = replace(
             like,
             # An episode has one more state than steps. On a CPU, rows that are never written take no memory.
@@ -152,7 +151,7 @@ class Buffer(Sampler):
             episode_ends=np.ones(capacity, bool),
             weights=None,
         )
-        super().__init__(blank, device, chunk, discount)
+        super().__init__(blank, device, spec)
         self.size = self._states_used = 0
         self._by_progress, self._by_earliness = _Weights(capacity, device), _Weights(capacity, device)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 
 from reform_pl.data.array_checks import require_equal_lengths, row_blocks
 from reform_pl.data.cameras import Cameras, pack
@@ -63,7 +62,7 @@ class Transitions:
     def _gather(self, newest: np.ndarray) -> np.ndarray:
         if self.cameras:
             frames = self.cameras.frames[self.cameras.index[newest]]
-            return pack(torch.as_tensor(self.states[newest]), torch.as_tensor(frames)).numpy()
+            return pack(self.states[newest], frames).numpy()
         if self.frame_stack == 1:
             return self.states[newest]
         first = self.first_states()

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from reform_pl.agents import Agent, Plan
+from reform_pl.agents import Agent
 from reform_pl.data.cameras import pack, unpack
 from reform_pl.data.schema import labels
 from reform_pl.deploy.limits import logged_range
@@ -76,14 +76,9 @@ def export(
 
     With an `order`, the log's entry i is entry `order[i]` of the state that the graph takes.
     """
-    if not agent.exports:
-        raise UserError(f"{agent.kind()} calls a policy of yours, and cannot be exported. Use reform_pl.load_policy.")
+    if reason := agent.unfit_for.get("export"):
+        raise UserError(f"{reason} Use reform_pl.load_policy or reform_pl.serve.")
     policy = Policy(agent, limits=limits)
-    if isinstance(policy.agent, Plan) and policy.agent.has_goals:
-        raise UserError(
-            "A plan for goals makes a new table for each goal and world, which no fixed graph can do, so it cannot be "
-            "exported. Use reform_pl.load_policy or reform_pl.serve."
-        )
     observations, noise = _probe_observations(agent.preprocessor), policy.draw_noise(_PROBES, seed=0)
     if tasks := policy.observer.tasks:
         tasks.entries(observations)[:] = np.eye(len(tasks.names))[np.arange(_PROBES) % len(tasks.names)]

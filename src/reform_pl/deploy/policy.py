@@ -12,13 +12,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch.nn import functional
 
-from reform_pl.agents import Agent, Plan
+from reform_pl.agents import Agent
 from reform_pl.data.schema import Schema
 from reform_pl.data.statistics import DatasetStatistics
 from reform_pl.deploy.limits import Array, Limits
 from reform_pl.deploy.observations import Observer
 from reform_pl.models import Preprocessor, in_eval_mode, on_kernel
-from reform_pl.runs.folder import agent_from, find_checkpoint
+from reform_pl.runs.folder import find_checkpoint
+from reform_pl.runs.stored import agent_from
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError, printable
 
@@ -72,18 +73,16 @@ class Policy:
 
     @property
     def knows_when_done(self) -> bool:
-        return isinstance(self.agent, Plan)
+        return type(self.agent).is_done is not Agent.is_done
 
     def is_done(
         self, observation: Observation, *, goal: Observation | None = None, task: str | int | None = None
     ) -> Any:
         """Whether a plan has reached its goal, and so holds still: a bool, or [batch] of them."""
-        if not isinstance(self.agent, Plan):
-            raise UserError("Only a plan (algo=plan) can tell when it is done.")
         observations, preprocessor = self.told(observation, task), self.agent.preprocessor
         inputs = self._with_goal(torch.atleast_2d(observations), goal).to(preprocessor.action_low)
         with torch.inference_mode(), on_kernel():
-            is_done = self.agent.choose(preprocessor.encode_observations(inputs))[1].numpy(force=True)
+            is_done = self.agent.is_done(preprocessor.encode_observations(inputs)).numpy(force=True)
         return bool(is_done[0]) if observations.ndim == 1 else is_done
 
     @property

@@ -2,23 +2,25 @@
 
 import logging
 from dataclasses import fields, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from reform_pl.data.log_checks import Check
 from reform_pl.data.log_options import READING_VERSION, LogOptions
-from reform_pl.data.logs.acting import action_bounds
-from reform_pl.data.logs.reading import Reading
 from reform_pl.data.transitions import Transitions
-from reform_pl.envs.loading import read_log
 from reform_pl.envs.settings import DataSettings
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
 from reform_pl.utils.errors import UserError
 
+if TYPE_CHECKING:
+    from reform_pl.data.logs.reading import Reading
+
 log = logging.getLogger(__name__)
 
 
-def read_own_log(data: DataSettings, **ours: Any) -> Reading:
+def read_own_log(data: DataSettings, **ours: Any) -> "Reading":
+    from reform_pl.envs.loading import read_log
+
     if data.path is None:
         raise UserError("env=custom needs your data: data.path=FILE, or a folder or a pattern.")
     return read_log(data.path, log_options(data, **ours))
@@ -49,6 +51,8 @@ class CustomSuite(Suite):
 
     def fitted(self, transitions: Transitions, spaces: Spaces, data: DataSettings) -> Transitions:
         """Bounds that the user has not given are the environment's."""
+        from reform_pl.data.logs.acting import action_bounds
+
         transitions = super().fitted(transitions, spaces, data)
         if data.action_low is not None and data.action_high is not None:
             return transitions

@@ -6,15 +6,13 @@ from pathlib import Path
 from unittest import mock
 
 from reform_pl.data.formats.minari_folder import data_folder, read_metadata
-from reform_pl.data.formats.opening import existing_path
 from reform_pl.data.log_options import READING_VERSION
 from reform_pl.envs.custom import CustomSuite, log_options
-from reform_pl.envs.loading import read_log
 from reform_pl.envs.settings import DataSettings
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Origin, Record, Suite
 from reform_pl.storage.download import is_offline
-from reform_pl.storage.files import lock_beside, locked
+from reform_pl.storage.files import existing_path, lock_beside, locked
 from reform_pl.utils.errors import UserError, import_extra
 
 
@@ -34,6 +32,8 @@ class MinariSuite(Suite):
         return self._simulator("recorded", spec) if spec else None
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        from reform_pl.envs.loading import read_log
+
         folder = self._folder(data)
         is_benchmark = _is_faramas(read_metadata(folder)["dataset_id"])
         options = log_options(data, columns=None, cameras=None, image_size=None, is_benchmark=is_benchmark)

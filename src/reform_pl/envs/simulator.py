@@ -11,6 +11,7 @@ from gymnasium import spaces
 from gymnasium.wrappers import FrameStackObservation, TransformObservation
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from reform_pl.data.cameras import channels_last, pack, resized
 from reform_pl.data.env_specs import check_recorded_spec, make_by_id
 from reform_pl.data.spaces import entries, flatten_observation, flattened_space, is_image, join_entries
 from reform_pl.data.tasks import Tasks
@@ -183,15 +184,10 @@ def as_logged(
         shape: tuple[int, ...] = (sum(flattened_space(inner[name]).shape[0] for name in vectors),)
         return TransformObservation(env, state_in, spaces.Box(-np.inf, np.inf, shape, np.float32))
 
-    # Here, so that the workers of other simulators start without torch.
-    import torch
-
-    from reform_pl.data.cameras import channels_last, pack, resized
-
     def observe(observation: Mapping[str, Any]) -> np.ndarray:
         given = dict(entries(observation))
         frames = np.concatenate([resized(np.asarray(given[name]), (height, width)) for name in cameras], -1)
-        return pack(torch.tensor(state_in(observation)[None]), torch.tensor(frames[None]))[0].numpy()
+        return pack(state_in(observation)[None], frames[None])[0].numpy()
 
     shape = (height, width, 1 + sum(channels_last(inner[name].shape)[2] for name in cameras))
     return TransformObservation(env, observe, spaces.Box(-np.inf, np.inf, shape, np.float32))

@@ -58,7 +58,7 @@ class Dataset:
 
 
 class Suite(ABC):
-    """Making one checks `env` and `task`, and is quick: it reads no data."""
+    """Making one checks `env` and `task`, and is quick: it reads no data, and imports the readers only to `load`."""
 
     # Of the episodes, unless data.validation_share says otherwise. Benchmarks train on all their data.
     validation_share = 0.0

@@ -8,14 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from reform_pl.agents import Plan
 from reform_pl.data.returns import discounted_return
 from reform_pl.data.transitions import Transitions
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
 from reform_pl.evaluation import fqe
 from reform_pl.evaluation.audit import audit
-from reform_pl.evaluation.figures import audit_figure, film, plan_picture
+from reform_pl.evaluation.figures import audit_figure, film
 from reform_pl.evaluation.rollouts import Episode, Rollouts, describe_scores, intervals
 from reform_pl.runs.folder import FORMAT_VERSION, NOT_EVALUATED
 from reform_pl.runs.settings import EvaluateSettings
@@ -49,7 +48,7 @@ def assess(settings: EvaluateSettings) -> None:
     report: dict[str, Any] = {"format_version": FORMAT_VERSION, **run.description, "seed": settings.seed}
     report["eval"] = NOT_EVALUATED
     episodes: list[Episode] = []
-    seen = _first_episode(*data) if data and isinstance(run.agent, Plan) else None
+    seen = _first_episode(*data) if data else None
     if simulator and settings.episodes:
         report["physics"] = simulator.physics()
         report["eval"], episodes, seen = _roll_out(simulator, policy, settings)
@@ -59,9 +58,9 @@ def assess(settings: EvaluateSettings) -> None:
             path := out.with_suffix(f".{video_format}"), filmed.mp4() if video_format == "mp4" else filmed.gif()
         )
         log.info("Video: %s", path)
-    if isinstance(run.agent, Plan) and seen is not None:
-        write_bytes(path := out.with_name(f"{out.stem}-plan.png"), plan_picture(run.agent, seen))
-        log.info("The plan through %s episode: %s", "the first" if episodes else "a logged", path)
+    for name, picture in run.agent.figures(seen).items() if seen is not None else ():
+        write_bytes(path := out.with_name(f"{out.stem}-{name}.png"), picture)
+        log.info("The %s through %s episode: %s", name, "the first" if episodes else "a logged", path)
     if data and settings.audit:
         report["audit"] = _audit(policy, *data, settings.seed, out.with_name(f"{out.stem}-audit.png"))
     if data and settings.fqe:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from reform_pl.agents import Agent, Batch, Plan
-from reform_pl.agents.losses import as_draw
+from reform_pl.agents import Agent, Batch
 from reform_pl.data.angles import unwrapped
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.cameras import unpack
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
@@ -152,7 +152,7 @@ def _measure(
     if chosen is not None:
         return distances(chosen)
     size, observations = len(nearby), agent.preprocessor.encode_observations(batch.observations)
-    noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng) | {"step": as_draw(0, rng)}
+    noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng) | {"step": torch.tensor(0)}
     measured = distances(actions := agent.act_on_logged(batch.observations, noise))
     if (critic := getattr(agent.acting, "critic", None)) is not None and agent.values_are_returns:
         measured["q"] = agent.preprocessor.decode_values(q_values(critic, observations, actions).mean(0))
@@ -194,22 +194,18 @@ def _stretch(agent: Agent, training: Transitions, probes: Transitions) -> Tensor
 
 
 def _probes(agent: Agent, data: Transitions, rng: torch.Generator) -> Iterator[tuple[Batch, Tensor | None]]:
-    """A plan is judged by its skill, on the way to the log's own outcomes: the logged robot had other aims than it."""
-    sampler = Sampler(data, torch.device("cpu"), agent.options.chunk, agent.options.discount)
-    if isinstance(agent, Plan):
-        for rows, actions in agent.skill_on(data, STATES, _CHUNK, rng):
-            yield sampler.gather(rows), actions
-        return
-    for rows in torch.randperm(len(data), generator=rng)[:STATES].split(_CHUNK):
+    """With goals, only toward those that the log went on to reach."""
+    sampler = Sampler(data, torch.device("cpu"), BatchSpec(agent.options.chunk, agent.options.discount, False, False))
+    for rows, actions in agent.audited(data, STATES, _CHUNK, rng):
         batch = sampler.gather(rows)
-        if sampler.hindsight:  # Likewise, only toward goals that the log went on to reach.
-            sampler.hindsight.for_critics = False
-            batch = sampler.hindsight.relabelled(batch, rows, rng)
-        yield batch, None
+        yield (
+            sampler.hindsight.relabelled(batch, rows, rng) if sampler.hindsight and actions is None else batch,
+            actions,
+        )
 
 
 def _batches(agent: Agent, data: Transitions, most: int, rng: torch.Generator) -> Iterator[Batch]:
-    sampler = Sampler(data, torch.device("cpu"), agent.options.chunk)
+    sampler = Sampler(data, torch.device("cpu"), BatchSpec(agent.options.chunk))
     return map(sampler.gather, torch.randperm(len(data), generator=rng)[:most].split(_CHUNK))
 
 

@@ -1,4 +1,4 @@
-"""Pictures of a policy: its episodes, its support audit, its keypoints, and the outcomes that a plan chose."""
+"""Pictures of a policy: its episodes, its support audit and its keypoints."""
 
 import io
 import tempfile
@@ -14,7 +14,6 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 
-from reform_pl.agents import Plan
 from reform_pl.data.transitions import Transitions
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.simulator import Simulator
@@ -22,7 +21,7 @@ from reform_pl.evaluation.audit import FAR_QUANTILE, Audit
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.models.vision.encoder import Encoder
 from reform_pl.utils.errors import UserError, import_extra
-from reform_pl.utils.plotting import COLOURS, house_style, panels, png
+from reform_pl.utils.plotting import COLOURS, panels
 
 _LINE: dict = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
 _HEIGHT, _MOMENTS = 192, 6
@@ -90,31 +89,6 @@ def keypoint_picture(encoder: Encoder, data: Transitions) -> bytes:
     content = io.BytesIO()
     Image.fromarray(np.hstack([np.vstack(marked(encoder, one, _HEIGHT)) for one in moments])).save(content, "PNG")
     return content.getvalue()
-
-
-@torch.no_grad()
-def plan_picture(agent: Plan, observations: np.ndarray) -> bytes:
-    """A PNG, from an episode's observations [steps, n] in the data's own units."""
-    world, preprocessor = agent.world, agent.preprocessor
-    encoded = preprocessor.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=agent.device))
-    outcomes = [agent.choose(some)[0] for some in encoded.split(64)]
-    part, goal = map(torch.cat, zip(*outcomes, strict=True))
-    goals = world(preprocessor.observation_mean) + world(preprocessor.observation_scale) * goal
-    with house_style():
-        figure, axes = panels(len(world.parts), 1, 8, 3 if len(world.parts) == 1 else 1.5)
-        for panel, entries, chosen, aims in zip(
-            axes, world.parts, part.T > 0, goals.split(world.sizes, 1), strict=True
-        ):
-            steps, shown = np.arange(len(observations)), chosen.numpy(force=True)
-            panel.fill_between(steps, 0, 1, shown, transform=panel.get_xaxis_transform(), color="0.92", linewidth=0)
-            for number, (entry, aim) in enumerate(zip(entries, aims.T.numpy(force=True), strict=True)):
-                colour = COLOURS[number % len(COLOURS)]
-                panel.plot(observations[:, entry], color=colour, linewidth=1.2, label=f"entry {entry}")
-                panel.plot(np.where(shown, aim, np.nan), color=colour, linewidth=1.2, linestyle=":")
-            panel.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-        axes[0].set_title("Each part's values. While it is the chosen one it is shaded, and its outcome is dotted.")
-        axes[-1].set_xlabel("Step")
-        return png(figure)
 
 
 @dataclass

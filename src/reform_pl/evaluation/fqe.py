@@ -8,6 +8,7 @@ import torch
 from reform_pl.agents import Agent
 from reform_pl.agents.optimizer import FlatAdam, Group
 from reform_pl.agents.targets import EMA
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.returns import possible_returns
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
@@ -43,7 +44,9 @@ class FittedQ:
         self._rng = torch.Generator().manual_seed(derive_seed(seed, "fqe"))
         encoder = agent.preprocessor.encoder
         self._sampler = Sampler(
-            encoder.applied(data) if encoder else data, torch.device("cpu"), agent.options.chunk, self.discount
+            encoder.applied(data) if encoder else data,
+            torch.device("cpu"),
+            BatchSpec(agent.options.chunk, self.discount),
         )
         self._preprocessor = Preprocessor.standardizing(data, encoder, chunk=agent.options.chunk)
         # The networks see values from -10 to 10, whatever the rewards' units.

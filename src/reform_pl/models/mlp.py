@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from itertools import pairwise
-from typing import Literal, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -11,8 +11,7 @@ from torch import Tensor, nn
 from reform_pl.models.kernels.ops import ONE_PASS, Euler, Pull, can_fuse, fused_network, fused_pullback
 from reform_pl.models.layers import Dense, Layer, LayerNorm, gelu, product
 from reform_pl.models.vision.impala import ImpalaEncoder
-
-Aggregate = Literal["mean", "min"]
+from reform_pl.utils.options import Aggregate
 
 
 class MLP(nn.Module):

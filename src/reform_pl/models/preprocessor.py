@@ -15,30 +15,12 @@ from reform_pl.data.schema import Schema, labels
 from reform_pl.data.statistics import DatasetStatistics, parked_scale
 from reform_pl.data.transitions import Transitions
 from reform_pl.models.features import Features
-from reform_pl.models.vision.encoder import IMPALA, make_encoder
-from reform_pl.models.vision.pretrained import Description
+from reform_pl.models.vision.encoder import make_encoder
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Repeats, Size
+from reform_pl.utils.options import PreprocessorOptions
 
 _VALUE_RANGE = 20  # From the lowest return to the highest, once values are standardised.
 _FARTHEST = 1e6  # In deviations. A goal may lie anywhere, and its distance must not overflow.
-
-
-class PreprocessorOptions(Checked):
-    seed: Count = 0
-    chunk: Repeats = 1
-    discount: Fraction = 0.995
-    standardize_observations: bool = False
-    normalize_rewards: bool = False
-    standardize_values: bool = False
-    angles: tuple[Count, ...] = ()  # For these four, see `Features`.
-    differences: tuple[tuple[Count, Count], ...] = ()
-    frame: tuple[Count, ...] = ()
-    points: tuple[tuple[Count, Count], ...] = ()
-    vision: str = IMPALA
-    vision_steps: Size = 1500
-    camera_nudge: NonNegative = 0.01
-    backbone: Description | None = None  # Of a pretrained model. `Agent.from_data` finds this out.
 
 
 def describe_dataset(data: Transitions) -> dict[str, Any]:

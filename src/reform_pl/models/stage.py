@@ -96,3 +96,4 @@ class Stage(nn.Module, ABC):
                     self.checkpoint.note(progress, objective.errors)
             self.requires_grad_(False).finish(data)
         self.to(device).fitted.fill_(True)
+        self.checkpoint = StageCheckpoint()

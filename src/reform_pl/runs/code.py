@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 
 from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.identity import agent_class
-from reform_pl.runs.settings import TrainSettings
+from reform_pl.runs.identity import agent_options
+from reform_pl.runs.settings import ADAM, TrainSettings
 from reform_pl.utils.errors import UserError
 
 _PARTS = ("boundary", "source", "generator_source")
@@ -21,10 +21,10 @@ _DEFINITIONS = (ast.ClassDef, ast.FunctionDef, ast.AsyncFunctionDef)
 
 def plugins_of(settings: TrainSettings) -> list[str]:
     """Each as MODULE.Class. This imports their modules."""
-    agent_class(settings)
+    agent_options(settings)
     parts = [name for key in _PARTS if "." in (name := str(settings.algo.options.get(key)))]
     names = [settings.algo.target, *parts, *(one.target for one in (settings.optimizer, settings.scheduler) if one)]
-    for name in names[1:]:
+    for name in (name for name in names[1:] if name != ADAM.target):
         try:
             importlib.import_module(name.rpartition(".")[0])
         except (ImportError, ValueError) as error:

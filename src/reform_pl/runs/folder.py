@@ -12,8 +12,6 @@ from typing import Any, Self
 
 import yaml
 
-from reform_pl.agents import Agent
-from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.runs.identity import conflicts, data_settings
 from reform_pl.runs.secrets import to_share
 from reform_pl.runs.settings import TrainSettings
@@ -21,7 +19,6 @@ from reform_pl.storage import migrations
 from reform_pl.storage.files import locked, write_bytes, write_json, write_text
 from reform_pl.utils.ceilings import parsed_json
 from reform_pl.utils.errors import UserError, check_format_version
-from reform_pl.utils.validation import Checked, Repeats
 
 CONFIG_VERSION = 1
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
@@ -139,23 +136,6 @@ def kept_checkpoint(run: Path, step: int) -> Path:
 def checkpoints_of(run: Path) -> list[Path]:
     """Those that a run folder has kept, oldest first, and then its last."""
     return [*sorted((run / LAST_CHECKPOINT.parent).glob("step-*.ckpt")), find_checkpoint(run)]
-
-
-def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None, **unstored: Any) -> Agent:
-    """The agent, frozen for acting."""
-    try:
-        agent = Agent.from_checkpoint(checkpoint, **unstored).eval().requires_grad_(False)
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
-    if candidates is not None and isinstance(agent, ActorCritic):
-        agent.choose_among(_Acting.parse({"candidates": candidates}).candidates)
-    elif candidates not in (None, 1):
-        raise UserError(f"candidates={candidates} needs a critic to choose with, and {agent.kind()} has none.")
-    return agent
-
-
-class _Acting(Checked):
-    candidates: Repeats
 
 
 def read_versioned_json(path: Path) -> dict[str, Any]:

@@ -1,16 +1,19 @@
 """The agent's options under a run's settings, and which settings make a run the run that it is."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.utils import get_class
 
-from reform_pl.agents import Agent
 from reform_pl.data.log_checks import Check
 from reform_pl.envs.registry import suite_for
 from reform_pl.runs.naming import by_key, is_free
 from reform_pl.runs.settings import ADAM, AgentSettings, TrainSettings
+from reform_pl.utils import options
 from reform_pl.utils.errors import UserError
+
+if TYPE_CHECKING:
+    from reform_pl.agents import Agent
 
 # Every key counts, but for those that `is_free` and these. What the data's keys make of it is compared instead: its
 # checksum and its schema.
@@ -24,7 +27,9 @@ _AGENTS_CHECKS = {"angles", "quaternions", "parked_entries", "limits"}
 _GROUPS = ("env", "algo", "model")
 
 
-def agent_class(settings: AgentSettings) -> type[Agent]:
+def agent_class(settings: AgentSettings) -> "type[Agent]":
+    from reform_pl.agents import Agent  # Here, so that a dry run does not wait for torch.
+
     try:
         found = get_class(settings.algo.target)
     except (ImportError, ValueError) as error:
@@ -39,9 +44,10 @@ def agent_options(settings: AgentSettings) -> dict[str, Any]:
 
     One that is "auto" stays so, for `Agent.from_data` to settle.
     """
-    shared = Agent.Options.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
+    shared = options.AgentOptions.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
     given = shared.model_dump() | settings.algo.options | settings.automatic
-    own = agent_class(settings).Options.parse(given, prefix="algo.").model_dump(mode="json")
+    ours = getattr(options, f"{settings.algo.target.removeprefix('reform_pl.agents.')}Options", None)
+    own = (ours or agent_class(settings).Options).parse(given, prefix="algo.").model_dump(mode="json")
     return own | dict.fromkeys(settings.automatic, "auto")
 
 
@@ -73,7 +79,7 @@ def _init(settings: TrainSettings) -> dict[str, str]:
 def identity(settings: TrainSettings) -> dict[str, Any]:
     """Everything that a continued run must keep, but for the settings of online fine-tuning."""
     tree = {key: one for key, one in settings.dump().items() if not is_free(key) and key not in {*_NOTED, "online"}}
-    options = {key: one for key, one in agent_options(settings).items() if key != "seed"}
+    chosen = {key: one for key, one in agent_options(settings).items() if key != "seed"}
     tree |= {
         "env": settings.env.name,
         "algo": settings.algo.name,
@@ -86,7 +92,7 @@ def identity(settings: TrainSettings) -> dict[str, Any]:
     return (
         {key: one for key, one in flattened(tree) if one is not None or key.startswith(("optimizer.", "scheduler."))}
         | {f"env.{key}": one for key, one in ({"id": None} | env).items()}
-        | {f"{settings.group_of(key)}.{key}": one for key, one in options.items()}
+        | {f"{settings.group_of(key)}.{key}": one for key, one in chosen.items()}
         | _init(settings)
     )
 

@@ -6,14 +6,33 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from reform_pl.agents import ActorCritic, Agent
 from reform_pl.data.transitions import Transitions
 from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator
-from reform_pl.runs.folder import RunFolder, agent_from, find_checkpoint
+from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.storage.files import require_replaceable
 from reform_pl.utils.errors import UserError
+from reform_pl.utils.validation import Checked, Repeats
+
+
+def agent_from(checkpoint: dict[str, Any], path: Path, candidates: int | None = None, **unstored: Any) -> Agent:
+    """The agent, frozen for acting."""
+    try:
+        agent = Agent.from_checkpoint(checkpoint, **unstored).eval().requires_grad_(False)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise UserError(f"{path} does not hold a whole agent: {str(error).splitlines()[0]}") from error
+    if candidates is not None and isinstance(agent, ActorCritic):
+        agent.choose_among(_Acting.parse({"candidates": candidates}).candidates)
+    elif candidates not in (None, 1):
+        raise UserError(f"candidates={candidates} needs a critic to choose with, and {agent.kind()} has none.")
+    return agent
+
+
+class _Acting(Checked):
+    candidates: Repeats
 
 
 class StoredRun:

@@ -2,9 +2,7 @@
 
 import os
 from pathlib import Path
-
-import pooch
-import requests
+from typing import Any
 
 from reform_pl.storage.files import lock_beside, locked, write_text
 from reform_pl.utils.console import progress_bar
@@ -21,6 +19,9 @@ def is_offline() -> bool:
 
 def download(url: str, path: Path, *, timeout: float, retries: int, sha256: str | None = None) -> None:
     """Make sure that `path` exists. `timeout` is the longest silence, in seconds."""
+    import pooch  # Here, like requests, so that a dry run does not wait for them.
+    import requests
+
     if path.exists():
         if sha256 and pooch.file_hash(path) != sha256:  # Pooch would write over it.
             raise UserError(f"{path} has the wrong checksum. Delete it to fetch it again, or name it in data.path.")
@@ -47,7 +48,7 @@ def _receipt(path: Path) -> Path:
     return path.with_name(f".{path.name}.downloaded")
 
 
-def _refuse_pages(response: requests.Response, **_: object) -> None:
+def _refuse_pages(response: Any, **_: object) -> None:
     """A network's login page would otherwise stay in the cache as the dataset."""
     if response.status_code == 200 and response.headers.get("Content-Type", "").startswith("text/html"):
         raise ValueError("the server sent a web page in place of the file")

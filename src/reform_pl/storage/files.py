@@ -149,3 +149,14 @@ def array_anywhere(shape: tuple[int, ...], dtype: type) -> np.ndarray:
         )
     with tempfile.TemporaryFile(dir=folder) as file:
         return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def existing_path(path: Path) -> Path:
+    path = path.expanduser().absolute()
+    if not path.exists():
+        raise UserError(f"There is no data at {path}. Check data.path.")
+    if not os.access(path, os.R_OK):
+        raise UserError(f"Cannot read {path}: permission denied.")
+    if path.is_file() and path.stat().st_size == 0:
+        raise UserError(f"{path} is empty (0 bytes). Copy or save it again.")
+    return path

@@ -15,8 +15,7 @@ from lightning.pytorch.loggers import Logger
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from reform_pl.agents.stepping import require_steppable
-from reform_pl.runs.code import plugins_of
+from reform_pl.agents.update import require_steppable
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.settings import ADAM, Built, TrainSettings
 from reform_pl.utils.errors import UserError, did_you_mean, first_line
@@ -87,7 +86,6 @@ def check_parts(settings: TrainSettings) -> None:
             raise UserError(f"trainer.{flag} cannot be used. {_REFUSED_FLAGS[flag]}")
         if flag not in flags:
             raise UserError(f"trainer.{flag} is not a flag of Lightning's Trainer.{did_you_mean(flag, flags)}")
-    plugins_of(settings)
     if "lr" in settings.optimizer.keywords:
         raise UserError("optimizer.lr would be ignored. Set model.lr.")
     stepping = makers(settings)

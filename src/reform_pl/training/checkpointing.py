@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, Trainer
+from lightning import Trainer
+from lightning.pytorch.callbacks import Checkpoint
 
-from reform_pl.agents.stepping import updates_skipped
+from reform_pl.agents.update import Skipped, skipped
 from reform_pl.models import Stage
 from reform_pl.models.stage import StageCheckpoint
 from reform_pl.runs.folder import RunFolder
@@ -33,17 +34,17 @@ _SAVE_EVERY_SECONDS = 10
 _POINTS_OF_A_CURVE = 20
 
 
-def looks_every(device: torch.device, log_every: int) -> int:
-    """How often skipped updates are counted. A GPU is waited for only where logging does that anyway."""
-    return _CHECK_EVERY if device.type == "cpu" else log_every
+def looks_at(trainer: Any) -> bool:
+    """Whether skipped updates are counted after this one. A GPU is waited for only where logging does that anyway."""
+    every = _CHECK_EVERY if trainer.strategy.root_device.type == "cpu" else trainer.log_every_n_steps
+    return trainer.global_step % every == 0
 
 
-def require_finite(in_a_row: int, skipped: int, step: int, schedule: Schedule) -> None:
-    """`skipped` counts all such updates up to `step`."""
-    if in_a_row >= min(PATIENCE, schedule.last):
-        cause = f"have not been finite since update {step - in_a_row + 1:,}"
-    elif skipped > _MOST_SKIPPED * step and (skipped >= PATIENCE or step == schedule.last):
-        cause = f"were not finite in {skipped:,} of {step:,} updates"
+def require_finite(count: Skipped, step: int, schedule: Schedule) -> None:
+    if count.in_a_row >= min(PATIENCE, schedule.last):
+        cause = f"have not been finite since update {step - count.in_a_row + 1:,}"
+    elif count.in_all > _MOST_SKIPPED * step and (count.in_all >= PATIENCE or step == schedule.last):
+        cause = f"were not finite in {count.in_all:,} of {step:,} updates"
     else:
         return
     path = schedule.folder.checkpoint
@@ -54,7 +55,9 @@ def require_finite(in_a_row: int, skipped: int, step: int, schedule: Schedule) -
     )
 
 
-class Checkpointer(Callback):
+class Checkpointer(Checkpoint):
+    """Lightning calls a `Checkpoint` last, so what it saves has all that the other callbacks made of its update."""
+
     def __init__(self, job: Job, signals: StopSignals) -> None:
         self.job, self.schedule, self.signals = job, Schedule(job.settings), signals
         self._started = time.monotonic() - job.earlier_seconds
@@ -64,12 +67,17 @@ class Checkpointer(Callback):
         """Wall time of the run, over all its starts."""
         return time.monotonic() - self._started
 
-    def skipped(self, trainer: Trainer) -> int:
-        return updates_skipped(trainer.optimizers[0], trainer.global_step)
+    def skipped(self, trainer: Trainer) -> Skipped:
+        return skipped(trainer.optimizers[0], trainer.global_step)[0]
 
     def on_train_start(self, trainer: Trainer, agent: Any) -> None:
         self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
         self._require_storable(trainer)
+
+    def on_validation_end(self, trainer: Trainer, agent: Any) -> None:
+        # A checkpoint cannot hold a callback's wish to stop. From the earlier one it would come to that again.
+        if self.job.settings.callbacks and not trainer.should_stop and not self.skipped(trainer).in_a_row:
+            self._save(trainer, self.schedule.folder.checkpoint)
 
     def on_train_end(self, trainer: Trainer, agent: Any) -> None:
         if self.schedule.folder.checkpoint not in self.schedule.files_at(trainer.global_step):  # It was stopped early.
@@ -89,11 +97,10 @@ class Checkpointer(Callback):
         self.signals.deferred = True
         step, stop = trainer.global_step, self._agreed_stop(trainer, agent)
         files = self.schedule.files_at(step) or ([self.schedule.folder.checkpoint] if stop else [])
-        if not files and step % looks_every(agent.device, trainer.log_every_n_steps):  # type: ignore[attr-defined]
+        if not (files or looks_at(trainer)):
             return
-        skipped = int(agent.stepper.skipped_in_a_row)
-        require_finite(skipped, self.skipped(trainer), step, self.schedule)
-        saved = files if not skipped or step == trainer.max_steps else []
+        require_finite(count := self.skipped(trainer), step, self.schedule)
+        saved = files if not count.in_a_row or step == self.schedule.last else []
         for path in saved:
             self._save(trainer, path)
         if stop:

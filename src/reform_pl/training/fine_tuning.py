@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from reform_pl.agents import Agent, Batch
+from reform_pl.agents.update import skipped
 from reform_pl.data.cameras import Parts, named_parts
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.module import TransitionsDataModule
@@ -48,11 +49,9 @@ class FineTuningData(TransitionsDataModule):
         self.rounds, self.env_steps = state_dict["rounds"], state_dict["env_steps"]
 
     def train_dataloader(self) -> Any:
-        options, capacity = self._agent.options, self.schedule.online.steps
-        like = self.as_learned(self.train.select(np.arange(1)))
-        self.buffer = Buffer(like, capacity, self.device, options.chunk, options.discount)
-        self.buffer.gives_next_actions = self._agent.uses_next_actions
-        self._batches = StepStream(options.seed, "online batches", self.device)
+        like = self.spec.as_learned(self.train.select(np.arange(1)))
+        self.buffer = Buffer(like, self.schedule.online.steps, self.device, self.spec)
+        self._batches = StepStream(self.seed, "online batches", self.device)
         earlier = [episode for number in range(self.rounds) for episode in self._stored(number).values()]
         if (found := sum(len(episode.actions) for episode in earlier)) != self.env_steps:
             raise UserError(
@@ -65,13 +64,15 @@ class FineTuningData(TransitionsDataModule):
 
     def on_after_batch_transfer(self, batch: Batch, dataloader_idx: int) -> Batch:
         """Here, and not in the loader, which Lightning reads one update ahead."""
-        trainer, agent, update = self.trainer, self._agent, self.trainer.global_step
+        trainer, agent, update = self.trainer, self.job.agent, self.trainer.global_step
+        if not trainer.training:
+            return batch
         while update >= self.schedule.allowed_by(self.env_steps):
             try:
                 with self.signals.at_once(), torch_threads(1), _exploring(agent):
                     self._add_round(agent)
             except (UserError, Interrupted) as error:
-                if not agent.stepper.skipped_in_a_row:
+                if not skipped(trainer.optimizers[0], update)[0].in_a_row:
                     trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
                 if isinstance(error, Interrupted):
                     raise
@@ -79,7 +80,7 @@ class FineTuningData(TransitionsDataModule):
         if not self.env_steps:
             return batch
         online, rng = self.schedule.online, self._batches.at(update)
-        agent.critic_noise_scale = online.blur
+        trainer.lightning_module.critic_noise_scale = online.blur
         fraction = online.share or self.env_steps / (self.env_steps + len(self.train))
         rows = max(1, round(fraction * len(batch.actions)))
 
@@ -116,7 +117,7 @@ class FineTuningData(TransitionsDataModule):
         if episode.success is not None:
             bonus = np.float32(self.schedule.online.bonus) * episode.success[: len(steps)]
             steps = replace(steps, rewards=steps.rewards + bonus)
-        self.buffer.add(self.as_learned(steps))
+        self.buffer.add(self.spec.as_learned(steps))
 
     def _stored(self, number: int) -> dict[int, Played]:
         paths = {slot: self._path(number, slot) for slot in range(self.pool.size)}

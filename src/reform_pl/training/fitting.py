@@ -5,8 +5,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
-from lightning import Callback
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.callbacks import ProgressBar as AnyBar
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from reform_pl.envs.pool import Pool
@@ -14,6 +18,7 @@ from reform_pl.envs.suite import Record
 from reform_pl.evaluation.rollouts import Rollouts
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.settings import TrainSettings
+from reform_pl.storage.checkpoints import AtomicCheckpointIO
 from reform_pl.training.assembling import callbacks_of, flags_of
 from reform_pl.training.checkpointing import Checkpointer, StageProgress
 from reform_pl.training.evaluator import Curve, Evaluator
@@ -22,6 +27,7 @@ from reform_pl.training.hardware import Hardware
 from reform_pl.training.job import Job, prepare
 from reform_pl.training.loggers import Loggers
 from reform_pl.training.monitoring import ProgressBar
+from reform_pl.training.threads import Threads
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.signals import StopSignals
 
@@ -38,8 +44,43 @@ def keep_stages(job: Job) -> None:
         stage.checkpoint = StageProgress(stage, job)
 
 
+def make_trainer(
+    hardware: Hardware,
+    steps: int,
+    callbacks: list[Callback],
+    loggers: list[Logger],
+    log_every: int,
+    flags: dict[str, Any],
+) -> Trainer:
+    """`flags` are the user's."""
+    # Naming the environment keeps Lightning from taking over SLURM's signals and task counts.
+    theirs = flags.get("plugins") or []
+    plugins = [AtomicCheckpointIO(), LightningEnvironment(), *(theirs if isinstance(theirs, list) else [theirs])]
+    usual: dict[str, Any] = {"enable_model_summary": False}
+    usual["enable_progress_bar"] = any(isinstance(callback, AnyBar) for callback in callbacks)
+    usual |= flags | {"plugins": plugins}
+    try:
+        return Trainer(
+            accelerator=hardware.accelerator,
+            devices=[hardware.device.index] if hardware.gpus and hardware.ranks == 1 else hardware.ranks,
+            strategy=DDPStrategy(broadcast_buffers=False) if hardware.ranks > 1 else "auto",
+            precision="bf16-mixed" if hardware.precision == "bf16" else "32-true",
+            max_steps=steps,
+            max_epochs=-1,
+            check_val_every_n_epoch=None,  # So that EarlyStopping and its like wait for validation, not an epoch.
+            num_sanity_val_steps=0,
+            logger=loggers,
+            log_every_n_steps=log_every,
+            callbacks=callbacks,
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
+            **usual,
+        )
+    except (TypeError, ValueError) as error:
+        raise UserError(f"The Trainer cannot be made: {error}") from error
+
+
 def fit(job: Job, reports: bool = True) -> Trained:
-    """Train to the last update. A further rank neither reports nor evaluates."""
+    """Train to the last update. A further rank neither reports nor plays."""
     settings, simulator, online = job.settings, job.simulator, job.settings.online
     folder, cores, data = RunFolder.of(settings), job.hardware.cores(), job.datamodule()
     timeout, callbacks, flags = online.timeout if online.steps else None, callbacks_of(settings), flags_of(settings)
@@ -47,29 +88,26 @@ def fit(job: Job, reports: bool = True) -> Trained:
         signals, rollouts = stack.enter_context(StopSignals()), None
         loggers = Loggers(settings, job.first_step, reports)
         stack.push(lambda error, *_: loggers.close("failed" if error else "success"))
-        if simulator and settings.eval.episodes:
+        if simulator and settings.eval.episodes and reports:
             rollouts = Rollouts(simulator, settings.eval.episodes, settings.eval.envs, cores, timeout)
             stack.enter_context(closing(rollouts))
         if simulator and online.steps:
             pool = Pool(simulator, online.envs, cores == 1 and simulator.can_share_a_process, timeout)
             data = FineTuningData(job, stack.enter_context(closing(pool)), signals)
         checkpointer, curve = Checkpointer(job, signals), Curve(job, data, loggers)
-        # The user's come first, so that a checkpoint has what they made of its update.
-        ours: list[Callback] = [checkpointer]
+        ours = [Evaluator(curve, rollouts, signals, bool(callbacks)), Threads(), checkpointer]
         if reports:
             keep_stages(job)
-            ours.append(Evaluator(curve, rollouts, signals, callbacks))
             if flags.get("enable_progress_bar", True) and not any(isinstance(one, AnyBar) for one in callbacks):
-                ours.insert(0, ProgressBar(curve.schedule.files_at))
+                ours.insert(0, ProgressBar(curve.schedule.last, curve.schedule.files_at))
+        # With only an evaluation left, the loop must still start. The evaluator then stops it.
+        steps, every_logger = max(curve.schedule.last, job.first_step + 1), [loggers.events, *loggers.others]
         try:
-            every_logger = [loggers.events, *loggers.others]
-            trainer = job.hardware.trainer(
-                curve.schedule.last, callbacks + ours, every_logger, settings.log.every, flags
-            )
+            trainer = make_trainer(job.hardware, steps, callbacks + ours, every_logger, settings.log.every, flags)
             trainer.fit(job.agent, datamodule=data, ckpt_path=folder.checkpoint if job.first_step else None)
         except MisconfigurationException as error:
             raise UserError(f"Lightning cannot run this: {error}") from error
-    return Trained(curve.scores, checkpointer.seconds, trainer.global_step, checkpointer.skipped(trainer))
+    return Trained(curve.scores, checkpointer.seconds, trainer.global_step, checkpointer.skipped(trainer).in_all)
 
 
 def prepare_rank(rank: int, settings: TrainSettings, began_on: Record) -> Callable[[], None]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from reform_pl.agents import Agent
-from reform_pl.data.automatic import MOST_STEPS, choose_steps
 from reform_pl.data.cameras import FrameSize
 from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.log_checks import Checks
@@ -17,7 +16,7 @@ from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
-from reform_pl.models.vision.encoder import IMAGE_SIZE, IMPALA, KEYPOINTS
+from reform_pl.models.vision.encoder import IMAGE_SIZE
 from reform_pl.runs.code import plugins_of
 from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.runs.identity import agent_class, agent_options
@@ -25,8 +24,10 @@ from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.training.assembling import makers
 from reform_pl.training.hardware import Hardware
+from reform_pl.training.schedule import with_steps
 from reform_pl.training.warm_start import start_from
 from reform_pl.utils.errors import UserError, abridged, printable
+from reform_pl.utils.options import IMPALA, KEYPOINTS
 
 log = logging.getLogger(__name__)
 
@@ -108,17 +109,6 @@ def prepare(settings: TrainSettings, hardware: Hardware, began_on: Record | None
     return Job(settings, hardware, suite, simulator, training, validation, record, agent, first_step, seconds)
 
 
-def with_steps(settings: TrainSettings, data: Record | None) -> TrainSettings:
-    """Until the `data` has been described, `steps=auto` is the most that it can be. It never shortens a run."""
-    if settings.steps != "auto":
-        return settings
-    folder, steps = RunFolder.of(settings), choose_steps(data["transitions"]) if data else MOST_STEPS
-    if folder.config.exists() and folder.checkpoint.exists():
-        begun = cast(int, folder.read_settings().steps)
-        steps = begun if folder.has_fine_tuned else max(steps, begun)
-    return settings.model_copy(update={"steps": steps})
-
-
 def load_data(
     settings: TrainSettings, suite: Suite, spaces: Spaces | None, began_on: Record, checkpoint: dict[str, Any]
 ) -> tuple[Dataset, dict[str, Any]]:
@@ -192,7 +182,7 @@ def _check_has_steps_left(settings: TrainSettings, checkpoint: dict[str, Any]) -
 
 
 def _check_can_fine_tune(settings: TrainSettings, hardware: Hardware, simulator: Simulator | None) -> None:
-    if not (kind := agent_class(settings)).uses_rewards or not kind.can_fine_tune:
+    if not (kind := agent_class(settings)).uses_rewards or "online" in kind.unfit_for:
         raise UserError(f"online.steps needs a critic, and algo={settings.algo.name} has none. Try algo=ifql.")
     if settings.task == "goals":
         raise UserError("online.steps does not work with task=goals. Log more play, and train again with init=RUN.")

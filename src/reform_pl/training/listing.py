@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from reform_pl.runs.cli import has_own_configs, is_stacked, plain, swept_keys
 from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
-from reform_pl.training.run import describe_job
+from reform_pl.training.command import describe_job
 from reform_pl.training.sweep import LauncherSettings, stacks_of
 from reform_pl.utils.errors import UserError
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.callbacks.progress.tqdm_progress import Tqdm
 from lightning.pytorch.loggers import TensorBoardLogger
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -47,14 +48,17 @@ class ProgressBar(TQDMProgressBar):
     It also logs updates per second, without the pauses for compiling, saving and evaluating.
     """
 
-    def __init__(self, pauses_after: Callable[[int], Any]) -> None:
+    def __init__(self, last: int, pauses_after: Callable[[int], Any], title: str = "Training") -> None:
         super().__init__()
-        self.pauses_after = pauses_after
+        self.last, self.pauses_after, self.title = last, pauses_after, title
         self._since: tuple[float, int] | None = None
 
     def on_train_start(self, *_: Any) -> None:
-        done, total = self.trainer.global_step, self.trainer.max_steps
-        self.train_progress_bar = cast(Any, progress_bar("Training", total, "update", initial=done, smoothing=0.05))
+        bar = progress_bar(self.title, self.last, "update", initial=self.trainer.global_step, smoothing=0.05)
+        self.train_progress_bar = cast(Any, bar)
+
+    def init_validation_tqdm(self) -> Tqdm:
+        return Tqdm(disable=True)
 
     def on_train_epoch_start(self, *_: Any) -> None:
         """The base class would start the bar again."""
@@ -62,10 +66,10 @@ class ProgressBar(TQDMProgressBar):
     def on_train_batch_end(self, trainer: Any, agent: Any, outputs: Any, *_: Any) -> None:
         now, step, bar = time.perf_counter(), trainer.global_step, self.train_progress_bar
         if self._since and step % trainer.log_every_n_steps == 0:
-            bar.set_postfix(loss=f"{float(outputs['loss/total']):.3g}", refresh=False)
+            bar.set_postfix(loss=f"{outputs['loss/total'].mean().item():.3g}", refresh=False)
             agent.log_scalars({"speed/updates_per_second": (step - self._since[1]) / (now - self._since[0])})
             self._since = None
         self._since = None if self.pauses_after(step) else self._since or (now, step)
         bar.update()
-        if step == trainer.max_steps:  # Before the last evaluation prints.
+        if step == self.last:  # Before the last evaluation prints.
             bar.close()

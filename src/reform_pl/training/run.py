@@ -6,69 +6,36 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from omegaconf import DictConfig
-
 from reform_pl.data.formats.opening import matching_paths
 from reform_pl.envs.registry import suite_for
 from reform_pl.evaluation.rollouts import describe_scores
-from reform_pl.runs.cli import is_stacked, report_failure, wants_scores
+from reform_pl.runs.cli import report_failure
 from reform_pl.runs.code import with_its_code
 from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
-from reform_pl.runs.identity import agent_options, learning_settings
-from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
-from reform_pl.runs.secrets import to_share
+from reform_pl.runs.identity import learning_settings
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.assembling import check_parts
+from reform_pl.training.command import Result, check_settings, is_finished
 from reform_pl.training.fitting import Trained, fit, prepare_rank
 from reform_pl.training.hardware import Hardware
-from reform_pl.training.job import Job, load_data, prepare, with_steps
+from reform_pl.training.job import Job, load_data, prepare
 from reform_pl.training.ranks import other_ranks
 from reform_pl.training.schedule import Schedule
-from reform_pl.training.stacking.member import CannotStack, why_alone
+from reform_pl.training.stacking.member import why_alone
 from reform_pl.training.stacking.stack import sharing_data, train_together
 from reform_pl.utils.console import duration, silence_third_parties
-from reform_pl.utils.errors import UserError, printable
+from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)
-
-Result = dict[str, Any]
-
-
-def run(config: DictConfig) -> TrainSettings | float | None:
-    """What `python -m reform_pl.train` does for each job. It gives the job's score, for a sweeper such as Optuna's.
-
-    The stacked launcher gets its settings instead, to train it later.
-    """
-    command = Command.of(config)
-    settings = as_begun(with_its_source(resolve_settings(config, command), command), command)
-    if settings.dry_run:
-        print(describe_job(settings))
-        return None
-    if wants_scores() and not (
-        settings.eval.episodes and suite_for(settings.env, settings.task).simulator(settings.data)
-    ):
-        raise UserError("This sweeper needs a score from each run, so give it a simulator and eval.episodes above 0.")
-    return settings if is_stacked() else score_of(settings, train(settings), wants_scores())
-
-
-def score_of(settings: TrainSettings, result: Result, is_needed: bool) -> float | None:
-    if (score := result["eval"].get(settings.score)) is None and is_needed:
-        raise UserError(f"This environment gives no {settings.score}. Use score=return_mean.")
-    return score
 
 
 def train(settings: TrainSettings) -> Result:
     """Bring the run in `settings.run_dir` to `settings.steps` updates, and return its result."""
     silence_third_parties()  # Importing Lightning has reset its log levels.
-    hardware = _checked_hardware(settings)
+    hardware = Hardware(settings.device, settings.model.batch_size)
     with RunFolder.of(settings).lock(), hardware.configured():
         if not isinstance(job := _start(settings, hardware), Job):
             return job
-        # As a stack of one, a run's whole update is a single CUDA graph.
-        if hardware.captures and settings.compile and not why_alone(job):
-            ((_, outcome),) = train_together([job])
-            return _conclude(job, outcome)
         return _complete(job)
 
 
@@ -81,7 +48,7 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
         hardware = None
         for place, settings in enumerate(stack):
             with report_failure(settings.run_dir):
-                _check_settings(settings)
+                check_settings(settings)
                 if not hardware:
                     hardware = Hardware(settings.device, settings.model.batch_size)
                     held.enter_context(hardware.configured())
@@ -99,56 +66,13 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
     return [results.get(place) for place in range(len(stack))]
 
 
-def describe_job(settings: TrainSettings) -> str:
-    """One line on what `train` would find, after the same checks of the settings. Nothing is written."""
-    hardware = _checked_hardware(settings)
-    (folder := RunFolder.of(settings)).check_continues(settings)
-    with_its_code(settings)
-    result = folder.read_result()
-    state = "finished" if result and _is_finished(settings, result) else "begun" if folder.has_trained else "new"
-    updates = Schedule(with_steps(settings, result and result["data"])).last
-    device = f"{hardware.ranks} x " * (hardware.ranks > 1) + f"{hardware.accelerator} in {hardware.precision}"
-    data = suite_for(settings.env, settings.task).describe(settings.data)
-    return printable(f"{state:<8} {updates:>10,} updates  {device}  {data}  {folder.path}")
-
-
-def _check_settings(settings: TrainSettings) -> None:
-    """A mistake in them is found before any folder is made."""
-    agent_options(settings)
-    check_parts(settings)
-
-
-def _checked_hardware(settings: TrainSettings) -> Hardware:
-    _check_settings(settings)
-    return Hardware(settings.device, settings.model.batch_size)
-
-
-def _is_finished(settings: TrainSettings, result: dict[str, Any]) -> bool:
-    folder, given = RunFolder.of(settings), with_steps(settings, result["data"])
-    stored, asked, played = folder.read_settings(), settings.eval.episodes, result["eval"]["episodes"]
-    places = [(one.data.source, one.data.paths, one.env.observation_keys) for one in (stored, settings)]
-    is_evaluated = asked in (0, played) or not (
-        played or suite_for(settings.env, settings.task).simulator(settings.data)
-    )
-    wanted = given.steps, settings.online.steps
-    reached: tuple[int, ...] = result["steps"], result.get("online_steps", 0)
-    if "stopped_short_of" in result:  # Without whatever stopped it, it goes on.
-        ours, theirs = to_share(settings), to_share(stored)
-        is_alike = (ours.callbacks, ours.trainer) == (theirs.callbacks, theirs.trainer)
-        reached = tuple(result["stopped_short_of"]) if is_alike else ()
-    if reached == wanted and (stored.steps, stored.online.steps) != wanted and folder.checkpoint.exists():
-        # An extension was begun, and may have replaced the weights.
-        reached = reached if read_checkpoint(folder.checkpoint)["global_step"] <= Schedule(given).last else ()
-    return reached == wanted and places[0] == places[1] and is_evaluated
-
-
 def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
     """What there is to train, or the result of a run that is finished. The caller holds the folder's lock."""
     folder = RunFolder.of(settings)
     log.info("Run: %s", folder.path)
     folder.check_continues(settings)
     settings, result = with_its_code(settings), folder.read_result()
-    if result and _is_finished(settings, result):
+    if result and is_finished(settings, result):
         if settings.accept_edits:
             folder.write_settings(folder.read_settings().model_copy(update={"code": settings.code}))
         if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
@@ -164,9 +88,9 @@ def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
     return job
 
 
-def _conclude(job: Job, outcome: Trained | Exception) -> Result:
+def _conclude(job: Job, outcome: Trained | Exception | None) -> Result:
     """For a job that has left its stack."""
-    if isinstance(outcome, CannotStack):  # It goes on from its checkpoint, since the stack has used its agent.
+    if outcome is None:  # It goes on from its checkpoint, since the stack has used its agent.
         return _complete(prepare(job.settings, job.hardware, job.record))
     if isinstance(outcome, Exception):
         raise outcome

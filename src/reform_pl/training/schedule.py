@@ -4,8 +4,21 @@ import math
 from pathlib import Path
 from typing import cast
 
+from reform_pl.data.automatic import MOST_STEPS, choose_steps
+from reform_pl.envs.suite import Record
 from reform_pl.runs.folder import RunFolder, kept_checkpoint
 from reform_pl.runs.settings import TrainSettings
+
+
+def with_steps(settings: TrainSettings, data: Record | None) -> TrainSettings:
+    """Until the `data` has been described, `steps=auto` is the most that it can be. It never shortens a run."""
+    if settings.steps != "auto":
+        return settings
+    folder, steps = RunFolder.of(settings), choose_steps(data["transitions"]) if data else MOST_STEPS
+    if folder.config.exists() and folder.checkpoint.exists():
+        begun = cast(int, folder.read_settings().steps)
+        steps = begun if folder.has_fine_tuned else max(steps, begun)
+    return settings.model_copy(update={"steps": steps})
 
 
 class Schedule:

@@ -12,14 +12,13 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, Literal
 
-import torch
-
 from reform_pl.envs.settings import Processes
 from reform_pl.runs.cli import as_a_command, report_failure
 from reform_pl.runs.identity import identity
 from reform_pl.runs.secrets import sealed, unsealed
 from reform_pl.runs.settings import TrainSettings
-from reform_pl.training.run import Result, train_stacked
+from reform_pl.training.command import Result
+from reform_pl.training.devices import gpu_count
 from reform_pl.utils.errors import UserError, import_extra, printable
 from reform_pl.utils.processes import available_cores, prepare_worker, starting_workers
 from reform_pl.utils.signals import Interrupted
@@ -43,7 +42,7 @@ class LauncherSettings(Checked):
     def workers_for(self, jobs: Sequence[TrainSettings]) -> int:
         """How many stacks this machine trains at a time."""
         uses_a_gpu = all(job.device.accelerator in ("auto", "cuda") and job.device.ranks == 1 for job in jobs)
-        return 1 if self.cluster else self.workers or max(1, torch.cuda.device_count() * uses_a_gpu)
+        return 1 if self.cluster else self.workers or max(1, uses_a_gpu and gpu_count())
 
 
 def stacks_of(jobs: Sequence[TrainSettings], launcher: LauncherSettings) -> list[list[int]]:
@@ -57,7 +56,7 @@ def stacks_of(jobs: Sequence[TrainSettings], launcher: LauncherSettings) -> list
             key = (
                 place
                 if job.online.steps or job.callbacks or job.trainer
-                else [shared, job.device.model_dump(), job.compile]
+                else [shared, job.device.model_dump(), job.compile, job.log.every]
             )
         alike.setdefault(json.dumps(key, default=str), []).append(place)
     stacks = []
@@ -83,6 +82,8 @@ def train_sweep(jobs: Sequence[TrainSettings], launcher: LauncherSettings, sweep
 
 
 def _train(stack: Stack) -> Results:
+    from reform_pl.training.run import train_stacked  # Here, so that a dry run does not wait for torch.
+
     with report_failure(f"{stack[0].run_dir} and its stack"), as_a_command():
         return train_stacked(list(map(unsealed, stack)))
     return [None] * len(stack)
@@ -95,7 +96,7 @@ def _side_by_side(stacks: list[Stack], workers: int) -> list[Results]:
         max(1, available_cores() // workers),
         SimpleQueue[int](),
     )
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(torch.cuda.device_count())))).split(",")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpu_count())))).split(",")
     processes: list[BaseProcess] = []
     for worker in range(workers):
         free.put(worker)

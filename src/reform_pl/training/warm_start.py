@@ -5,11 +5,12 @@ from pathlib import Path
 
 import torch
 
-from reform_pl.agents import Agent, Plan
+from reform_pl.agents import Agent
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.aligning import order_like
 from reform_pl.models import Preprocessor, Stage
-from reform_pl.runs.folder import agent_from, find_checkpoint
+from reform_pl.runs.folder import find_checkpoint
+from reform_pl.runs.stored import agent_from
 from reform_pl.storage.checkpoints import read_checkpoint
 from reform_pl.utils.errors import UserError, abridged, setting
 
@@ -33,8 +34,6 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
         networks = [name for name in networks if not name.endswith("critic")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")
-    if agent.preprocessor.takes_goals != stored.preprocessor.takes_goals and not isinstance(agent, Plan):
-        raise UserError(f"Only one of init={run} and this run has task=goals, so their networks take other inputs.")
     for key in _MEANING:
         wanted, found = (getattr(one.options, key, _UNSET.get(key)) for one in (agent, stored))
         if wanted != found:
@@ -48,6 +47,8 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
 
     for name in (name for name in ours | theirs if name.partition(".")[0] in networks):
         if name not in ours or name not in theirs or ours[name].shape != theirs[name].shape:
+            if agent.preprocessor.takes_goals != stored.preprocessor.takes_goals:
+                raise UserError(f"Only one of init={run} and this run has task=goals, so they take other inputs.")
             raise UserError(f"The {name.partition('.')[0]} of init={run} has another size than this run's. Match it.")
         agent.get_parameter(name).copy_(ours[name].copy_(theirs[name]))
     for name, stage in agent.named_children():

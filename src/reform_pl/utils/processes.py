@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
-from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from reform_pl.utils.console import silence_third_parties
@@ -73,6 +72,8 @@ def prepare_worker(lifeline: Connection | None = None) -> None:
 
 def run_in_workers(function: Callable[..., T], jobs: Sequence[tuple[Any, ...]], workers: int) -> Iterator[T]:
     """Call `function` with each job's arguments, yielding results as they come. One worker means this process."""
+    from joblib import Parallel, delayed  # Here, so that a dry run does not wait for it.
+
     options = {"return_as": "generator_unordered", "initializer": prepare_worker, "idle_worker_timeout": 1}
     with starting_workers():
         return Parallel(max(1, min(workers, len(jobs))), "loky", **options)(delayed(function)(*job) for job in jobs)

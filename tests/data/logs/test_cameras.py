@@ -8,6 +8,7 @@ from recordings import EPISODE, SHADE, TOP, images, write_recording, write_video
 from support import QUICK, refusal, succeeds, write_hdf5
 
 from reform_pl import UserError, load_policy, load_transitions
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.sampling import Sampler
 
 
@@ -22,7 +23,9 @@ def assert_frames_go_with_their_states(packed):
 def test_each_row_of_a_lerobot_recording_gets_its_own_frames(version, tmp_path):
     data = load_transitions(write_recording(tmp_path, version), image_size=(8, 10))
     assert (len(data), data.episodes, data.observation_shape) == (15, 3, (8, 10, 7))
-    batch = Sampler(data, torch.device("cpu"), chunk=2).sample(40, torch.Generator().manual_seed(0), augment=True)
+    batch = Sampler(data, torch.device("cpu"), BatchSpec(chunk=2)).sample(
+        40, torch.Generator().manual_seed(0), augment=True
+    )
     for packed in (data.observations, data.next_observations, batch.observations, batch.next_observations):
         assert_frames_go_with_their_states(np.asarray(packed))
     assert load_transitions(tmp_path, cameras=[]).observation_shape == (2,)

@@ -5,15 +5,14 @@ from torch import Generator, Tensor
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, draw_for_bc
 from reform_pl.data.batch import Batch
-from reform_pl.models import SourceName, make_source
+from reform_pl.models import make_source
+from reform_pl.utils.options import BCOptions
 
 
 class BC(Agent):
-    class Options(Agent.Options):
-        source: SourceName = "gaussian"
-
+    Options = BCOptions
     uses_rewards = False
-    options: Options
+    options: BCOptions
 
     def build(self) -> None:
         options, dim = self.options, self.action_dim

@@ -11,15 +11,12 @@ from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_su
 from reform_pl.data.batch import Batch
 from reform_pl.models import Gaussian, q_values
 from reform_pl.models.flows.generators import GaussianHead, tanh_squash
-from reform_pl.utils.validation import Positive
+from reform_pl.utils.options import DSRLOptions
 
 
 class DSRL(ActorCritic):
-    class Options(ActorCritic.Options):
-        noise_bound: Positive
-        target_entropy: float | None = None
-
-    options: Options
+    Options = DSRLOptions
+    options: DSRLOptions
 
     def build(self) -> None:
         super().build()

@@ -6,15 +6,12 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, distill_loss, value_seeking_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.models import MLP, Gaussian, given, q_values
-from reform_pl.utils.validation import NonNegative
+from reform_pl.utils.options import FQLOptions
 
 
 class FQL(ActorCritic):
-    class Options(ActorCritic.Options):
-        alpha: NonNegative
-        normalize_q_loss: bool = False
-
-    options: Options
+    Options = FQLOptions
+    options: FQLOptions
 
     def build(self) -> None:
         super().build()

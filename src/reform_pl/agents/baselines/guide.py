@@ -15,6 +15,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from reform_pl.data.batch import BatchSpec
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import MLP, Objective, Stage
@@ -81,7 +82,10 @@ class Guide(Stage):
             self.network = MLP((len(self.entries),), 0, _WIDTHS, 1, layer_norm=True)
         reduced, cpu = self._reduced(data), torch.device("cpu")
         self._offset = float(reduced.rewards.mean()) / (1 - _DISCOUNT)
-        sampler, batches = Sampler(reduced, cpu, _BACKUP_STEPS, _DISCOUNT), StepStream(seed, "guide's batches", cpu)
+        sampler, batches = (
+            Sampler(reduced, cpu, BatchSpec(_BACKUP_STEPS, _DISCOUNT)),
+            StepStream(seed, "guide's batches", cpu),
+        )
 
         def losses(number: int) -> Iterator[torch.Tensor]:
             drawn = sampler.sample(_UPDATES_A_ROUND * _BATCH, batches.at(number))

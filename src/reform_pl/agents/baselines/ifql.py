@@ -10,19 +10,13 @@ from reform_pl.agents.baselines.guide import Guide, choose_guide, require_guidab
 from reform_pl.agents.losses import Draws, Scalars, td_loss
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Aggregate, SourceName, Stage, aggregate, make_source, q_values
-from reform_pl.utils.validation import InnerFraction, Repeats
+from reform_pl.models import Stage, aggregate, make_source, q_values
+from reform_pl.utils.options import IFQLOptions
 
 
 class IFQL(ActorCritic):
-    class Options(ActorCritic.Options):
-        q_agg: Aggregate = "min"
-        expectile: InnerFraction = 0.9
-        candidates: Repeats = 32
-        source: SourceName = "gaussian"
-        guide: bool = False
-
-    options: Options
+    Options = IFQLOptions
+    options: IFQLOptions
     rules = ActorCritic.rules | {"guide": choose_guide}
 
     @classmethod

@@ -13,22 +13,15 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, quantile, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.models import Ball, Flow, q_gradient
-from reform_pl.utils.validation import NonNegative, Repeats, Sizes
+from reform_pl.utils.options import LASEROptions
 
 _FRACTION_INSIDE = 0.999
 _GRADIENT_CAP = 0.9
 
 
 class LASER(ActorCritic):
-    class Options(ActorCritic.Options):
-        chunk: Repeats = 5
-        critics: Repeats = 8
-        pessimism: NonNegative = 0.5
-        inverse_temperature: NonNegative = 10.0
-        generator_dims: Sizes | None = None
-        generator_steps: Repeats | None = None
-
-    options: Options
+    Options = LASEROptions
+    options: LASEROptions
     clipped_alone = ("noise_generator",)  # Its gradients reach thousands.
 
     def build(self) -> None:

@@ -4,7 +4,6 @@ The critic's gradient is carried back along the BC flow, so no gradient passes t
 """
 
 import math
-from typing import Literal
 
 import torch
 from torch import Generator, Tensor
@@ -13,19 +12,12 @@ from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.models import Gaussian, q_gradient
-from reform_pl.utils.validation import Fraction, NonNegative, Positive, Repeats
+from reform_pl.utils.options import QAMOptions
 
 
 class QAM(ActorCritic):
-    class Options(ActorCritic.Options):
-        discount: Fraction = 0.99
-        max_grad_norm: Positive | None = 1.0
-        flow_predicts: Literal["velocity"] = "velocity"  # The adjoint needs it at time 1, where the other has no bound.
-        critics: Repeats = 10
-        pessimism: NonNegative = 0.5
-        inverse_temperature: NonNegative = 0.3
-
-    options: Options
+    Options = QAMOptions
+    options: QAMOptions
 
     def build(self) -> None:
         super().build()

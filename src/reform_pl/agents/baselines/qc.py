@@ -4,19 +4,13 @@ from torch import Generator
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws
-from reform_pl.models import SourceName, make_source
-from reform_pl.utils.validation import Fraction, Repeats
+from reform_pl.models import make_source
+from reform_pl.utils.options import QCOptions
 
 
 class QC(ActorCritic):
-    class Options(ActorCritic.Options):
-        chunk: Repeats = 5
-        discount: Fraction = 0.99
-        candidates: Repeats = 32
-        target_candidates: Repeats | None = None
-        source: SourceName = "gaussian"
-
-    options: Options
+    Options = QCOptions
+    options: QCOptions
 
     def build(self) -> None:
         super().build()

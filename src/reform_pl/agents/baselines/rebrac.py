@@ -1,6 +1,6 @@
 """ReBRAC (Tarasov et al., 2023): TD3, with the actor and the critics' target both penalised for leaving the data."""
 
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -8,23 +8,13 @@ from torch import Generator, Tensor
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws, Losses, Scalars, td_loss, weighted_sum
 from reform_pl.data.batch import Batch
-from reform_pl.models import MLP, Aggregate, given, q_values
-from reform_pl.utils.validation import Fraction, NonNegative, Positive, Repeats
+from reform_pl.models import MLP, given, q_values
+from reform_pl.utils.options import ReBRACOptions
 
 
 class ReBRAC(ActorCritic):
-    class Options(ActorCritic.Options):
-        discount: Fraction = 0.99
-        max_grad_norm: Positive | None = None
-        q_agg: Aggregate = "min"
-        candidates: Literal[1] = 1
-        alpha_actor: NonNegative
-        alpha_critic: NonNegative = 0.0
-        actor_freq: Repeats = 2
-        actor_noise: NonNegative = 0.2
-        actor_noise_clip: NonNegative = 0.5
-
-    options: Options
+    Options = ReBRACOptions
+    options: ReBRACOptions
     uses_next_actions = True
 
     def build(self) -> None:
@@ -46,7 +36,7 @@ class ReBRAC(ActorCritic):
     def updates_actor(self, step: Any) -> Any:
         return (step + 1) % self.options.actor_freq == 0
 
-    def target_rate(self, step: Any) -> Any:
+    def target_rate(self, step: int) -> float:
         return self.options.tau * self.updates_actor(step)
 
     def draw(self, size: int, rng: Generator) -> Draws:

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self, cast
 
@@ -15,12 +16,11 @@ from reform_pl.agents.losses import Draws, Losses, soft_actor_terms, weighted_su
 from reform_pl.data.batch import Batch
 from reform_pl.data.cameras import named_parts
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Critic, Gaussian, SourceName, make_source, q_values
+from reform_pl.models import Critic, Gaussian, make_source, q_values
 from reform_pl.models.base_policy import BasePolicy, open_base, read_base
 from reform_pl.models.flows.generators import GaussianHead, tanh_squash
-from reform_pl.models.vision.encoder import IMPALA
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.validation import InnerFraction, Positive, Repeats, Sizes
+from reform_pl.utils.options import IMPALA, SteerOptions
 
 log = logging.getLogger(__name__)
 
@@ -31,16 +31,9 @@ _FUNCTION = "a function"  # What a checkpoint says in place of a file's name.
 class Steer(ActorCritic):
     """`base` is a file, or a function from arrays (observations, noise) to actions in the data's own units."""
 
-    class Options(ActorCritic.Options):
-        base: str
-        base_noise: Sizes | None = None
-        source: SourceName | None = None
-        noise_bound: Positive | None = None
-        expectile: InnerFraction | None = 0.9
-        candidates: Repeats = 16
-
-    options: Options
-    exports = False
+    Options = SteerOptions
+    options: SteerOptions
+    unfit_for: Mapping[str, str] = {"export": "Steer calls a policy of yours, and cannot be exported."}
 
     def __init__(self, *shapes: Any, base: Any, base_file: Tensor | None = None, **options: Any) -> None:
         self.base, label = base if isinstance(base, _Opened) else _opened(base, base_file)

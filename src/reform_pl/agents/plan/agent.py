@@ -1,14 +1,13 @@
 """Choose the next outcome by its value, then act to bring it about. For long tasks; this is not the paper's method."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
-from pydantic import BeforeValidator
 from torch import Generator, Tensor
 
 from reform_pl.agents.base import Agent
@@ -29,7 +28,7 @@ from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor, Stage, on_kernel
 from reform_pl.utils.errors import UserError
-from reform_pl.utils.validation import Count, Size
+from reform_pl.utils.options import PlanOptions
 
 log = logging.getLogger(__name__)
 
@@ -40,12 +39,6 @@ _LEAST_CHUNK = 3
 _NOISE_SCALE = 0.15
 _STEPS_CHECKED = 4096
 _SAME_UNITS = 0.4  # In deviations: how far two parts' means and deviations may differ.
-
-
-def _lists(parts: Any) -> Any:
-    if not isinstance(parts, list | tuple) or not all(isinstance(part, list | tuple) and part for part in parts):
-        raise ValueError("should be auto, or a list of each part's entries, as in [[19,20,21],[drawer]]")
-    return parts
 
 
 def _share_scales(preprocessor: Preprocessor, parts: Grouping) -> None:
@@ -62,15 +55,9 @@ class Plan(Agent):
     """The model of outcomes and the skill are stages, which serve every task of a log. The agent's own updates fit the
     reward, from which the planner's values follow exactly; or, for goals, the relations between parts of one kind."""
 
-    class Options(Agent.Options):
-        parts: Annotated[tuple[tuple[Count | str, ...], ...], BeforeValidator(_lists)] = ()
-        roams: bool = False  # `from_data` finds this out.
-        skill: Literal["regression", "flow"] = "regression"
-        skill_steps: Size = 24_000
-        model_steps: Size = 1_500
-
-    options: Options
-    can_fine_tune = False
+    Options = PlanOptions
+    options: PlanOptions
+    unfit_for: Mapping[str, str] = {"online": "it has no critic", "bench": "it would find no parts in made-up data"}
     fitted_anew = ("planner",)
     planner: Planner | GoalPlanner
     is_increment: Tensor
@@ -112,6 +99,9 @@ class Plan(Agent):
         )
         self.requires_grad_(False)
         self.has_goals = self.preprocessor.takes_goals or bool(self.context)
+        if self.has_goals:
+            reason = "A plan for goals makes a new table for each goal and world, so it cannot be exported as a graph."
+            self.unfit_for = {**self.unfit_for, "export": reason}
         self.planner = (GoalPlanner if self.has_goals else Planner)(self.world)
         self.wanted = Wanted(self.world, self.context) if self.context else None
         self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
@@ -141,12 +131,25 @@ class Plan(Agent):
             outcome, is_there = self.planner(self.model, states, wanted)
         return outcome, is_there & ~is_handling(states, self.handling)
 
-    def skill_on(self, data: Transitions, count: int, at_once: int, rng: Generator) -> Iterator[tuple[Tensor, Tensor]]:
-        """Up to `count` steps of `data`, in batches, with the skill's chunks for the outcomes that they led to."""
+    def is_done(self, observations: Tensor) -> Tensor:
+        return self.choose(observations)[1]
+
+    @torch.no_grad()
+    def figures(self, observations: np.ndarray) -> dict[str, bytes]:
+        from reform_pl.agents.plan.picture import plan_picture  # Here, so that acting does not wait for matplotlib.
+
+        scales, world = self.preprocessor, self.world
+        encoded = scales.encode_observations(torch.as_tensor(observations, dtype=torch.float32, device=self.device))
+        part, goal = map(torch.cat, zip(*(self.choose(some)[0] for some in encoded.split(64)), strict=True))
+        goals = world(scales.observation_mean) + world(scales.observation_scale) * goal
+        return {"plan": plan_picture(world, observations, part, goals)}
+
+    def audited(self, data: Transitions, count: int, size: int, rng: Generator) -> Iterator[tuple[Tensor, Tensor]]:
+        """With the skill's chunks toward the log's own outcomes: the logged robot had other aims than the plan."""
         examples = self._examples(data)
         if not len(steps := examples.purposeful()):
             raise UserError("A plan's skill is judged on the held-out episodes' events, and they have none.")
-        for rows in steps[torch.randperm(len(steps), generator=rng)[:count]].split(at_once):
+        for rows in steps[torch.randperm(len(steps), generator=rng)[:count]].split(size):
             drawn = examples.at(rows, rng)
             yield rows, self.skill(drawn.observations, drawn.outcome, self.draw_noise(len(rows), rng))
 

@@ -30,6 +30,7 @@ from reform_pl.data.formats.ros import read_bag
 from reform_pl.data.formats.tables import ParquetFile, read_json_lines
 from reform_pl.data.formats.xlsx import sheets_as_csv
 from reform_pl.data.log_options import LogOptions
+from reform_pl.storage.files import existing_path
 from reform_pl.utils import ceilings
 from reform_pl.utils.errors import LFS_POINTER, UserError
 from reform_pl.utils.memory import require_bytes
@@ -72,17 +73,6 @@ def open_log(source: Any, options: LogOptions) -> Log:
         raise UserError("Give a path, a mapping of arrays, a DataFrame, or a list that has one for each episode.")
     pieces: dict[str, Arrays] = {f"Episode {number}": InMemory(episode) for number, episode in enumerate(source)}
     return _completed(Log("a list of episodes", pieces, pieces_are_episodes=True), Path(), options)
-
-
-def existing_path(path: Path) -> Path:
-    path = path.expanduser().absolute()
-    if not path.exists():
-        raise UserError(f"There is no data at {path}. Check data.path.")
-    if not os.access(path, os.R_OK):
-        raise UserError(f"Cannot read {path}: permission denied.")
-    if path.is_file() and path.stat().st_size == 0:
-        raise UserError(f"{path} is empty (0 bytes). Copy or save it again.")
-    return path
 
 
 def matching_paths(pattern: Path) -> list[Path]:

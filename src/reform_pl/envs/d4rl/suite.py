@@ -4,14 +4,12 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from reform_pl.data.formats.opening import existing_path
-from reform_pl.data.logs.episodes import to_transitions_as_d4rl
-from reform_pl.data.logs.reading import rows_as_they_come
 from reform_pl.envs.d4rl.env import d4rl_task
 from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Record, Suite
 from reform_pl.storage.download import DownloadError, download
+from reform_pl.storage.files import existing_path
 from reform_pl.utils.errors import UserError
 
 OFFICIAL_URL = "http://rail.eecs.berkeley.edu/datasets/offline_rl"
@@ -30,6 +28,9 @@ class D4RLSuite(Suite):
         return self._simulator("d4rl", str(self.env.id))
 
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
+        from reform_pl.data.logs.episodes import to_transitions_as_d4rl
+        from reform_pl.data.logs.reading import rows_as_they_come
+
         path = existing_path(data.single_path or self._official(data))
         steps = rows_as_they_come(path, data.columns)
         maze = self.problem.is_maze

@@ -3,7 +3,6 @@
 import logging
 from pathlib import Path
 
-from reform_pl.data.formats.opening import existing_path
 from reform_pl.data.transitions import joined
 from reform_pl.envs.ogbench.ant import latest_revision
 from reform_pl.envs.ogbench.collecting import PUBLISHED_EPISODES, cached_path, can_collect, collect, validation_path
@@ -14,6 +13,7 @@ from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
 from reform_pl.envs.suite import Dataset, Origin, Record, Suite
 from reform_pl.storage.download import DownloadError, download
+from reform_pl.storage.files import existing_path
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.physics import physics_of
 

@@ -1,12 +1,12 @@
 """What happens to a flow at the edge of its domain. Points and displacements are [batch, dim]."""
 
 from dataclasses import dataclass
-from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from reform_pl.utils.plugins import imported_class, named_or_class
+from reform_pl.utils.options import BoundaryName
+from reform_pl.utils.plugins import imported_class
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -95,9 +95,6 @@ class Squash(Boundary):
 def _length(vectors: Tensor) -> Tensor:
     """Never zero, so that it can be divided by and has a gradient at the origin."""
     return dot(vectors, vectors).clamp_min(1e-16).sqrt()
-
-
-BoundaryName = Annotated[str, named_or_class("reflect", "bounce", "fold", "squash", "none")]
 
 
 def make_boundary(name: BoundaryName, radius: float, dim: int) -> Boundary:

@@ -4,7 +4,6 @@ They are called like a flow: (observations, draw [batch, dim]) -> (noise [batch,
 """
 
 import math
-from typing import Literal
 
 from torch import Tensor, nn
 from torch.nn import functional
@@ -12,6 +11,7 @@ from torch.nn import functional
 from reform_pl.models.flows.boundaries import Boundary
 from reform_pl.models.flows.flow import Flow
 from reform_pl.models.mlp import MLP
+from reform_pl.utils.options import GeneratorName
 
 
 class GaussianHead(nn.Module):
@@ -57,9 +57,6 @@ class GaussianGenerator(nn.Module):
     def forward(self, observations: Tensor, draw: Tensor, repeats: int = 1) -> tuple[Tensor, Tensor]:
         sample, _ = self.gaussian(observations, draw, repeats)
         return self.boundary.finish(sample), draw.new_zeros(())
-
-
-GeneratorName = Literal["flow", "mlp", "gaussian"]
 
 
 def make_generator(

@@ -1,12 +1,13 @@
 """The distributions that flows start from. Each has a `recipe`, for those who run an exported policy."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Generator, Tensor
 
-from reform_pl.utils.plugins import imported_class, named_or_class
+from reform_pl.utils.options import SourceName
+from reform_pl.utils.plugins import imported_class
 
 
 class Source(Protocol):
@@ -49,9 +50,6 @@ class Cube:
 
     def sample(self, shape: tuple[int, ...], rng: Generator) -> Tensor:
         return self.half_width * (2 * torch.rand(shape, generator=rng, device=rng.device) - 1)
-
-
-SourceName = Annotated[str, named_or_class("ball", "cube", "gaussian")]
 
 
 def make_source(name: SourceName, radius: float, dim: int) -> Source:

@@ -10,7 +10,6 @@
 #include <thread>
 #include <vector>
 
-#include "adam.h"
 #include "pointwise.h"
 #include "product.h"
 

@@ -26,7 +26,6 @@ def load_library() -> ctypes.CDLL | None:
         index, pointer = ctypes.c_int64, ctypes.c_void_p
         library.forward.argtypes = [index, *[pointer] * 7]
         library.backward.argtypes = [index, *[pointer] * 8]
-        library.adam.argtypes = [index, pointer, index, pointer, index, pointer, ctypes.c_double, pointer]
         library.takes_bf16.restype = ctypes.c_bool
     return library
 

@@ -18,11 +18,12 @@ from reform_pl.data.transitions import Transitions
 from reform_pl.models.stage import Objective, Stage
 from reform_pl.models.vision.auxiliary import AuxiliaryLosses, Futures
 from reform_pl.models.vision.keypoints import POINTS, Keypoints, exposed
-from reform_pl.models.vision.pretrained import Backbone, Description, describe
+from reform_pl.models.vision.pretrained import Backbone, describe
 from reform_pl.models.vision.tracking import View
 from reform_pl.storage.files import array_anywhere
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError
+from reform_pl.utils.options import IMPALA, KEYPOINTS, Description, PreprocessorOptions
 from reform_pl.utils.streams import StepStream, seeded_weights
 from reform_pl.utils.threads import torch_threads
 
@@ -34,7 +35,6 @@ _SHIFT_PIXELS, _GAIN, _GRAIN = 3, 0.25, 4
 _LEAST_DEVIATION, _JITTER = 0.05, 0.004
 # For some rows of a log's states, each camera's input to its keypoints.
 Maps = Callable[[Tensor], Sequence[Tensor]]
-IMPALA, KEYPOINTS = "impala", "keypoints"
 IMAGE_SIZE = 96  # Of the frames that a pretrained model sees. Larger ones come in smaller batches.
 
 
@@ -217,8 +217,8 @@ def backbone_for(data: Transitions, options: dict[str, Any]) -> dict[str, Any]:
     return {} if vision == KEYPOINTS or options.get("backbone") else {"backbone": describe(vision).model_dump()}
 
 
-def make_encoder(options: Any, shape: tuple[int, ...], parts: Parts | None) -> Encoder | None:
-    """With `impala` there is none, since each network has its own. `options` are a preprocessor's."""
+def make_encoder(options: PreprocessorOptions, shape: tuple[int, ...], parts: Parts | None) -> Encoder | None:
+    """With `impala` there is none, since each network has its own."""
     if options.vision == IMPALA or len(shape) == 1:
         return None
     channels = list(parts.cameras.values()) if parts else [shape[2]]

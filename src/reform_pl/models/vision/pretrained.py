@@ -5,31 +5,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional
 
 from reform_pl.storage.download import is_offline
 from reform_pl.utils.ceilings import parsed_json
 from reform_pl.utils.errors import UserError, import_extra
-from reform_pl.utils.validation import Checked
+from reform_pl.utils.options import Description
 
 _FILES = _CONFIG, _WEIGHTS = ("config.json", "model.safetensors")
 # With these, a model's own files could have timm read others.
 _NOT_OF_A_SHAPE = re.compile(r"pretrained.*|checkpoint_path|cache_dir|features_only|out_indices")
 _FINEST_STRIDE, _LARGEST_SIDE = 4, 224
 _INSTEAD = "model.vision=keypoints needs no model."
-
-
-class Description(Checked):
-    """Enough to build the model again, with no hub."""
-
-    architecture: str
-    level: int  # Which of its maps is taken.
-    side: int | None  # Of the pictures, for a model that takes only one size.
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
-    model_args: dict[str, Any] = Field(default_factory=dict)
 
 
 def describe(name: str) -> Description:

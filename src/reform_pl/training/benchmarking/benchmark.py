@@ -16,7 +16,7 @@ from unittest import mock
 import numpy as np
 import torch
 
-from reform_pl.agents import Agent, Plan
+from reform_pl.agents import Agent
 from reform_pl.deploy.exporting import export
 from reform_pl.deploy.policy import Policy
 from reform_pl.envs.registry import suite_for
@@ -27,7 +27,6 @@ from reform_pl.runs.folder import provenance
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import BenchSettings
 from reform_pl.storage.files import is_json_with, require_replaceable, write_json
-from reform_pl.training.benchmarking.stacks import time_stack
 from reform_pl.training.benchmarking.updates import time_updates
 from reform_pl.training.hardware import Hardware
 from reform_pl.utils.errors import UserError
@@ -40,8 +39,8 @@ _EPISODES, _HORIZON = 16, 50
 
 
 def benchmark(settings: BenchSettings) -> None:
-    if issubclass(agent_class(settings), Plan):
-        raise UserError("bench makes up its data, in which algo=plan would find no parts. Time a run instead.")
+    if reason := agent_class(settings).unfit_for.get("bench"):
+        raise UserError(f"bench cannot time algo={settings.algo.name}: {reason}. Time a run instead.")
     if "chunk" in settings.automatic:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
     if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
@@ -66,15 +65,14 @@ def benchmark(settings: BenchSettings) -> None:
     report |= {"device": hardware.accelerator, "cores": available_cores(), **provenance()}
     report |= {"precision": hardware.precision, "card": torch.cuda.get_device_name() if hardware.gpus else None}
 
-    if "eager" in settings.parts:
-        report["eager"] = run_apart(time_updates, settings, shapes, False, settings.rounds)
-        log.info("%s, eager: %s", name, _describe(report["eager"]))
-    if "tuned" in settings.parts:
-        report["tuned"] = run_apart(time_updates, settings, shapes, True, settings.rounds)
-        log.info("%s, tuned: %s", name, _describe(report["tuned"]))
+    for part in sorted({"eager", "tuned"}.intersection(settings.parts)):
+        report[part] = run_apart(time_updates, settings, shapes, part == "tuned", settings.rounds)
+        log.info("%s, %s: %s", name, part, _describe(report[part]))
     for runs in settings.stacks if "stacked" in settings.parts else ():
-        found = report.setdefault("stacked", {})[str(runs)] = run_apart(time_stack, settings, shapes, runs)
-        log.info("%s, a stack of %d: %s", name, runs, _describe_stack(found))
+        report.setdefault("stacked", {})[str(runs)] = run_apart(
+            time_updates, settings, shapes, True, settings.rounds, runs
+        )
+        log.info("%s, a stack of %d: %s", name, runs, _describe(report["stacked"][str(runs)]))
     if "compile" in settings.parts:
         caches = ("TORCHINDUCTOR_CACHE_DIR", "TRITON_CACHE_DIR", "REFORM_PL_CACHE", "TMPDIR")
         with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, dict.fromkeys(caches, folder)):
@@ -91,15 +89,8 @@ def benchmark(settings: BenchSettings) -> None:
 
 def _describe(found: dict[str, Any]) -> str:
     return (
-        f"{found['update_ms']:.3g} ms an update, {found['limit_ratio']:.2f} times the processor's limit of "
-        f"{found['limit_ms']:.3g} ms; the Trainer adds {found['trainer_overhead']:.0%}; {found['peak_memory_mb']} MB."
-    )
-
-
-def _describe_stack(found: dict[str, Any]) -> str:
-    return (
-        f"{found['update_ms_per_run']:.3g} ms an update for each run, {found['limit_ratio']:.2f} times the processor's "
-        f"limit of {found['limit_ms']:.3g} ms. The file has a profile."
+        f"{found['update_ms_per_run']:.3g} ms an update of one run, {found['limit_ratio']:.2f} times the processor's "
+        f"limit; {found['peak_memory_mb']} MB. The file has a profile."
     )
 
 

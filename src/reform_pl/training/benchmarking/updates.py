@@ -5,7 +5,6 @@ import ctypes
 import io
 import tempfile
 import time
-from collections import defaultdict
 from functools import cache
 from pathlib import Path
 from statistics import median
@@ -15,6 +14,7 @@ import numpy as np
 import psutil
 import torch
 from lightning import Callback, Trainer
+from torch.autograd import DeviceType
 from torch.utils.flop_counter import FlopCounterMode
 
 from reform_pl.agents import Agent
@@ -24,8 +24,12 @@ from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.models.kernels.library import load_native
 from reform_pl.runs.identity import agent_class, agent_options
 from reform_pl.runs.settings import BenchSettings
+from reform_pl.training.fitting import make_trainer
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.monitoring import EventsLogger, ProgressBar
+from reform_pl.training.stacking.member import Row
+from reform_pl.training.stacking.module import Stack
+from reform_pl.training.threads import Threads
 from reform_pl.utils.console import silence_third_parties
 from reform_pl.utils.processes import peak_memory
 from reform_pl.utils.threads import torch_threads
@@ -33,9 +37,9 @@ from reform_pl.utils.threads import torch_threads
 _SOURCE = Path(__file__).with_name("limit.cpp")
 _ROUNDS = 5_000_000
 _REPEATS = 7
-_WARM_UP = 5
+_WARM_UP = 10  # Updates. By then any graph has been captured.
 _LOG_EVERY = 200
-_SAMPLES = ("update", "rate", "limit", "bare", "memory")
+_UPDATES_PROFILED, _KERNELS_LISTED = 8, 30
 
 
 def now(device: torch.device) -> float:
@@ -98,9 +102,7 @@ def random_data(size: int, observation_shape: tuple[int, ...], action_dim: int) 
 
 
 def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
-    sampler = Sampler(data.train, torch.device("cpu"), agent.options.chunk)
-    sampler.gives_next_actions = agent.uses_next_actions
-    batch = sampler.sample(data.batch_size, torch.Generator())
+    batch = Sampler(data.train, torch.device("cpu"), agent.batch_spec).sample(data.batch_size, torch.Generator())
     with FlopCounterMode(display=False) as counter:
         agent.objective(*agent.with_draws(batch, torch.Generator(), 0))[0].backward()
     agent.zero_grad()
@@ -108,75 +110,95 @@ def matrix_flops(agent: Agent, data: TransitionsDataModule) -> int:
 
 
 class _Stopwatch(Callback):
-    """Rounds of: a block of updates under the Trainer, the same without it, and the rates. Machines drift, so
-    ratios are taken within a round."""
+    """Rounds of a block of updates and then the rates, and last a profile. Machines drift, so ratios are taken within
+    a round."""
 
-    def __init__(self, rounds: int, seconds: float, updates: int | None, threads: int) -> None:
-        self.rounds, self.seconds, self.updates, self.threads = rounds, seconds, updates, threads
-        self.samples: dict[str, list[float]] = defaultdict(list)
+    def __init__(self, settings: BenchSettings, rounds: int, threads: int) -> None:
+        self.settings, self.rounds, self.threads = settings, rounds, threads
+        self.samples: list[tuple[float, float, float]] = []  # An update's seconds, and the two rates.
         self.first_update: dict[str, float] = {}
+        self.profiler = torch.profiler.profile()
 
-    def on_train_start(self, trainer: Trainer, agent: Any) -> None:
-        self._since = now(agent.device), 0
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._since = now(module.device), 0
 
-    def on_train_batch_end(self, trainer: Trainer, agent: Any, outputs: Any, batch: Any, *_: Any) -> None:
-        step, device, (started, first) = trainer.global_step, agent.device, self._since
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        step, device, (started, first), updates = trainer.global_step, module.device, self._since, self.settings.updates
         if step == 1:
             self.first_update["first_update_seconds"] = now(device) - started
             self.first_update["start_to_first_update_seconds"] = time.time() - psutil.Process().create_time()
             trainer.should_stop = self.rounds == 0
-        if step > _WARM_UP:
-            is_short = time.perf_counter() - started < self.seconds
-            if (step - first) * self.rounds < self.updates if self.updates else is_short:
+        elif len(self.samples) == self.rounds:
+            if step - first == _UPDATES_PROFILED:
+                now(device)
+                self.profiler.stop()
+                trainer.should_stop = True
+            return
+        elif step > _WARM_UP:
+            if (
+                (step - first) * self.rounds < updates
+                if updates
+                else time.perf_counter() - started < self.settings.seconds
+            ):
                 return
-            self._finish_round(agent, batch, (now(device) - started) / (step - first))
-            trainer.should_stop = len(self.samples["update"]) == self.rounds
-        self._since = now(device), trainer.global_step
+            seconds = (now(device) - started) / (step - first)
+            with torch_threads(self.threads):
+                self.samples.append((seconds, matrix_rate(device), limit_rate(device, trainer.precision != "32-true")))
+            if len(self.samples) == self.rounds:
+                self.profiler.start()
+        self._since = now(device), step
 
-    def _finish_round(self, agent: Agent, batch: Any, update_seconds: float) -> None:
-        self.samples["update"].append(update_seconds)
-        with torch_threads(self.threads):
-            self.samples["rate"].append(matrix_rate(agent.device))
-            self.samples["limit"].append(limit_rate(agent.device, agent.trainer.precision != "32-true"))
-        count, started = max(1, round(self.seconds / update_seconds / 2)), now(agent.device)
-        for _ in range(count):
-            with agent.trainer.precision_plugin.train_step_context():
-                agent.training_step(batch, 0)
-        self.samples["bare"].append((now(agent.device) - started) / count)
-        self.samples["memory"].append(psutil.Process().memory_info().rss)
+    def profile(self, on_gpu: bool) -> dict[str, Any]:
+        """Of a GPU's kernels, or else of torch's operations, for one update."""
+        kind, spent = (DeviceType.CUDA, "self_device_time_total") if on_gpu else (DeviceType.CPU, "self_cpu_time_total")
+        events = [(getattr(one, spent) / 1000, one) for one in self.profiler.key_averages() if one.device_type == kind]
+        rows = [
+            {"name": one.key[:120], "calls": one.count / _UPDATES_PROFILED, "ms": ms / _UPDATES_PROFILED}
+            for ms, one in sorted(events, key=lambda event: -event[0])
+        ]
+        return {"kernels": sum(row["calls"] for row in rows), "profile": rows[:_KERNELS_LISTED]}
 
 
-def time_updates(settings: BenchSettings, shapes: tuple[Any, ...], compile: bool, rounds: int) -> dict[str, Any]:
-    """Meant for a process of its own. With no `rounds` it stops after the first update."""
+def time_updates(
+    settings: BenchSettings, shapes: tuple[Any, ...], compile: bool, rounds: int, stacked: int = 0
+) -> dict[str, Any]:
+    """Of a lone run, or of so many `stacked` ones. With no `rounds` it stops after the first update.
+
+    Meant for a process of its own.
+    """
     silence_third_parties()
-    hardware = Hardware(settings.device, settings.model.batch_size)
-    data = TransitionsDataModule(random_data(settings.transitions, *shapes), batch_size=settings.model.batch_size)
+    hardware, transitions = (
+        Hardware(settings.device, settings.model.batch_size),
+        random_data(settings.transitions, *shapes),
+    )
     options = agent_options(settings) | {"compile": compile, "cuda_graphs": settings.device.cuda_graphs}
-    agent = agent_class(settings).from_data(data.train, **options)
-    flops = matrix_flops(agent, data)
+    agents = [agent_class(settings).from_data(transitions, **options | {"seed": seed}) for seed in range(stacked or 1)]
+    rows = [Row(agent, TransitionsDataModule(transitions, batch_size=hardware.batch_size)) for agent in agents]
+    flops = len(rows) * matrix_flops(agents[0], rows[0].data)
     with hardware.configured(), tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        threads = torch.get_num_threads()
-        watch = _Stopwatch(rounds, settings.seconds, settings.updates, threads)
-        callbacks = [ProgressBar(lambda _: False), watch]
-        trainer = hardware.trainer(10**9, callbacks, [EventsLogger(Path(folder), 0)], _LOG_EVERY, {})
-        trainer.fit(agent, datamodule=data)
+        watch = _Stopwatch(settings, rounds, torch.get_num_threads())
+        callbacks = [ProgressBar(10**9, lambda _: False), watch, *([] if stacked else [Threads()])]
+        trainer = make_trainer(hardware, 10**9, callbacks, [EventsLogger(Path(folder), 0)], _LOG_EVERY, {})
+        for row in rows[:stacked]:
+            row.agent.to(hardware.device)
+            row.set_up()
+            row.batches.sampler.share_with(rows[0].batches.sampler)
+        trainer.fit(Stack(rows)) if stacked else trainer.fit(agents[0], datamodule=rows[0].data)
     if not rounds:
         return watch.first_update
-    update, rate, limit, bare, memory = (np.array(watch.samples[name]) for name in _SAMPLES)
+    update, rate, limit = np.array(watch.samples).T
     return watch.first_update | {
         "update_ms": 1000 * median(update),
+        "update_ms_per_run": 1000 * median(update) / len(rows),
         "updates_per_second": 1 / median(update),
         "matrix_gflop": flops / 1e9,
-        "matrix_gflop_per_second": median(rate) / 1e9,
         "floor_ms": 1000 * flops / median(rate),
         "floor_ratio": median(update * rate / flops),
         "floor_ratio_range": [min(update * rate / flops), max(update * rate / flops)],
-        "limit_gflop_per_second": median(limit) / 1e9,
         "limit_ms": 1000 * flops / median(limit),
         "limit_ratio": median(update * limit / flops),
-        "trainer_overhead": median(update / bare) - 1,
-        "memory_mb_by_round": (memory // 10**6).tolist(),
         "peak_memory_mb": peak_memory() // 10**6,
         "peak_gpu_memory_mb": torch.cuda.max_memory_allocated() // 10**6 if hardware.gpus else None,
-        "threads": threads,
+        "threads": watch.threads,
+        **watch.profile(bool(hardware.gpus)),
     }

@@ -1,35 +1,33 @@
-"""The loop that trains a stack: updates with nothing between them, and pauses at which its members log and save."""
+"""Training jobs in stacks: which share one, when its runs are saved and evaluated, and when they leave it."""
 
 import logging
-import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from lightning import Callback, Trainer
 
-from reform_pl.agents.stepping import learning_rates
+from reform_pl.agents.tracing import without_a_trainer
+from reform_pl.agents.update import skipped
 from reform_pl.data.transitions import Transitions
-from reform_pl.runs.folder import RunFolder
-from reform_pl.storage.checkpoints import write_tensors
-from reform_pl.training.checkpointing import require_finite
-from reform_pl.training.fitting import Trained
+from reform_pl.storage.checkpoints import read_checkpoint
+from reform_pl.training.checkpointing import looks_at, require_finite
+from reform_pl.training.fitting import Trained, make_trainer
 from reform_pl.training.job import Job
-from reform_pl.training.stacking.checks import bytes_in_a_stack, can_share, disagreement
-from reform_pl.training.stacking.member import CannotStack, Member
-from reform_pl.training.stacking.update import StackedUpdate
-from reform_pl.utils.console import progress_bar
+from reform_pl.training.monitoring import ProgressBar
+from reform_pl.training.stacking.member import Member
+from reform_pl.training.stacking.module import Stack
 from reform_pl.utils.errors import UserError, first_line
 from reform_pl.utils.processes import available_cores, in_the_background
 from reform_pl.utils.signals import Interrupted, StopSignals
 
 log = logging.getLogger(__name__)
 
-Outcomes = Iterator[tuple[Job, Trained | Exception]]
+# For each job, how it ended. With None it is to go on by itself, from its checkpoint.
+Outcomes = Iterator[tuple[Job, Trained | Exception | None]]
 
 
 def sharing_data(job: Job, others: Sequence[Job]) -> Job:
@@ -47,7 +45,7 @@ def sharing_data(job: Job, others: Sequence[Job]) -> Job:
 
 def train_together(jobs: Sequence[Job]) -> Outcomes:
     """Gives each job as soon as it has finished or failed. Those that cannot be stacked after all come last."""
-    refused: list[tuple[Job, CannotStack]] = []
+    refused: list[tuple[Job, str]] = []
     stacks: list[list[Member]] = []
     with ExitStack() as held:
         signals = held.enter_context(StopSignals())
@@ -55,171 +53,122 @@ def train_together(jobs: Sequence[Job]) -> Outcomes:
             try:
                 held.callback((member := Member(job)).logger.close, "failed")
                 member.set_up()
+                held.enter_context(without_a_trainer(member.agent))
                 _join_a_stack(member, stacks)
             except UserError as error:
                 yield job, error
             except Exception as error:
-                refused.append((job, CannotStack(first_line(error))))
-        while stacks:
-            for job, outcome in Stack(stacks.pop(0), signals).train():
-                if isinstance(outcome, CannotStack):
-                    refused.append((job, outcome))
-                else:
-                    yield job, outcome
-    for cause in dict.fromkeys(str(outcome) for _, outcome in refused):
-        log.warning("The fast update cannot be used (%s). Training takes the plain one, a run at a time.", cause)
-    yield from refused
+                refused.append((job, first_line(error)))
+        for members in stacks:
+            try:
+                yield from _train(members, signals)
+            except Exception as error:
+                refused += [(member.job, first_line(error)) for member in members]
+    for cause in dict.fromkeys(cause for _, cause in refused):
+        log.warning("A stack cannot be used (%s), so its runs train one at a time.", cause)
+    yield from ((job, None) for job, _ in refused)
 
 
 def _join_a_stack(member: Member, stacks: list[list[Member]]) -> None:
     if stacks:
-        member.feed.batches.sampler.share_with(stacks[-1][-1].feed.batches.sampler)
-    most = member.job.hardware.free_memory() // bytes_in_a_stack(member.run, member.feed)
+        member.batches.sampler.share_with(stacks[-1][-1].batches.sampler)
+    most = member.job.hardware.free_memory() // member.nbytes
     for stack in stacks:
-        if len(stack) < most and can_share(member.run, member.feed, stack[0].run):
+        if len(stack) < most and member.signature == stack[0].signature:
             return stack.append(member)
     stacks.append([member])
 
 
-class Stack:
-    """Its runs are all at the same update. One that has come further waits until the others reach it."""
+def _train(members: list[Member], signals: StopSignals) -> Outcomes:
+    """One fit after another, each until a member leaves or is reached. Members are taken off the list as they leave."""
+    job = members[0].job
+    cores = job.settings.device.threads or available_cores()
+    with in_the_background(min(cores, len(members))) as submit:
+        keeper = Keeper(signals, submit, cores)
+        keeper.evaluate([one for one in members if _is_unscored(one)])
+        while True:
+            keeper.collect(members, wait=True)
+            for member in [one for one in members if one.error or one.step == one.schedule.last]:
+                members.remove(member)
+                if member.step == member.job.first_step and member.step:  # Only its evaluation was left to do.
+                    member.skipped = _skipped_in(read_checkpoint(member.folder.checkpoint))
+                with member.failing_alone():
+                    member.logger.close("failed" if member.error else "success")
+                yield member.job, member.error or member.trained
+            if not members:
+                return
+            _fit(members, keeper)
 
-    def __init__(self, members: list[Member], signals: StopSignals) -> None:
-        self.members, self.signals, self.job = members, signals, members[0].job  # Until they have an outcome.
-        self._cores = self.job.settings.device.threads or available_cores()
-        self._seated: list[Member] = []  # Those that have a slot in the update.
-        self._writer = ThreadPoolExecutor(1)
-        self._writing: Future[None] | None = None
 
-    def train(self) -> Outcomes:
-        with self._writer, in_the_background(min(self._cores, len(self.members))) as self._submit:
-            yield from self._evaluate([member for member in self.members if member.curve.is_owed])
-            while unfinished := [member for member in self.members if member.step < member.schedule.last]:
-                # A stack that was killed between two members' checkpoints gets the same shape, and so the same bits.
-                near = (step := min(member.step for member in unfinished)) + self.job.settings.checkpoint.every
-                seated = [one for one in self.members if one.step <= near and one.schedule.last > step]
-                try:
-                    update = self._checked_update(seated, step)
-                except Exception as error:
-                    yield from self._collect(wait=True)
-                    yield from (self._leave(member, CannotStack(first_line(error))) for member in list(self.members))
-                    return
-                self._seated = seated
-                yield from self._train_seated(update)
-                self._seated = []
-                del update  # The next one needs its memory.
-            yield from self._collect(wait=True)
+def _is_unscored(member: Member) -> bool:
+    return bool(member.step) and member.schedule.evaluates_at(member.step) and not member.curve.has_scores(member.step)
 
-    def _checked_update(self, seated: list[Member], step: int) -> StackedUpdate:
-        hardware, compile = self.job.hardware, self.job.settings.compile
-        runs, feeds = [member.run for member in seated], [member.feed for member in seated]
-        with self.signals.at_once():
-            update = StackedUpdate(runs, feeds, step, compile, capture=compile and hardware.captures)
-            if found := disagreement(update, hardware.precision):
-                raise CannotStack(found)
-        update.active = [slot for slot, member in enumerate(seated) if member.step == step]
-        return update
 
-    def _train_seated(self, update: StackedUpdate) -> Outcomes:
-        """Until a member leaves, or another is reached, since either changes the update's shape."""
-        seated = self._seated
-        ahead = [member.step for member in self.members if member.step > update.step and member not in seated]
-        end = min([*ahead, *(member.schedule.last for member in seated)])
-        title = f"Training {len(seated)} runs" if len(seated) > 1 else "Training"
-        with progress_bar(title, end, "update", initial=update.step, smoothing=0.05) as bar:
-            while update.step < end and all(member in self.members for member in seated):
-                pause = min(end, *(member.next_pause(update.step) for member in seated))
-                first, started = update.step, time.perf_counter()
-                self.signals.deferred = True
-                scalars = update()
-                while update.step < pause and not self.signals.received:
-                    scalars = update()
-                values = torch.stack(list(scalars.values()), 1).tolist()
-                bar.update(update.step - first)
-                speed = {"speed/updates_per_second": (update.step - first) / (time.perf_counter() - started)}
-                logged = [dict(zip(scalars, row, strict=True)) | speed for row in values]
-                yield from self._pause(update, logged, ends=update.step == end)
-        for slot in update.active:
-            update.store(slot)
+def _skipped_in(checkpoint: dict[str, Any]) -> int:
+    return checkpoint["global_step"] - int(checkpoint["optimizer_states"][0]["state"][0]["step"])
 
-    def _pause(self, update: StackedUpdate, scalars: list[dict[str, float]], ends: bool) -> Outcomes:
-        step, stop, skipped = update.step, self.signals.received, update.skipped_in_a_row()
-        active, in_all = {slot: self._seated[slot] for slot in update.active}, update.skipped()
-        for slot, member in active.items():
-            member.step = step
-            if step % member.job.settings.log.every == 0:
-                member.logger.log_metrics(scalars[slot] | learning_rates(member.run.optimizer), step)
-            try:
-                if step % member.looks_every == 0 or member.schedule.files_at(step):
-                    require_finite(skipped[slot], in_all[slot], step, member.schedule)
-            except UserError as error:
-                ends = True
-                yield self._leave(member, error)
-        due = [member for member in active.values() if member.schedule.evaluates_at(step)]
-        yield from self._collect(wait=bool(due and not stop))
-        saved = self._save(update, everyone=bool(stop or ends or due), skipped=skipped)
-        if stop or due:
-            self._finish_writing()
-        if stop:
-            raise Interrupted(stop, f" and saved at update {step:,}" if saved else "")
-        yield from self._evaluate([member for member in due if member in self.members])
-        for slot, member in enumerate(self._seated):
-            if slot not in active and member.step == step:
-                update.load(slot)
-                update.active.append(slot)
 
-    def _save(self, update: StackedUpdate, everyone: bool, skipped: list[int]) -> bool:
-        """Begins to write the checkpoints that are due. Says whether the runs can be continued from here."""
+def _fit(members: list[Member], keeper: "Keeper") -> None:
+    """Trains those that have come least far."""
+    step, job = min(member.step for member in members), members[0].job
+    # A stack that was killed between two members' checkpoints gets the same shape, and so the same bits.
+    near = [member for member in members if member.step <= step + job.settings.checkpoint.every]
+    stack = Stack([member if member.step == step else None for member in near])
+    end = min(member.schedule.last if member.step == step else member.step for member in members)
+    title = f"Training {len(near)} runs" if len(near) > 1 else "Training"
+    bar = ProgressBar(end, stack.first.schedule.files_at, title)
+    trainer = make_trainer(job.hardware, end, [bar, keeper], [], job.settings.log.every, {})
+    trainer.fit(stack, ckpt_path=stack.first.folder.checkpoint if step else None)
+
+
+class Keeper(Callback):
+    """Saves, evaluates and stops a stack's members. Training goes on while other processes play their rollouts."""
+
+    def __init__(self, signals: StopSignals, submit: Callable[..., Future[Any]], cores: int) -> None:
+        self.signals, self._submit, self._cores = signals, submit, cores
+
+    def on_train_start(self, *_: Any) -> None:
+        self.signals.install()  # Lightning has just put its own SIGTERM handler in front.
+
+    def on_train_batch_end(self, trainer: Trainer, stack: Any, *_: Any) -> None:
+        self.signals.deferred = True
+        step, stop, members = trainer.global_step, self.signals.received, list(stack.members.values())
+        ends = step == trainer.max_steps or any(member.error for member in members)
+        if not (stop or ends or looks_at(trainer) or any(member.schedule.files_at(step) for member in members)):
+            return
+        stack.require_unchanged()
+        counts = skipped(trainer.optimizers[0], step)
+        for row, member in stack.members.items():
+            member.step, member.skipped = step, counts[row].in_all
+            with member.failing_alone():
+                require_finite(counts[row], step, member.schedule)
+        due = [member for member in members if member.schedule.evaluates_at(step)]
+        self.collect(members, wait=bool(due or ends or any(member.error for member in members)) and not stop)
+        ends = ends or any(member.error for member in members)
         # An evaluation can be made again only from its own checkpoint, so that stays until the scores are in.
-        files, is_held = [], any(member.playing for member in self.members)
-        for slot, member in ((slot, self._seated[slot]) for slot in update.active):
-            last = (folder := member.schedule.folder).checkpoint
-            paths = member.schedule.files_at(member.step) or ([last] if everyone else [])
-            if paths and member in self.members:
-                update.store(slot)
-                if not skipped[slot] or member.step == member.schedule.last:
-                    files += [(folder, path, member.checkpoint()) for path in paths if path != last or not is_held]
-        if files:
-            self._finish_writing()
-            self._writing = self._writer.submit(_write, files)
-        return bool(files) and not is_held
+        is_held = any(member.playing for member in members)
+        for row, member in stack.members.items():
+            last = member.folder.checkpoint
+            if not member.error and (due or ends or not counts[row].in_a_row):
+                with member.failing_alone():
+                    for path in member.schedule.files_at(step) or ([last] if stop or ends or due else []):
+                        if path != last or not is_held:
+                            stack.save(row, path)
+        if stop:
+            raise Interrupted(stop, "" if is_held else f" and saved at update {step:,}")
+        self.evaluate([member for member in due if not member.error])
+        trainer.should_stop = ends
 
-    def _evaluate(self, members: list[Member]) -> Outcomes:
+    def evaluate(self, members: list[Member]) -> None:
         for member in members:
-            try:
-                with self.signals.at_once():
-                    member.evaluate(self._submit, max(1, self._cores // len(members)))
-            except Exception as error:
-                yield self._leave(member, error)
+            with member.failing_alone(), self.signals.at_once():
+                member.evaluate(self._submit, max(1, self._cores // len(members)))
 
-    def _collect(self, wait: bool) -> Outcomes:
-        """Takes in the scores that are ready, and sees off the members that are then done."""
-        for member in list(self.members):
-            if member.playing and not wait:
-                future = member.playing[1]
-                if not future.done() or (self.signals.received and future.exception()):  # The signal reached it too.
-                    continue
-            try:
-                with self.signals.at_once() if wait else nullcontext():
+    def collect(self, members: list[Member], wait: bool) -> None:
+        """Takes in the scores that are ready, or with `wait` all of them."""
+        for member in members:
+            future = member.playing and member.playing[1]
+            # A signal may have reached the worker too.
+            if future and (wait or (future.done() and not (self.signals.received and future.exception()))):
+                with member.failing_alone(), self.signals.at_once() if wait else nullcontext():
                     member.take_scores()
-            except Exception as error:
-                yield self._leave(member, error)
-            else:
-                if member.step == member.schedule.last and member not in self._seated:
-                    yield self._leave(member, member.trained)
-
-    def _finish_writing(self) -> None:
-        if self._writing:
-            self._writing.result()
-
-    def _leave(self, member: Member, outcome: Trained | Exception) -> tuple[Job, Trained | Exception]:
-        self._finish_writing()
-        self.members.remove(member)
-        member.logger.close("success" if isinstance(outcome, Trained) else "failed")
-        return member.job, outcome
-
-
-def _write(files: list[tuple[RunFolder, Path, dict[str, Any]]]) -> None:
-    for folder, path, checkpoint in files:
-        with folder.saving(path):
-            write_tensors(path, checkpoint)
