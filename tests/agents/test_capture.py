@@ -145,7 +145,7 @@ def test_a_scheduler_and_a_users_optimiser_go_on_working():
     both_ways(small(BC, scheduler=lambda optimizer: torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)))
     both_ways(small(BC, scheduler=lambda optimizer: torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.1, STEPS + 1)))
     both_ways(small(variants.Scheduled))
-    assert Recording.replays == 15 + 9 + 9
+    assert Recording.replays == 15 + 15 + 9
 
 
 @pytest.mark.parametrize(

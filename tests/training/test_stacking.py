@@ -262,7 +262,8 @@ def test_a_stack_stays_one_where_compiling_fails(log, tmp_path, monkeypatch):
         raise RuntimeError("no Triton")
 
     stack(*log, "seed=0,1", into("plain"))
-    monkeypatch.setattr("torch.compile", lambda *_, **__: without_triton)
+    for name in ("torch.compile", "torch._inductor.compile"):
+        monkeypatch.setattr(name, lambda *_, **__: without_triton)
     assert "Compiling failed (no Triton)" in stack(*log, "seed=0,1", "compile=true", into("failed")).err
     assert_identical(state(tmp_path / "failed/1"), state(tmp_path / "plain/1"))
 

@@ -115,7 +115,9 @@ class Agent(Checkpointed, ABC):
     def on_fit_start(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         for stage in self.stages():
-            stage.fit(data.train, data.validation, data.seed)
+            stage.fit(data.train, data.validation, data.seed, self.device)
+            if self.trainer.world_size > 1:  # GPUs may round differently.
+                stage.load_state_dict(self.trainer.strategy.broadcast(stage.state_dict()))
 
     def on_train_start(self) -> None:
         self._stream = StepStream(self.options.seed, "draws", self.device, self.global_rank)

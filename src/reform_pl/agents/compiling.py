@@ -12,12 +12,16 @@ from functools import cache
 from typing import Any, Generic, TypeVar
 
 import torch
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from reform_pl.utils.errors import first_line
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+# Most tensors between the networks are too small to repay a second thread, or a check of their strides.
+_OPTIONS: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
 
 
 @cache
@@ -42,14 +46,28 @@ def _keep_freed_memory() -> None:
         libc.free(room)
 
 
+def guarded(function: Callable[..., T], *_: Any) -> Callable[..., T]:
+    """torch.compile, which checks at each call that Python would still do the same."""
+    # Each agent of a process has its own variant of this code, and the default limit is eight.
+    torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
+    return torch.compile(function, fullgraph=True, dynamic=False, options=_OPTIONS)
+
+
+def unguarded(function: Callable[..., T], *tensors: Tensor) -> Callable[..., T]:
+    """For a function of tensors alone. On a small update, torch.compile's checks would cost more than Adam does."""
+    return torch._inductor.compile(
+        make_fx(lambda *given: function(*given), tracing_mode="fake")(*tensors), [*tensors], _OPTIONS
+    )
+
+
 class Compiled(Generic[T]):
     """A function that its first call compiles, as one graph of fixed shapes. If that fails, it says why and runs as is.
 
-    `rehearse` gets the compiled function and the first inputs, to compile what a call alone would not.
+    `compiler` gets the function and then the first inputs.
     """
 
-    def __init__(self, function: Callable[..., T], rehearse: Callable[..., Any] = lambda *_: None) -> None:
-        self._eager, self._rehearse = function, rehearse
+    def __init__(self, function: Callable[..., T], compiler: Callable[..., Callable[..., T]]) -> None:
+        self._eager, self._compiler = function, compiler
         self._ready: Callable[..., T] | None = None
 
     def __call__(self, *inputs: Any) -> T:
@@ -60,13 +78,8 @@ class Compiled(Generic[T]):
             say_once("No C++ compiler was found (install g++, or set CXX), so training runs eagerly")
             return self._eager(*inputs)
         _keep_freed_memory()
-        # Each agent of a process has its own variant of this code, and the default limit is eight.
-        torch.compiler.config.recompile_limit = max(256, torch.compiler.config.recompile_limit)
-        # Most tensors between the networks are too small to repay a second thread, or a check of their strides.
-        options: dict[str, Any] = {"cpp.min_chunk_size": 16384, "size_asserts": False, "alignment_asserts": False}
-        compiled = torch.compile(self._eager, fullgraph=True, dynamic=False, options=options)
         try:
-            self._rehearse(compiled, *inputs)
+            compiled = self._compiler(self._eager, *inputs)
             result, self._ready = compiled(*inputs), compiled
         except Exception as error:
             result = self._eager(*inputs)  # A fault of the function itself is raised as it is.

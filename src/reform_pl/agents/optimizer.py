@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from reform_pl.agents.capturing import Captured
-from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.compiling import Compiled, unguarded
 
 # Each weight starts on a 64-byte boundary. This and the order of the weights are part of the checkpoint format.
 _ALIGNMENT = 16
@@ -31,33 +32,32 @@ def clipping(gradients: Sequence[Tensor], alone: Sequence[bool], max_norm: float
     return sum(squares[1:], squares[0]).sqrt(), [(square.sqrt() / max_norm).clamp_min(1) for square in own]
 
 
-class _AdamGroup(NamedTuple):
-    weights: Tensor  # This and the next three are [*runs, size].
-    gradient: Tensor
-    mean: Tensor
-    square: Tensor
-    steps: Tensor  # [*runs]
-    betas: tuple[float, float]
-    eps: float
-    weight_decay: float
-    clipped_alone: bool
+def _adam(alone: list[bool], max_norm: float, rates: Tensor, skipped_in_a_row: Tensor, *state: Tensor) -> Tensor:
+    """Returns the gradients' norm [*runs]. A run whose norm is not finite is left as it is.
 
-
-def _adam(groups: list[_AdamGroup], rates: list[Tensor], max_norm: float, skipped_in_a_row: Tensor) -> Tensor:
-    """Returns the gradients' norm [*runs]. A run whose norm is not finite is left as it is."""
-    norm, divisors = clipping([one.gradient for one in groups], [one.clipped_alone for one in groups], max_norm)
-    moves = (norm < math.inf).to(norm.dtype)[..., None]
-    for group, rate, divisor in zip(groups, rates, divisors, strict=True):
-        gradient = (group.gradient / divisor[..., None]).nan_to_num(0, 0, 0)
-        gradient = gradient + group.weight_decay * group.weights if group.weight_decay else gradient
-        group.steps.add_(moves[..., 0])
-        group.mean.lerp_(gradient, moves * (1 - group.betas[0]))
-        group.square.lerp_(gradient.square(), moves * (1 - group.betas[1]))
+    For each group, `rates` has a row of `_rates`, and `state` has its weights, gradient and two moments [*runs, size],
+    and then its steps [*runs].
+    """
+    norm, divisors = clipping(state[1::5], alone, max_norm)
+    moves = (norm < math.inf).to(norm.dtype)
+    for number, ((lr, new1, new2, eps, decay), divisor) in enumerate(zip(rates, divisors, strict=True)):
+        weights, gradient, mean, square, steps = state[5 * number : 5 * number + 5]
         # 1 - beta ** steps, in a form that float32 can bear.
-        first, second = (-(group.steps[..., None].clamp_min(1) * math.log(beta)).expm1() for beta in group.betas)
-        group.weights.sub_(moves * rate / first * group.mean / ((group.square / second).sqrt() + group.eps))
-    skipped_in_a_row.copy_((skipped_in_a_row + 1) * (1 - moves[..., 0]))
+        first, second = (-((steps + 1) * (-new).log1p()).expm1() for new in (new1, new2))
+        # Stacked, or the compiler would work them out again for each weight.
+        factors = torch.stack([1 / divisor, moves * lr / first, 1 / second, moves * new1, moves * new2])
+        scale, size, unbias, to_mean, to_square = factors[..., None]
+        gradient = torch.where(to_mean > 0, (scale * gradient).addcmul_(decay, weights), 0)
+        mean.addcmul_(to_mean, gradient - mean)
+        square.addcmul_(to_square, gradient.square_().sub_(square))
+        weights.addcdiv_(size * mean, (unbias * square).sqrt_().add_(eps), value=-1)
+        steps.add_(moves)
+    skipped_in_a_row.copy_((skipped_in_a_row + 1) * (1 - moves))
     return norm
+
+
+def _rates(group: dict[str, Any]) -> list[float]:
+    return [group["lr"], *(1 - beta for beta in group["betas"]), group["eps"], group["weight_decay"]]
 
 
 class FlatAdam(torch.optim.Adam):
@@ -74,8 +74,7 @@ class FlatAdam(torch.optim.Adam):
         compile: bool = False,
         capture: bool = False,
     ) -> None:
-        self.groups, self.max_grad_norm, self.runs = groups, max_grad_norm or math.inf, runs
-        self.weights = [weight for group in groups for weight in group.weights]
+        self.runs, self.weights = runs, [weight for group in groups for weight in group.weights]
         self._views: list[Tensor] = []  # Of each weight's place among its group's gradients.
         self._places: list[tuple[int, slice]] = []
         flats = [self._flatten(number, group.weights) for number, group in enumerate(groups)]
@@ -84,7 +83,9 @@ class FlatAdam(torch.optim.Adam):
             moments = {name: torch.zeros_like(flat) for name in ("exp_avg", "exp_avg_sq")}
             self.state[flat] = {"step": flat.new_zeros(runs), **moments}
         self.gradient_norm, self.skipped_in_a_row = flats[0].new_zeros(runs), flats[0].new_zeros(runs)
-        self._adam: Callable[..., Tensor] = Compiled(_adam) if compile else _adam
+        adam = partial(_adam, [group.clipped_alone for group in groups], max_grad_norm or math.inf)
+        self._adam: Callable[..., Tensor] = Compiled(adam, unguarded) if compile else adam
+        self._rates: tuple[object, Tensor] = None, flats[0]  # As numbers, and on the device.
         self._captured = Captured(self._descend, flats[0].device, self._graph_state) if capture else None
 
     def _flatten(self, number: int, weights: list[nn.Parameter]) -> Tensor:
@@ -104,32 +105,30 @@ class FlatAdam(torch.optim.Adam):
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
-        rates = [self.skipped_in_a_row.new_full((), group["lr"]) for group in self.param_groups]
+        if (numbers := list(map(_rates, self.param_groups))) != self._rates[0]:
+            self._rates = numbers, torch.tensor(numbers).to(self.skipped_in_a_row, non_blocking=True)
+        rates = self._rates[1]
         self.gradient_norm = self._captured(rates).clone() if self._captured else self._descend(rates)
         return loss
 
-    def _descend(self, rates: list[Tensor]) -> Tensor:
-        groups, gradients = self._adam_groups(), [weight.grad for weight in self.weights]
+    def _descend(self, rates: Tensor) -> Tensor:
+        state, gradients = self._tensors(), [weight.grad for weight in self.weights]
         still: list[Tensor] = []  # A weight without a gradient stays as it is, as under torch's Adam.
         for index in [index for index, gradient in enumerate(gradients) if gradient is None]:
             (number, place), gradients[index] = self._places[index], torch.zeros_like(self._views[index])
-            still += [flat[..., place] for flat in (groups[number].weights, groups[number].mean, groups[number].square)]
+            still += [flat[..., place] for flat in state[5 * number : 5 * number + 4]]
         kept = [tensor.clone() for tensor in still]
         torch._foreach_copy_(self._views, gradients)  # type: ignore[arg-type]
-        norm = self._adam(groups, rates, self.max_grad_norm, self.skipped_in_a_row)
+        norm = self._adam(rates, self.skipped_in_a_row, *state)
         for tensor, before in zip(still, kept, strict=True):
             tensor.copy_(before)
         return norm
 
-    def _adam_groups(self) -> list[_AdamGroup]:
-        found = []
-        for group, ours in zip(self.param_groups, self.groups, strict=True):
-            state = self.state[flat := group["params"][0]]
-            tensors = flat, flat.grad, state["exp_avg"], state["exp_avg_sq"], state["step"]
-            found.append(_AdamGroup(*tensors, group["betas"], group["eps"], group["weight_decay"], ours.clipped_alone))
-        return found
+    def _tensors(self) -> list[Tensor]:
+        states = ((flat, self.state[flat]) for group in self.param_groups for flat in group["params"])
+        return [one for flat, s in states for one in (flat, flat.grad, s["exp_avg"], s["exp_avg_sq"], s["step"])]
 
     def _graph_state(self) -> object:
         """What a graph of `_descend` takes for granted."""
-        held = [*(weight.grad for weight in self.weights), *(one for group in self._adam_groups() for one in group)]
-        return [(one.data_ptr(), one.stride()) if isinstance(one, Tensor) else one for one in held]
+        held = [*(weight.grad for weight in self.weights), *self._tensors()]
+        return [one is not None and (one.data_ptr(), one.stride()) for one in held]

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from reform_pl.agents.capturing import GRAPHS, Captured
-from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.compiling import Compiled, guarded
 from reform_pl.agents.losses import Draws, Scalars
 from reform_pl.agents.optimizer import FlatAdam, Group, clipping
 from reform_pl.agents.tracing import Changes, Differentiated, Tensors, gradients_of, keeping_the_generators, trace
@@ -143,23 +143,24 @@ def differentiation(agent: "Agent") -> Differentiate:
     """Of a lone run, as fast as the agent's device allows."""
     weights: Tensors = dict(agent.named_parameters())
 
-    def rehearse(compiled: Callable[..., Any], *inputs: Any) -> None:
+    def both_passes(function: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
         """The backward pass is compiled when it first runs."""
         log.info("Compiling the update. This takes a while the first time; later runs reuse the result.")
-        kept = [(buffer, buffer.clone()) for buffer in agent.buffers()]
+        compiled, kept = guarded(function), [(buffer, buffer.clone()) for buffer in agent.buffers()]
         try:
             with keeping_the_generators(agent.device):
                 gradients_of(compiled(*inputs)[0], weights)
         finally:  # A batch norm would have counted this batch twice.
             for buffer, before in kept:
                 buffer.copy_(before)
+        return compiled
 
     def with_gradients(batch: Batch, draws: Draws) -> Differentiated:
         total, scalars = objective(batch, draws)
         return total.detach(), scalars, gradients_of(total, weights)
 
     objective: Callable[..., tuple[Tensor, Scalars]] = (
-        Compiled(agent.objective, rehearse) if _compiles(agent) else agent.objective
+        Compiled(agent.objective, both_passes) if _compiles(agent) else agent.objective
     )
     if not _captures(agent):
         return lambda batch, draws: (*objective(batch, draws), {})

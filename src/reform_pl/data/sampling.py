@@ -75,7 +75,7 @@ class Sampler:
     def _rows_from(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """[batch, count]: consecutive rows, which stop at an episode's last, and whether each is in the episode."""
         offsets = torch.arange(count, device=rows.device)
-        ends = self.episode_ends[(rows[:, None] + offsets).clamp_max(len(self.episode_ends) - 1)].long()
+        ends = _rows_of(self.episode_ends, (rows[:, None] + offsets).clamp_max(len(self.episode_ends) - 1)).long()
         inside = ends.cumsum(1) == ends  # No end before this step.
         return rows[:, None] + offsets.minimum(inside.sum(1, keepdim=True) - 1), inside
 
@@ -107,11 +107,16 @@ class Sampler:
         """
         offsets, (window, inside) = torch.arange(self.chunk, device=rows.device), self._rows_from(rows, self.chunk)
         last = inside.sum(1, keepdim=True) - 1
-        state, actions, rewards, masks = (column[window] for column in self.columns)
+        state, actions, rewards, masks = (_rows_of(column, window) for column in self.columns)
         alive_after = masks.cumprod(1)
         alive_before = torch.cat([torch.ones_like(masks[:, :1]), alive_after[:, :-1]], dim=1)
         reward = (rewards * inside * alive_before * self.discount**offsets).sum(1)
         return state[:, -1], actions.flatten(1), reward, alive_after[:, -1] * self.discount ** last[:, 0]
+
+
+def _rows_of(column: Tensor, rows: Tensor) -> Tensor:
+    """column[rows], several times as fast."""
+    return column.index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
 
 def random_shift(frames: Tensor, rng: Generator) -> Tensor:

@@ -9,8 +9,8 @@ from reform_pl.models.mlp import MLP, Critic, aggregate
 from reform_pl.models.networks import given, q_gradient, q_values
 from reform_pl.models.networks import in_eval_mode as in_eval_mode
 from reform_pl.models.preprocessor import Preprocessor as Preprocessor
-from reform_pl.models.stage import Objective as Objective
 from reform_pl.models.stage import Stage as Stage
+from reform_pl.models.stage import StageLosses as StageLosses
 from reform_pl.utils.options import Aggregate
 
 # The public parts, which docs/extending.md describes.

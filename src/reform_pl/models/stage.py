@@ -3,16 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import closing
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.utils.threads import torch_threads
+
+T = TypeVar("T")
 
 
-class Objective(NamedTuple):
+class StageLosses(NamedTuple):
     """How a stage learns from some data."""
 
     # A round's number -> the loss of each of its updates. Each is worked out after the step before it.
@@ -52,7 +54,7 @@ class Stage(nn.Module, ABC):
         self.register_buffer("fitted", torch.tensor(False))
 
     @abstractmethod
-    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Objective:
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         """Called at each start, before any saved progress is put back."""
 
     @abstractmethod
@@ -66,20 +68,17 @@ class Stage(nn.Module, ABC):
         """`data` as the agent is to learn from it, once this is fitted."""
         return data
 
-    def fit(self, data: Transitions, validation: Transitions | None, seed: int) -> None:
-        """On one thread of the CPU, so that every rank and every start finds the same weights."""
+    def placed(self, tensors: T) -> T:
+        """Nested `tensors` on the stage's device. Batches are drawn on the CPU, so that they are the same on any."""
+        return move_data_to_device(tensors, self.fitted.device)
+
+    def fit(self, data: Transitions, validation: Transitions | None, seed: int, device: torch.device) -> None:
         if self.fitted:
             return
-        device = self.fitted.device
-        with (
-            closing(self.checkpoint),
-            torch_threads(1),
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            torch.autocast("cpu", enabled=False),
-        ):
-            objective = self.cpu().prepare(data, validation, seed)
-            weights, first = self.requires_grad_(True).parameters(), 0
+        exactly = torch.autocast(device.type, enabled=False)
+        with closing(self.checkpoint), torch.inference_mode(False), torch.enable_grad(), exactly:
+            objective = self.to(device).prepare(data, validation, seed)
+            weights, first = self.to(device).requires_grad_(True).parameters(), 0
             optimizer = torch.optim.AdamW(weights, weight_decay=self.weight_decay, fused=True)
             if saved := self.checkpoint.restore():
                 self.load_state_dict(saved["weights"])
@@ -95,5 +94,5 @@ class Stage(nn.Module, ABC):
                 with torch.no_grad():
                     self.checkpoint.note(progress, objective.errors)
             self.requires_grad_(False).finish(data)
-        self.to(device).fitted.fill_(True)
+        self.fitted.fill_(True)
         self.checkpoint = StageCheckpoint()

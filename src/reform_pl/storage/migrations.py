@@ -56,6 +56,8 @@ def checkpoint(stored: Stored) -> Stored:
             stored["run"]["data"] = {"physics": "", "revision": 1} | data  # The cache had no folder for each physics.
         stored["format_version"] = TENSORS_VERSION
     weights = _untracked(stored["state_dict"])
+    if "wanted.weights" in weights:
+        weights["planner.wanted.weights"] = weights.pop("wanted.weights")
     if (unit := weights.get("planner.reward_unit")) is not None and "planner.enough" not in weights:
         weights["planner.enough"] = unit.new_tensor(math.inf)  # A plan for a reward never held still.
         weights["is_increment"] = unit.new_zeros(stored["hyper_parameters"]["action_dim"]).bool()

@@ -16,7 +16,7 @@ from reform_pl.envs.matching import seeing_as_logged
 from reform_pl.envs.registry import suite_for
 from reform_pl.envs.simulator import Simulator, Spaces
 from reform_pl.envs.suite import Dataset, Record, Suite
-from reform_pl.models.vision.encoder import IMAGE_SIZE
+from reform_pl.models.vision.settings import VISION
 from reform_pl.runs.code import plugins_of
 from reform_pl.runs.folder import RunFolder, find_checkpoint
 from reform_pl.runs.identity import agent_class, agent_options
@@ -153,7 +153,7 @@ def _frame_size(settings: TrainSettings) -> FrameSize:
     vision, is_stacked = agent_options(settings)["vision"], (settings.env.frame_stack or 1) > 1
     if vision in (KEYPOINTS, "auto") and not is_stacked:
         return "own"
-    return DEFAULT_SIZE if vision == IMPALA else (IMAGE_SIZE, IMAGE_SIZE)
+    return DEFAULT_SIZE if vision == IMPALA else (VISION.image_size, VISION.image_size)
 
 
 def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]) -> Agent:

@@ -37,7 +37,7 @@ class Threads(Callback):
     def __init__(self) -> None:
         self._most: int | None = None
 
-    def on_fit_start(self, trainer: Trainer, agent: Any) -> None:
+    def on_train_start(self, trainer: Trainer, agent: Any) -> None:
         rows = trainer.datamodule.batch_size  # type: ignore[attr-defined]
         if agent.device.type == "cpu" and _is_small(agent, rows) and torch.get_num_threads() > 1:
             self._most, self._last = torch.get_num_threads(), _clocks()

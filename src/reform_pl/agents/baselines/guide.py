@@ -18,7 +18,7 @@ import torch
 from reform_pl.data.batch import BatchSpec
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import MLP, Objective, Stage
+from reform_pl.models import MLP, Stage, StageLosses
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.streams import StepStream, seeded_weights
 from reform_pl.utils.threads import torch_threads
@@ -71,7 +71,7 @@ class Guide(Stage):
 
     name, updates_a_round = "guide", _UPDATES_A_ROUND
 
-    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Objective:
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         require_guidable(data)
         self.rounds, self.entries = _ROUNDS, slow_entries(data)
         log.info("The guide judges by the state's slow entries: %s.", ", ".join(map(str, self.entries)))
@@ -88,14 +88,14 @@ class Guide(Stage):
         )
 
         def losses(number: int) -> Iterator[torch.Tensor]:
-            drawn = sampler.sample(_UPDATES_A_ROUND * _BATCH, batches.at(number))
+            drawn = self.placed(sampler.sample(_UPDATES_A_ROUND * _BATCH, batches.at(number)))
             with torch.no_grad():
                 targets = drawn.rewards + _DISCOUNT * drawn.masks * self._value(drawn.next_observations).clamp_max(0)
             for states, target in zip(drawn.observations.split(_BATCH), targets.split(_BATCH), strict=True):
                 error = target - self._value(states)
                 yield (torch.where(error > 0, _EXPECTILE, 1 - _EXPECTILE) * error.square()).mean()
 
-        return Objective(losses)
+        return StageLosses(losses)
 
     def rate(self, done: float) -> float:
         return _LR * min(1, 3 * (1 - done))
@@ -126,7 +126,8 @@ class Guide(Stage):
         """[N] twice: of the credited steps from each one on, and of the weighed steps."""
         data = self._reduced(data)
         with torch_threads(1):
-            values = torch.cat([self._value(rows) for rows in torch.as_tensor(data.states).split(2048)]).numpy()
+            blocks = torch.as_tensor(data.states).split(2048)
+            values = torch.cat([self._value(self.placed(rows)) for rows in blocks]).numpy(force=True)
         gains = data.rewards + data.masks * (_DISCOUNT * values[data.state_index + 1] - values[data.state_index])
         return sum_ahead(gains, data.episode_ends, _CREDITED_STEPS), sum_ahead(gains, data.episode_ends, _WEIGHED_STEPS)
 

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +11,12 @@ from torch import Generator, Tensor
 
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, weighted_sum
-from reform_pl.agents.plan.context import Wanted, best_states
 from reform_pl.agents.plan.examples import Examples
 from reform_pl.agents.plan.goals import GoalPlanner
 from reform_pl.agents.plan.holding import find_handling, find_increments, held, is_handling
 from reform_pl.agents.plan.model import Model
-from reform_pl.agents.plan.parts import Grouping
-from reform_pl.agents.plan.planner import Planner, last_step, telling_steps
+from reform_pl.agents.plan.planner import Planner
+from reform_pl.agents.plan.settings import RESTING, SURVEY
 from reform_pl.agents.plan.skill import Skill
 from reform_pl.agents.plan.survey import survey
 from reform_pl.agents.plan.world import Outcome, World
@@ -26,29 +24,11 @@ from reform_pl.data.angles import unwrapped
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import Preprocessor, Stage, on_kernel
+from reform_pl.models import Stage, on_kernel
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.options import PlanOptions
 
 log = logging.getLogger(__name__)
-
-_RATE_HALVES_AT = 500
-# Asked at every step, a regressed skill stalls where it should begin to grasp or to let go.
-_LEAST_CHUNK = 3
-# The reward is fitted at noisy worlds, so that it peaks in the middle of a goal's region and leaves room for error.
-_NOISE_SCALE = 0.15
-_STEPS_CHECKED = 4096
-_SAME_UNITS = 0.4  # In deviations: how far two parts' means and deviations may differ.
-
-
-def _share_scales(preprocessor: Preprocessor, parts: Grouping) -> None:
-    """Parts that are logged in the same units get the same scales, so that equal values mean the same place."""
-    mean, scale = preprocessor.observation_mean, preprocessor.observation_scale
-    for size in {len(part) for part in parts} - {1}:
-        entries = torch.tensor([part for part in parts if len(part) == size])
-        centre, spread = mean[entries].mean(0), scale[entries].mean(0)
-        if torch.cat([mean[entries] - centre, scale[entries] - spread]).abs().lt(_SAME_UNITS * spread).all():
-            mean[entries], scale[entries] = centre, spread
 
 
 class Plan(Agent):
@@ -75,16 +55,12 @@ class Plan(Agent):
         found = survey(data, cls.Options.parse({} if given == "auto" else {"parts": given}, prefix="algo.").parts)
         log.info("%s\nalgo.parts corrects them, as in 'algo.parts=%s'.", found.describe(), found.as_setting())
         if options.get("chunk") == "auto" and not found.roams:
-            options["chunk"] = choose_chunk(data, least=_LEAST_CHUNK)
+            options["chunk"] = choose_chunk(data, least=RESTING.least_chunk)
         # Events are measured in deviations, and a fixed skill has nothing to average.
         fixed: dict[str, Any] = {"standardize_observations": True, "standardize_values": True, "averaging": 0}
         fixed |= {"parts": found.parts, "roams": found.roams, "context": found.context}
         agent = super().from_data(data, **options | fixed)
-        if isinstance(agent.planner, GoalPlanner):
-            _share_scales(agent.preprocessor, found.parts)
-        else:
-            agent.preprocessor.reward_scale.fill_(float(np.ptp(data.rewards)) / len(found.parts))
-            agent.preprocessor.value_shift.fill_(float(data.rewards.max()))
+        agent.planner.set_scales(agent.preprocessor, data)
         return agent
 
     def build(self) -> None:
@@ -98,15 +74,16 @@ class Plan(Agent):
             self.world, self._examples, (inputs, self.action_dim), options.hidden_dims, flow_steps, options.skill_steps
         )
         self.requires_grad_(False)
-        self.has_goals = self.preprocessor.takes_goals or bool(self.context)
-        if self.has_goals:
+        if self.preprocessor.takes_goals or self.context:
+            self.planner = GoalPlanner(self.world, self.context)
             reason = "A plan for goals makes a new table for each goal and world, so it cannot be exported as a graph."
             self.unfit_for = {**self.unfit_for, "export": reason}
-        self.planner = (GoalPlanner if self.has_goals else Planner)(self.world)
-        self.wanted = Wanted(self.world, self.context) if self.context else None
+        else:
+            self.planner = Planner(self.world)
         self.register_buffer("is_increment", torch.zeros(self.preprocessor.action_dim, dtype=torch.bool))
         self.register_buffer("handling", torch.zeros(inputs + 1))
         self._solved = True
+        self._last_choice: tuple[Tensor, Tensor] | None = None  # Its observations, and whether they were done.
 
     def stages(self) -> list[Stage]:
         return [self.model, self.skill]
@@ -124,15 +101,16 @@ class Plan(Agent):
         """
         self._solve()
         states, goals = observations.tensor_split([self.preprocessor.observation_shape[0]], 1)
-        if isinstance(self.planner, Planner):
-            outcome, is_there = self.planner(self.model, states)
-        else:
-            wanted = self.wanted(states) if self.wanted else self.world(goals)
-            outcome, is_there = self.planner(self.model, states, wanted)
-        return outcome, is_there & ~is_handling(states, self.handling)
+        outcome, is_there = self.planner(self.model, states, goals)
+        is_done = is_there & ~is_handling(states, self.handling)
+        if not torch.compiler.is_exporting():
+            self._last_choice = observations, is_done
+        return outcome, is_done
 
     def is_done(self, observations: Tensor) -> Tensor:
-        return self.choose(observations)[1]
+        """A server asks this of what it has just acted on, and planning once is enough."""
+        last = self._solved and self._last_choice
+        return last[1] if last and last[0].equal(observations) else self.choose(observations)[1]
 
     @torch.no_grad()
     def figures(self, observations: np.ndarray) -> dict[str, bytes]:
@@ -154,41 +132,22 @@ class Plan(Agent):
             yield rows, self.skill(drawn.observations, drawn.outcome, self.draw_noise(len(rows), rng))
 
     def as_learned(self, data: Transitions) -> Transitions:
-        """Each step with its own reward alone, however long a chunk is; or, for goals, each event as one step."""
-        if self.has_goals:
-            return self._examples(data).events_as_steps(data)
-        return replace(data, masks=np.zeros_like(data.masks), weights=telling_steps(data.rewards))
+        return self.planner.as_learned(data, self._examples)
 
     def draw(self, size: int, rng: Generator) -> Draws:
-        if isinstance(self.planner, GoalPlanner):
-            return self.planner.relations.draw(size, rng)
-        shape = (size, self.world.size)
-        noise = torch.randn(shape, generator=rng, device=rng.device)
-        return {"noise": noise * torch.rand(shape, generator=rng, device=rng.device)}
+        return self.planner.draw(size, rng)
 
     def losses(self, batch: Batch, draws: Draws) -> Losses:
-        if isinstance(self.planner, GoalPlanner):
-            terms = self.planner.relations.losses(
-                self.world(batch.observations), self.world(batch.next_observations), draws
-            )
-            return Losses(weighted_sum(terms), terms, statistics={})
-        world = self.world(batch.observations) + _NOISE_SCALE * self.model.stride * draws["noise"]
-        reward = self.planner.reward.loss(world, batch.rewards)
-        return Losses(total=reward, terms={"reward": reward}, statistics={})
+        terms = self.planner.losses(self.model, batch, draws)
+        return Losses(weighted_sum(terms), terms, statistics={})
 
     def on_fit_start(self) -> None:
         super().on_fit_start()
         data = self.trainer.datamodule.train  # type: ignore[attr-defined]
         # Only now, since `init` may have changed the scales.
         self.is_increment.copy_(torch.as_tensor(find_increments(unwrapped(data))))
-        self.handling.copy_(find_handling(self._examples(data).draw(_STEPS_CHECKED, torch.Generator().manual_seed(0))))
-        if isinstance(self.planner, Planner):
-            self.planner.step = last_step(data.rewards) / float(self.preprocessor.reward_scale)
-            return
-        self.planner.relations.slots.copy_(self.model.slots)
-        if self.wanted:
-            best = torch.as_tensor(best_states(data), device=self.device)
-            self.planner.slack.copy_(self.wanted.fit(self.preprocessor.encode_observations(best)))
+        self.handling.copy_(find_handling(self._examples(data).draw(SURVEY.sampled, torch.Generator().manual_seed(0))))
+        self.planner.prepare(self.model, self.preprocessor, data)
 
     def on_train_start(self) -> None:
         if self.trainer.lr_scheduler_configs:
@@ -197,7 +156,7 @@ class Plan(Agent):
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         for group in self.trainer.optimizers[0].param_groups:  # Of the step alone, so that a run can be extended.
-            group["lr"] = self.options.lr / (1 + self.global_step / _RATE_HALVES_AT)
+            group["lr"] = self.options.lr / (1 + self.global_step / self.world.settings.rate_halves_at)
         self._solved = False
 
     def state_dict(self, *arguments: Any, **keywords: Any) -> Any:
@@ -213,4 +172,4 @@ class Plan(Agent):
         if not self._solved:
             with torch.no_grad(), torch.autocast(self.device.type, enabled=False), on_kernel():
                 self.planner.solve(self.model)
-            self._solved = True
+            self._solved, self._last_choice = True, None

@@ -9,17 +9,11 @@ from torch import Generator, Tensor
 
 from reform_pl.agents.plan.context import find_context
 from reform_pl.agents.plan.noise import steadied, waits
-from reform_pl.agents.plan.parts import CHANGE, SPAN, find_events
+from reform_pl.agents.plan.parts import find_events
+from reform_pl.agents.plan.settings import SURVEY
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor
-
-# A part that roams has no events. Its outcome is where it is from one to this many steps later.
-ROAMING_STEPS = 20
-_MEASURED, _RIDGE = 20_000, 0.01
-_LETTING_GO = 0.3  # Of the usual pause between two events.
-_USUAL = 0.55  # The quantile of a part's events whose length counts as usual.
-_ACCIDENTS = 0.05  # Of a part's events, which may knock another without carrying it.
 
 
 class Drawn(NamedTuple):
@@ -32,6 +26,13 @@ class Drawn(NamedTuple):
     busy: Tensor  # [size, parts]: 1 where the part is on its way
 
 
+def ridge(inputs: Tensor, outputs: Tensor) -> Tensor:
+    """[rows, n] and [rows, ...] -> the weights of a linear fit [n + 1, ...], with its bias last."""
+    inputs = torch.nn.functional.pad(inputs, (0, 1), value=1).double()
+    penalty = (1 + SURVEY.ridge * len(inputs)) * torch.eye(inputs.shape[1])
+    return torch.linalg.solve(inputs.T @ inputs + penalty, inputs.T @ outputs.double()).float()
+
+
 class Examples:
     def __init__(self, data: Transitions, world: World, preprocessor: Preprocessor) -> None:
         self.world, self.preprocessor, self.chunk = world, preprocessor, len(preprocessor.action_low) // data.action_dim
@@ -39,7 +40,12 @@ class Examples:
         self._state_index, left = torch.as_tensor(data.state_index).long(), data.steps_left()
         steps, self._steady = np.arange(len(data)), steadied(data)
         if world.roams:
-            part, first, last, event = np.zeros_like(steps), steps, steps + np.minimum(left, ROAMING_STEPS) - 1, steps
+            part, first, last, event = (
+                np.zeros_like(steps),
+                steps,
+                steps + np.minimum(left, world.settings.ahead) - 1,
+                steps,
+            )
         else:
             part, first, last = find_events(self._steady, world.parts)
             event = np.searchsorted(last, steps)
@@ -50,7 +56,7 @@ class Examples:
 
     def stride(self, rng: Generator) -> Tensor:
         """The size of a usual outcome's change."""
-        drawn = self.draw(_MEASURED, rng)
+        drawn = self.draw(SURVEY.sampled, rng)
         return self.world.change(self.world(drawn.observations), drawn.outcome).norm(dim=-1).mean()
 
     def tracking(self, rng: Generator) -> tuple[Tensor, Tensor]:
@@ -60,14 +66,11 @@ class Examples:
         part; and slots [entries, slots], which are alike for entries that follow the same entry of the hand.
         """
         world, moving = self.world, self.steps[self.steps >= self._first[self._event[self.steps]]]
-        drawn = self.draw(_MEASURED, rng, moving)
-        body = torch.nn.functional.pad(drawn.observations.index_fill(1, world.entries, 0), (0, 1), value=1).double()
-        gaps, slots = torch.zeros(body.shape[1], world.size), torch.zeros(world.size, max(world.sizes))
+        drawn = self.draw(SURVEY.sampled, rng, moving)
+        body = drawn.observations.index_fill(1, world.entries, 0)
+        gaps, slots = torch.zeros(body.shape[1] + 1, world.size), torch.zeros(world.size, max(world.sizes))
         for rows, entries in zip(drawn.outcome.part.T > 0, torch.arange(world.size).split(world.sizes), strict=True):
-            inputs, values = body[rows], world(drawn.observations[rows])[:, entries].double()
-            ridge = (1 + _RIDGE * len(inputs)) * torch.eye(inputs.shape[1])
-            weights = torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ values)
-            gaps[:, entries] = weights.float()
+            gaps[:, entries] = weights = ridge(body[rows], world(drawn.observations[rows])[:, entries])
             gaps[world.entries[entries], entries] = -1
             slots[entries[weights[:-1].abs().argmax(0).argsort(stable=True)], torch.arange(len(entries))] = 1
         return gaps, slots
@@ -85,7 +88,7 @@ class Examples:
         durations = events.bincount(minlength=len(self._last)).float()
         usual = durations.clone()
         for part in self._part.unique():
-            usual[self._part == part] = durations[self._part == part].quantile(_USUAL)
+            usual[self._part == part] = durations[self._part == part].quantile(self.world.settings.usual)
         return steps[self._last[events] - steps <= usual[events]]
 
     def carries(self) -> Tensor:
@@ -94,7 +97,7 @@ class Examples:
         moved = self._others_moved(
             self.world(self.observed(self._first)), self._outcome(torch.arange(len(part)), self._last)
         )
-        return part.T @ moved > (_ACCIDENTS * part.sum(0)[:, None]).clamp_min(2)
+        return part.T @ moved > (self.world.settings.accidents * part.sum(0)[:, None]).clamp_min(2)
 
     def moving_with_parts(self) -> Tensor:
         """[parts, n], bool: the entries that change in most of each part's events, and the context."""
@@ -146,7 +149,7 @@ class Examples:
         room = (
             torch.cat([pauses, pauses[-1:]])
             .minimum(self._left[self._last] - 1)[done]
-            .minimum(_LETTING_GO * pauses.median())
+            .minimum(self.world.settings.letting_go_within * pauses.median())
         )
         steps = self._last[done] + (room * torch.rand(size, generator=rng)).round().long()
         events = torch.where((self._part[other] == self._part[done]) | (other % 4 == 0), done, other)
@@ -158,12 +161,14 @@ class Examples:
         actions = self.preprocessor.encode_actions(self._actions[window].flatten(1), observations)
         world = self.world(observations)
         carried = (outcome.goal - world) * self.world.mask(self._others_moved(world, outcome))
-        busy = outcome.part * (steps >= self._first[events] + SPAN)[:, None]
+        busy = outcome.part * (steps >= self._first[events] + SURVEY.span)[:, None]
         return Drawn(observations, outcome, actions, carried, busy)
 
     def _others_moved(self, world: Tensor, outcome: Outcome) -> Tensor:
         """[size, parts]"""
-        return (((outcome.goal - world).abs()[:, None] * self.world.member).amax(-1) > CHANGE) * (1 - outcome.part)
+        return (((outcome.goal - world).abs()[:, None] * self.world.member).amax(-1) > SURVEY.change) * (
+            1 - outcome.part
+        )
 
     def _outcome(self, events: Tensor, last: Tensor) -> Outcome:
         return Outcome(torch.eye(len(self.world.parts))[self._part[events]], self.world(self.observed(last, 1)))

@@ -2,25 +2,22 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
-from reform_pl.agents.plan.model import LEAST_ODDS, Model
+from reform_pl.agents.losses import Draws, Scalars
+from reform_pl.agents.plan.context import Wanted, best_states
+from reform_pl.agents.plan.examples import Examples
+from reform_pl.agents.plan.model import Model
 from reform_pl.agents.plan.relations import Relations
-from reform_pl.agents.plan.table import MOST_WORLDS, NEVER, PLACES, Table, reach_and_rarity, typical_rows
+from reform_pl.agents.plan.settings import SURVEY
+from reform_pl.agents.plan.table import Table, reach_and_rarity, typical_rows
 from reform_pl.agents.plan.world import Outcome, World
-
-_OF_ONE_ENTRY, _OF_SEVERAL = 4, 12  # How many of its usual values a part may stop at on the way.
-_FEW_WORLDS = 300  # Parts of one kind give up such stops, but for one each, until the table is this small.
-# A part that is this many deviations from its goal is worth one more move, and twice as far, sixteen.
-_TOLERANCE, _TOLERANCE_OF_ONE_ENTRY, _TOLERANCE_IN_STRIDES, _MOST_MOVES = 0.18, 0.3, 0.12, 1000
-# A goal may lie anywhere, so a move that is only unusual is no reason for a detour. But a lock shows only in the odds,
-# so this is only for worlds of one kind of part, such as cubes.
-_LEAST_ODDS = -3.0
-_APART, _SAME = 0.3, 0.1
-_HARDLY, _CARRIED = 0.003, 10  # A share of a part's events, and the cost in moves of putting it where so few end.
-_GRID, _TABLES_KEPT = 0.04, 32  # While the parts rest, one table serves.
+from reform_pl.data.batch import Batch
+from reform_pl.data.transitions import Transitions
+from reform_pl.models import Preprocessor
 
 
 class GoalPlanner(nn.Module):
@@ -31,10 +28,12 @@ class GoalPlanner(nn.Module):
     reach: Tensor
     slack: Tensor  # [entries]: how far from the goal's value is as good as there
 
-    def __init__(self, world: World) -> None:
+    def __init__(self, world: World, context: tuple[int, ...]) -> None:
+        """With a `context`, those entries say what the goal is."""
         super().__init__()
-        self.world, self.relations = world, Relations(world)
-        self.counts = [PLACES if world.roams else _OF_SEVERAL if size > 1 else _OF_ONE_ENTRY for size in world.sizes]
+        self.world, self.settings, self.relations = world, world.settings, Relations(world)
+        self.wanted = Wanted(world, context) if context else None
+        self.counts = [self.settings.stops[size > 1] for size in world.sizes]
         self.register_buffer("stops", torch.zeros(sum(self.counts), world.size))
         self.register_buffer("rarity", torch.zeros(sum(self.counts)))
         self.register_buffer("reach", torch.ones(()))
@@ -42,10 +41,35 @@ class GoalPlanner(nn.Module):
         self._values: OrderedDict[bytes, Tensor] = OrderedDict()  # By the candidates, of which they are a function.
 
     def forward(self, model: Model, observations: Tensor, goals: Tensor) -> tuple[Outcome, Tensor]:
-        """[batch, n] and worlds [batch, entries] -> the next outcome, and whether none is needed [batch]."""
+        """[batch, n] twice -> the next outcome, and whether none is needed [batch]."""
+        goals = self.wanted(observations) if self.wanted else self.world(goals)
         each = [self._plan(model, *pair) for pair in zip(observations, goals, strict=True)]
         part, goal, is_done = map(torch.cat, zip(*each, strict=True))
         return Outcome(part, goal), is_done
+
+    def set_scales(self, preprocessor: Preprocessor, data: Transitions) -> None:
+        """Parts that are logged in the same units get the same scales, so that equal values mean the same place."""
+        mean, scale = preprocessor.observation_mean, preprocessor.observation_scale
+        for size in set(self.world.sizes) - {1}:
+            entries = torch.tensor([part for part in self.world.parts if len(part) == size])
+            centre, spread = mean[entries].mean(0), scale[entries].mean(0)
+            if torch.cat([mean[entries] - centre, scale[entries] - spread]).abs().lt(SURVEY.same_units * spread).all():
+                mean[entries], scale[entries] = centre, spread
+
+    def prepare(self, model: Model, preprocessor: Preprocessor, data: Transitions) -> None:
+        self.relations.slots.copy_(model.slots)
+        if self.wanted:
+            best = torch.as_tensor(best_states(data), device=self.slack.device)
+            self.slack.copy_(self.wanted.fit(preprocessor.encode_observations(best)))
+
+    def as_learned(self, data: Transitions, examples: Callable[[Transitions], Examples]) -> Transitions:
+        return examples(data).events_as_steps(data)
+
+    def draw(self, size: int, rng: Generator) -> Draws:
+        return self.relations.draw(size, rng)
+
+    def losses(self, model: Model, batch: Batch, draws: Draws) -> Scalars:
+        return self.relations.losses(self.world(batch.observations), self.world(batch.next_observations), draws)
 
     def solve(self, model: Model) -> None:
         """Choose the stops, among the values that each part's own events have led to."""
@@ -61,13 +85,13 @@ class GoalPlanner(nn.Module):
 
     def _plan(self, model: Model, observation: Tensor, goal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         present = self.world(observation[None])
-        table = self._table(model, _GRID * (present[0] / _GRID).round(), goal)
+        table = self._table(model, self.settings.grid * (present[0] / self.settings.grid).round(), goal)
         key = table.goal.numpy(force=True).tobytes() + table.rarity.numpy(force=True).tobytes()
         if (values := self._values.pop(key, None)) is None:
             staying = -self._shortfall(worlds := table.worlds(), goal)
             values = table.values(worlds, -torch.ones_like(staying), staying, discount=1)
         self._values[key] = values
-        if len(self._values) > _TABLES_KEPT:
+        if len(self._values) > self.settings.tables_kept:
             self._values.popitem(last=False)
         outcome, gain = table.best_move(observation[None], lambda world: values[table.cell(world)] - 1)
         return *outcome, -self._shortfall(present, goal) >= gain
@@ -75,10 +99,10 @@ class GoalPlanner(nn.Module):
     def _shortfall(self, worlds: Tensor, goal: Tensor) -> Tensor:
         """[batch]: the cost of ending in each world, in moves."""
         squares = ((worlds - goal).abs() - self.slack).relu().square() @ self.world.member.T
-        tolerances = squares.new_tensor([_TOLERANCE if n > 1 else _TOLERANCE_OF_ONE_ENTRY for n in self.world.sizes])
+        tolerances = squares.new_tensor([self.settings.tolerances[size > 1] for size in self.world.sizes])
         if self.world.roams:
-            tolerances = _TOLERANCE_IN_STRIDES * self.reach
-        return (squares / tolerances**2).square().clamp_max(_MOST_MOVES).sum(1)
+            tolerances = self.settings.tolerance_in_strides * self.reach
+        return (squares / tolerances**2).square().clamp_max(self.settings.most_moves).sum(1)
 
     def _table(self, model: Model, present: Tensor, goal: Tensor) -> Table:
         if self.world.roams:
@@ -86,27 +110,30 @@ class GoalPlanner(nn.Module):
         else:
             values, costs = self._candidates(present, goal)
             for cost, is_carried in zip(costs, self._only_carried_there(model, goal), strict=True):
-                cost[0] = _CARRIED * is_carried
+                cost[0] = self.settings.cost_of_putting * is_carried
         counts, rarity = list(map(len, values)), torch.cat(costs)
         part = torch.eye(len(counts)).repeat_interleave(torch.tensor(counts), 0).to(rarity)
         more = self.relations if self.relations.alike.any() else None
         is_one_kind = min(self.world.sizes) == max(self.world.sizes) > 1
-        least = _LEAST_ODDS if is_one_kind and not self.world.roams else LEAST_ODDS
+        least = self.settings.least_odds_of_one_kind if is_one_kind else self.settings.least_odds
         return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more)
 
     def _only_carried_there(self, model: Model, goal: Tensor) -> Tensor:
         """[parts]: whether others carry it, and it is hardly ever put at its goal, as a cube in a shut drawer is."""
-        is_near = (model.logged_world - goal).square() @ self.world.member.T < _APART**2
-        is_seldom_put = (is_near * model.logged_part).sum(0) <= _HARDLY * model.logged_part.sum(0)
+        is_near = (model.logged_world - goal).square() @ self.world.member.T < SURVEY.change**2
+        is_seldom_put = (is_near * model.logged_part).sum(0) <= self.settings.seldom_put * model.logged_part.sum(0)
         return model.carries.any(0) & is_seldom_put & ~self.relations.alike.any(1)  # The top of a tower is rare too.
 
     def _candidates(self, present: Tensor, goal: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """For each part, its values [count, entries] and the cost of aiming at each [count]."""
         stops, has_kind = self._stops_between(present, goal), self.relations.alike.any(1).tolist()
         aims, starts = goal * self.world.member, present * self.world.member
-        is_away = ((aims - starts).norm(dim=1) > _SAME).tolist()
+        is_away = ((aims - starts).norm(dim=1) > self.settings.at_the_goal).tolist()
 
-        for most, fewest, among in ((_FEW_WORLDS, 1, has_kind), (MOST_WORLDS, 0, [True] * len(stops))):
+        for most, fewest, among in (
+            (self.settings.few_worlds, 1, has_kind),
+            (self.settings.most_worlds, 0, [True] * len(stops)),
+        ):
             while math.prod(1 + len(own) + away for own, away in zip(stops, is_away, strict=True)) > most:
                 longest = max(range(len(stops)), key=lambda part: among[part] * len(stops[part]))
                 if among[longest] * len(stops[longest]) <= fewest:
@@ -115,9 +142,9 @@ class GoalPlanner(nn.Module):
         values, costs = [], []
         for aim, own, start in zip(aims, stops, starts, strict=True):
             own = torch.cat([aim[None], own])
-            is_new = bool((own - start).norm(dim=1).min() > _SAME)
+            is_new = bool((own - start).norm(dim=1).min() > self.settings.at_the_goal)
             values.append(torch.cat([own, start[None]]) if is_new else own)
-            costs.append(own.new_tensor([0] * len(own) + [NEVER] * is_new))
+            costs.append(own.new_tensor([0] * len(own) + [self.settings.never] * is_new))
         return values, costs
 
     def _stops_between(self, present: Tensor, goal: Tensor) -> list[Tensor]:
@@ -129,5 +156,5 @@ class GoalPlanner(nn.Module):
             self.stops.split(self.counts), costs.split(self.counts), self.world.member, strict=True
         ):
             values = torch.cat([(goal * mask)[None], stops[cost.argsort(stable=True)]])
-            chosen.append(values[~(torch.cdist(values, values) < _APART).tril(-1).any(1)][1:])
+            chosen.append(values[~(torch.cdist(values, values) < SURVEY.change).tril(-1).any(1)][1:])
         return chosen

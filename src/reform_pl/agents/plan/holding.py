@@ -3,20 +3,17 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from reform_pl.agents.plan.examples import Drawn
+from reform_pl.agents.plan.examples import Drawn, ridge
+from reform_pl.agents.plan.settings import SURVEY
 from reform_pl.agents.plan.world import bounded
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Preprocessor
 
-_MOST_ROWS, _FOLLOWS, _CENTRED = 20_000, 0.5, 0.25
-_RIDGE = 0.01
-
 
 def find_increments(data: Transitions) -> np.ndarray:
     """[action_dim], bool: the actions that say how fast some entry is to change, so that 0 leaves it alone."""
-    rows = slice(None, None, 1 + len(data) // _MOST_ROWS)
+    rows = slice(None, None, 1 + len(data) // SURVEY.sampled)
     actions, index = data.actions[rows].astype(np.float64), data.state_index[rows]
     changes = (data.states[index + 1] - data.states[index]).astype(np.float64)
     pushes, moves = ((one - one.mean(0)) / one.std(0).clip(min=1e-30) for one in (actions, changes))
@@ -26,7 +23,7 @@ def find_increments(data: Transitions) -> np.ndarray:
     # Where the fitted line has that entry stand still, in the action's deviations. A torque's is its load.
     drift = (changes.mean(0) / changes.std(0).clip(min=1e-30))[entries]
     balance = actions.mean(0) / actions.std(0).clip(min=1e-30) - drift / np.where(strongest == 0, 1, strongest)
-    return (abs(strongest) > _FOLLOWS) & (abs(balance) < _CENTRED)
+    return (abs(strongest) > SURVEY.follows) & (abs(balance) < SURVEY.centred)
 
 
 def find_handling(drawn: Drawn) -> Tensor:
@@ -34,9 +31,7 @@ def find_handling(drawn: Drawn) -> Tensor:
 
     A part may be at its goal and yet in the hand, as a cube is above its place if its height is no entry of the part.
     """
-    inputs = functional.pad(bounded(drawn.observations), (0, 1), value=1).double()
-    ridge = _RIDGE * len(inputs) * torch.eye(inputs.shape[1])
-    return torch.linalg.solve(inputs.T @ inputs + ridge, inputs.T @ (drawn.busy.sum(1).double() - 0.5)).float()
+    return ridge(bounded(drawn.observations), drawn.busy.sum(1) - 0.5)
 
 
 def is_handling(observations: Tensor, handling: Tensor) -> Tensor:

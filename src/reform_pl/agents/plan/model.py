@@ -9,15 +9,8 @@ from torch.nn import functional
 from reform_pl.agents.plan.examples import Drawn, Examples
 from reform_pl.agents.plan.world import Outcome, Waves, World, bounded
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import MLP, Objective, Stage, on_kernel
+from reform_pl.models import MLP, Stage, StageLosses, on_kernel
 from reform_pl.utils.streams import StepStream
-
-_WIDTHS, _BATCH, _LR, _HELD_OUT = (96, 96), 256, 5e-3, 4096
-_LOGGED, _LOGGED_WHILE_ROAMING = 4096, 32768
-_NOISE, _NEAR = 0.03, (0.2, 0.5)
-_FORGETTING = 0.15  # Noise on every input. Without it the network learns a few thousand events by heart.
-# An outcome is allowed while its odds are no lower than this. See `Model.forward`.
-LEAST_ODDS = -1.0
 
 
 class Model(Stage):
@@ -36,7 +29,7 @@ class Model(Stage):
         super().__init__()
         self.world, self._examples, self.rounds = world, examples, -(-updates // self.updates_a_round)
         parts, size = len(world.parts), world.size
-        events = _LOGGED_WHILE_ROAMING if world.roams else _LOGGED
+        events = world.settings.logged
         self.register_buffer("logged_part", torch.zeros(events, parts))
         self.register_buffer("logged_world", torch.zeros(events, size))
         sizes = torch.tensor(world.sizes)
@@ -47,8 +40,8 @@ class Model(Stage):
         self.waves = Waves(size, 24, 12) if world.roams else None
         blank = torch.zeros(1, size)
         width = self._inputs(blank, Outcome(torch.zeros(1, parts), blank)).shape[1]
-        self.network = MLP((width,), 0, _WIDTHS, 1 + parts + size)
-        self.busy = MLP((observation_dim,), 0, _WIDTHS, parts) if parts > 1 else None
+        self.network = MLP((width,), 0, world.settings.model_widths, 1 + parts + size)
+        self.busy = MLP((observation_dim,), 0, world.settings.model_widths, parts) if parts > 1 else None
 
     def forward(self, world: Tensor, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """For [batch] worlds and outcomes, the odds [batch] and the world afterwards [batch, entries].
@@ -85,65 +78,61 @@ class Model(Stage):
         squares = (goal[:, None] - (world[:, None] * self.world.member) @ self.slots).square()
         squares = torch.cat([squares, squares.sum(-1, keepdim=True)], -1)
         alike = (outcome.part @ self.comparable)[..., None]
-        return torch.cat([(3 * alike * (-squares / near**2).exp()).flatten(1) for near in _NEAR], -1)
+        return torch.cat(
+            [(3 * alike * (-squares / near**2).exp()).flatten(1) for near in self.world.settings.landings], -1
+        )
 
-    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Objective:
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         examples, batches = self._examples(data), StepStream(seed, "model's batches", torch.device("cpu"))
         self.logged_part, self.logged_world = examples.ends(len(self.logged_part), batches.at(-1))
         if len(self.world.parts) > 1:
             self.carries.copy_(examples.carries())
             self.slots.copy_(examples.tracking(batches.at(-1))[1])
         self.stride.copy_(examples.stride(batches.at(-1)))
-        held_out = validation and self._examples(validation)
+        held_out, settings = validation and self._examples(validation), self.world.settings
 
         def losses(number: int) -> Iterator[Tensor]:
-            drawn = examples.draw(self.updates_a_round * _BATCH, rng := batches.at(number))
-            columns = (
-                *self._real_and_false(drawn, rng, _NOISE),
-                drawn.carried,
-                bounded(drawn.observations),
-                drawn.busy,
-            )
-            for real, false, carried, observations, busy in zip(
-                *(column.split(_BATCH) for column in columns), strict=True
-            ):
+            drawn = self.placed(examples.draw(self.updates_a_round * settings.batch, rng := batches.at(number)))
+            columns = *self._real_and_false(drawn, rng, True), drawn.carried, bounded(drawn.observations), drawn.busy
+            each = zip(*(column.split(settings.batch) for column in columns), strict=True)
+            for real, false, carried, observations, busy in each:
                 with on_kernel():
                     odds, is_carried, guess = self._predict(torch.cat([real, false]))
-                telling = functional.softplus(torch.cat([-odds[:_BATCH], odds[_BATCH:]])).mean()
+                telling = functional.softplus(torch.cat([-odds[: len(real)], odds[len(real) :]])).mean()
                 moved = (carried.abs() @ self.world.member.T > 0).float()
-                which = functional.binary_cross_entropy_with_logits(is_carried[:_BATCH], moved)
+                which = functional.binary_cross_entropy_with_logits(is_carried[: len(real)], moved)
                 if self.busy:
                     which = which + functional.binary_cross_entropy_with_logits(self.busy(observations), busy)
-                yield telling + which + ((guess[:_BATCH] - carried).abs() * (carried != 0)).sum(1).mean()
+                yield telling + which + ((guess[: len(real)] - carried).abs() * (carried != 0)).sum(1).mean()
 
         def errors() -> dict[str, float]:
             found = {}
             sets = {"": examples} | ({"held_out_": held_out} if held_out and len(held_out.steps) else {})
             for name, one in sets.items():
-                inputs = self._real_and_false(one.draw(_HELD_OUT, rng := batches.at(-2)), rng, 0)
+                inputs = self._real_and_false(
+                    self.placed(one.draw(settings.held_out, rng := batches.at(-2))), rng, False
+                )
                 real, false = (self._predict(some)[0] for some in inputs)
                 found[f"{name}error"] = float(functional.softplus(torch.cat([-real, false])).mean())
-                found[f"{name}refused"] = float((real < LEAST_ODDS).float().mean())
+                found[f"{name}refused"] = float((real < settings.least_odds).float().mean())
             return found
 
-        return Objective(losses, errors)
+        return StageLosses(losses, errors)
 
     def rate(self, done: float) -> float:
-        return _LR * (1 - done)
+        return self.world.settings.model_lr * (1 - done)
 
-    def _real_and_false(self, drawn: Drawn, rng: Generator, noise_scale: float) -> tuple[Tensor, Tensor]:
-        """The inputs for each world with its own outcome, and with another step's."""
-        world, (part, goal) = self.world(drawn.observations), drawn.outcome
-        noise = noise_scale * self.stride * torch.randn(2, *world.shape, generator=rng)
+    def _real_and_false(self, drawn: Drawn, rng: Generator, is_noisy: bool) -> Tensor:
+        """[2, size, n]: the inputs for each world with its own outcome, and with another step's."""
+        world, (part, goal), settings = self.world(drawn.observations), drawn.outcome, self.world.settings
+        noise = is_noisy * settings.noise * self.stride * torch.randn(2, *world.shape, generator=rng).to(world)
         world, goal = world + noise[0], goal + noise[1]
-        other = (
-            world + (1 + torch.rand(len(world), 1, generator=rng) ** 3 * 3) * (goal - world).roll(1, 0)
-            if self.world.roams
-            else goal.roll(2, 0)
-        )
-        real, false = self._inputs(world, Outcome(part, goal)), self._inputs(world, Outcome(part.roll(1, 0), other))
-        if noise_scale and not self.world.roams:
-            both = torch.stack([real, false])
-            both += _FORGETTING * torch.randn(both.shape, generator=rng) * (both.abs() > 1e-3)
-            real, false = both
-        return real, false
+        other = goal.roll(2, 0)
+        if self.world.roams:
+            other = world + (1 + torch.rand(len(world), 1, generator=rng).to(world) ** 3 * 3) * (goal - world).roll(
+                1, 0
+            )
+        both = torch.stack([self._inputs(world, one) for one in (Outcome(part, goal), Outcome(part.roll(1, 0), other))])
+        if is_noisy and settings.forgetting:
+            both += settings.forgetting * torch.randn(both.shape, generator=rng).to(both) * (both.abs() > 1e-3)
+        return both

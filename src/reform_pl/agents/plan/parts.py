@@ -9,34 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from reform_pl.agents.plan.settings import SURVEY
 from reform_pl.data.transitions import Transitions
 
-# A part moves while an entry changes by MOVING deviations in SPAN steps. It is an event if the net change is CHANGE.
-SPAN, MOVING, CHANGE = 4, 0.03, 0.3
-_LONGEST_PAUSE = 10
-_LARGE = 1.5  # Among changes beyond this, the briefer event goes first, and the longer one keeps its other steps.
 Grouping = tuple[tuple[int, ...], ...]
-
-_MOST_ROWS, _MOST_VALUES = 100_000, 5_000_000
-# An entry rests if its quietest fifth of spans of this many steps moves by under this fraction of the mean.
-_REST_STEPS, _QUIET, _REST = 12, 0.2, 0.03
-# A gripper rests too. But it soon forgets its value, correlating by under _LASTS after _LAG steps, and the actions of
-# _AGO steps ago explain more than _COMMANDED of it. An object may do one or the other, but not both.
-_AGO, _COMMANDED = (1, 2, 4, 7, 11), 0.15
-_LAG, _LASTS, _LASTS_WHILE_ROAMING = 25, 0.5, 0.8
-# In a short demonstration nothing lasts, and the actions tell the stage. There an object is known by moving seldom.
-# In a long episode, what moves seldom and does not last is a contact.
-_SHORT, _SELDOM, _COMMANDED_IF_SELDOM = 400, 3, 0.7
-# A part's entry that the other entries explain this little of, though they explain another this well, is not steered.
-_ACCIDENTAL, _STEERED = 0.3, 0.9
-# How far apart its resting values must lie. A velocity or a sprung button has only one.
-_SPREAD = 0.5
-_TOGETHER = 0.4
-# The fractions of its movement that a companion makes with its part, and of its rest spent away from its usual value.
-_ONLY_WITH, _ELSEWHERE = 0.9, 0.01
-# A place gets this much further in the longest span than in the shortest, where a height only trembles.
-_DRIFTS = 2.0
-MOST_ROAMING_ENTRIES = 3
 
 
 class Events(NamedTuple):
@@ -55,10 +31,10 @@ def find_events(data: Transitions, parts: Sequence[Sequence[int]]) -> Events:
         values = data.states[:, list(part)] / deviation[list(part)]
         first, last = _movements(values, data.state_index, left)
         change = abs(values[data.state_index[last] + 1] - values[data.state_index[first]]).max(1)
-        found.append(np.stack([np.full(len(first), number), first, last, change], 1)[change > CHANGE])
+        found.append(np.stack([np.full(len(first), number), first, last, change], 1)[change > SURVEY.change])
     number, first, last, change = np.concatenate(found).T
     taken, kept = np.zeros(len(data), bool), []
-    for event in np.lexsort((last - first, -change.clip(max=_LARGE))):
+    for event in np.lexsort((last - first, -change.clip(max=SURVEY.large))):
         span = np.arange(first[event], last[event] + 1, dtype=int)
         if len(free := span[~taken[span]]) > len(span) / 2:
             taken[span] = True
@@ -68,11 +44,11 @@ def find_events(data: Transitions, parts: Sequence[Sequence[int]]) -> Events:
 
 def _movements(values: np.ndarray, state_index: np.ndarray, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first and last step of each run of movement. One that the end of its episode cuts short is left out."""
-    moving = abs(values[state_index + np.minimum(left, SPAN)] - values[state_index]).max(1) > MOVING
+    moving = abs(values[state_index + np.minimum(left, SURVEY.span)] - values[state_index]).max(1) > SURVEY.moving
     steps = np.flatnonzero(moving)
     if not len(steps):
         return steps, steps
-    apart = (np.diff(steps) > _LONGEST_PAUSE + 1) | (np.diff(steps + left[steps]) != 0)
+    apart = (np.diff(steps) > SURVEY.longest_pause + 1) | (np.diff(steps + left[steps]) != 0)
     first, last = steps[np.append(True, apart)], steps[np.append(apart, True)]
     return first[left[last] > 1], last[left[last] > 1]
 
@@ -81,10 +57,10 @@ class Motion:
     """A sample of a log's states, and of how they go on to move."""
 
     def __init__(self, data: Transitions) -> None:
-        steps = np.flatnonzero(data.steps_left() >= _LAG)
-        steps = steps[:: 1 + len(steps) // min(_MOST_ROWS, _MOST_VALUES // data.states.shape[1])]
+        steps = np.flatnonzero(data.steps_left() >= SURVEY.lag)
+        steps = steps[:: 1 + len(steps) // min(SURVEY.most_rows, SURVEY.most_values // data.states.shape[1])]
         rows = data.state_index[steps]
-        self.recent_actions = np.hstack([data.actions[(steps - ago).clip(0)] for ago in _AGO]).astype(np.float64)
+        self.recent_actions = np.hstack([data.actions[(steps - ago).clip(0)] for ago in SURVEY.ago]).astype(np.float64)
         now = data.states[rows].astype(np.float64)
         mean, deviation = (now.mean(0), now.std(0)) if len(rows) > 1 else (np.zeros(now.shape[1]),) * 2
         self.varies = deviation > 1e-6 * abs(mean) + 1e-30
@@ -96,12 +72,12 @@ class Motion:
             abs(data.states[starts + 1] - data.states[starts]) / scale,
         )
         self.soon, self.later, self.last = (
-            abs(data.states[rows + steps] - now) / scale for steps in (SPAN, _REST_STEPS, _LAG)
+            abs(data.states[rows + steps] - now) / scale for steps in (SURVEY.span, SURVEY.rest_steps, SURVEY.lag)
         )
 
     def rests(self) -> np.ndarray:
         """[entries], bool"""
-        return np.quantile(self.later, _QUIET, axis=0) < _REST * self.later.mean(0)
+        return np.quantile(self.later, SURVEY.quiet, axis=0) < SURVEY.rest * self.later.mean(0)
 
     def lasts(self) -> np.ndarray:
         """[entries]: about the correlation of each with its own later value."""
@@ -114,21 +90,23 @@ class Motion:
 
     def at_rest(self, entry: int, beside: Sequence[int] = ()) -> np.ndarray:
         """The values of `entry` while it rests, and those `beside` it do."""
-        values = self.values[self.last[:, [entry, *beside]].max(1) < MOVING, entry]
+        values = self.values[self.last[:, [entry, *beside]].max(1) < SURVEY.moving, entry]
         return values if len(values) else np.zeros(1)
 
     def begins_elsewhere(self, entry: int) -> bool:
         """Whether it begins each episode still, and far from where it mostly rests, as a door that is opened does."""
         away = abs(self.starts[:, entry] - np.median(self.at_rest(entry)))
-        return bool(np.mean((away > 2 * _SPREAD) & (self.first_steps[:, entry] < MOVING / SPAN)) > 0.5)
+        return bool(
+            np.mean((away > 2 * SURVEY.spread) & (self.first_steps[:, entry] < SURVEY.moving / SURVEY.span)) > 0.5
+        )
 
     def steered(self, part: list[int]) -> list[int]:
         """Without the entries that only change by accident while the others follow the hand, as a box's yaw may."""
-        moving = self.values[self.soon[:, part].max(1) > MOVING]
+        moving = self.values[self.soon[:, part].max(1) > SURVEY.moving]
         inside = moving[:, part] - moving[:, part].mean(0)
         outside = np.delete(moving - moving.mean(0), part, 1)
         explained = (outside @ np.linalg.lstsq(outside, inside, rcond=None)[0]).var(0) / inside.var(0).clip(min=1e-30)
-        return np.array(part)[explained > _ACCIDENTAL].tolist() if explained.max() > _STEERED else part
+        return np.array(part)[explained > SURVEY.accidental].tolist() if explained.max() > SURVEY.steered else part
 
     def distinct(self) -> np.ndarray:
         """[entries], bool: those that vary, and are no copy of an earlier one, as a switch's second entry is."""
@@ -157,23 +135,23 @@ def find_parts(data: Transitions) -> Grouping:
     commanded = motion.commanded()
 
     def is_an_objects(entry: int) -> bool:
-        if motion.at_rest(entry).std() <= _SPREAD and not motion.begins_elsewhere(entry):
+        if motion.at_rest(entry).std() <= SURVEY.spread and not motion.begins_elsewhere(entry):
             return False
-        if lasts[entry] > _LASTS or commanded[entry] < _COMMANDED:
+        if lasts[entry] > SURVEY.lasts or commanded[entry] < SURVEY.commanded:
             return True
         return (
-            len(data) < _SHORT * data.episodes
-            and commanded[entry] < _COMMANDED_IF_SELDOM
-            and len(find_events(data, [[entry]]).part) <= _SELDOM * data.episodes
+            len(data) < SURVEY.short * data.episodes
+            and commanded[entry] < SURVEY.commanded_if_seldom
+            and len(find_events(data, [[entry]]).part) <= SURVEY.seldom * data.episodes
         )
 
     if cores := list(filter(is_an_objects, resting)):
         others = [entry for entry in resting if entry not in cores]
         parts = [sorted(part + _companions(motion, part, others)) for part in _grouped(motion, cores)]
         return tuple(tuple(motion.steered(part) if len(part) > 1 else part) for part in parts)
-    drifts = motion.last.mean(0) > _DRIFTS * motion.soon.mean(0)
-    place = np.flatnonzero(usable & drifts & (lasts > _LASTS_WHILE_ROAMING)).tolist()
-    return (tuple(place),) if 0 < len(place) <= MOST_ROAMING_ENTRIES else ()
+    drifts = motion.last.mean(0) > SURVEY.drifts * motion.soon.mean(0)
+    place = np.flatnonzero(usable & drifts & (lasts > SURVEY.place_lasts)).tolist()
+    return (tuple(place),) if 0 < len(place) <= SURVEY.place_entries else ()
 
 
 def roams(data: Transitions, parts: Grouping) -> bool:
@@ -184,19 +162,19 @@ def roams(data: Transitions, parts: Grouping) -> bool:
 
 def _grouped(motion: Motion, entries: list[int]) -> list[list[int]]:
     """Those whose times of moving correlate."""
-    moves = (motion.soon[:, entries] > MOVING).astype(float)
+    moves = (motion.soon[:, entries] > SURVEY.moving).astype(float)
     moves = (moves - moves.mean(0)) / moves.std(0).clip(min=1e-9)
-    count, labels = connected_components(moves.T @ moves > _TOGETHER * len(moves))
+    count, labels = connected_components(moves.T @ moves > SURVEY.together * len(moves))
     return [[entry for entry, own in zip(entries, labels, strict=True) if own == label] for label in range(count)]
 
 
 def _companions(motion: Motion, part: list[int], candidates: list[int]) -> list[int]:
     """Entries such as a cube's height, which mostly returns to the table's, but moves only when the cube does."""
-    moves = motion.soon[:, part].max(1) > MOVING / 3
+    moves = motion.soon[:, part].max(1) > SURVEY.moving / 3
     found = []
     for entry in candidates:
-        only_with = motion.soon[moves, entry].sum() > _ONLY_WITH * motion.soon[:, entry].sum()
+        only_with = motion.soon[moves, entry].sum() > SURVEY.only_with * motion.soon[:, entry].sum()
         rests = motion.at_rest(entry, part)
-        if only_with and np.mean(abs(rests - np.median(rests)) > CHANGE) > _ELSEWHERE:
+        if only_with and np.mean(abs(rests - np.median(rests)) > SURVEY.change) > SURVEY.elsewhere:
             found.append(entry)
     return found

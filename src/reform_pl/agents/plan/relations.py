@@ -9,14 +9,10 @@ from torch import Generator, Tensor, nn
 from torch.nn import functional
 
 from reform_pl.agents.losses import Draws
-from reform_pl.agents.plan.model import LEAST_ODDS
-from reform_pl.agents.plan.table import PESSIMISM
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.models import MLP
 
-_WIDTH, _POOLED = 48, 24
-_NOISE, _PLACE_NOISE, _CROWDING = 0.03, 0.1, 0.15  # In deviations.
-_ABSENT = 1e4
+_ABSENT = 1e4  # Taken off a logit, to leave it out.
 
 
 class Relations(nn.Module):
@@ -29,15 +25,16 @@ class Relations(nn.Module):
         alike = ((sizes[:, None] == sizes) & (sizes > 1)).float().fill_diagonal_(0)
         self.register_buffer("alike", alike, persistent=False)
         self.register_buffer("slots", torch.zeros(world.size, size))
-        self.pinned = MLP((3 * size,), 0, (_WIDTH, _WIDTH), 1)
-        self.beside = MLP((3 * size,), 0, (_WIDTH, _WIDTH), _POOLED)
-        self.lands = MLP((size + _POOLED,), 0, (_WIDTH,), 1)
+        width, features = world.settings.relation_width, world.settings.relation_features
+        self.pinned = MLP((3 * size,), 0, (width, width), 1)
+        self.beside = MLP((3 * size,), 0, (width, width), features)
+        self.lands = MLP((size + features,), 0, (width,), 1)
 
     def forward(self, world: Tensor, outcomes: Outcome) -> Tensor:
         """[batch, outcomes]: the cost of moving a part that is less free than its kind, or to where none could be."""
         freedom = self._freedom(self._places(world))
         freest = (freedom[:, None] - _ABSENT * (1 - self.alike)).amax(2)
-        pinned = PESSIMISM * (LEAST_ODDS - (freedom - freest)).relu()
+        pinned = self.world.settings.pessimism * (self.world.settings.least_odds - (freedom - freest)).relu()
         return pinned @ outcomes.part.T + self.landing_costs(world, outcomes)
 
     def landing_costs(self, world: Tensor, outcomes: Outcome) -> Tensor:
@@ -47,7 +44,7 @@ class Relations(nn.Module):
         places, where = self._places(world).flatten(0, 1).unique(dim=0, return_inverse=True)
         pairs = _on_offsets(self.beside, goals - places[:, None])[where.view(len(world), -1)].transpose(1, 2)
         odds = self._odds(pairs, others, goals.expand(len(world), -1, -1))
-        return PESSIMISM * (LEAST_ODDS - odds).relu() * others.amax(1)
+        return self.world.settings.pessimism * (self.world.settings.least_odds - odds).relu() * others.amax(1)
 
     def draw(self, size: int, rng: Generator) -> Draws:
         parts, slots = len(self.alike), self.slots.shape[1]
@@ -62,7 +59,10 @@ class Relations(nn.Module):
         noise, (jitter, blur, crowding) = draws["noise"][:, :parts], draws["noise"][:, parts:].unbind(1)
         places, ends = self._places(before), self._places(after)
         part = functional.one_hot((ends - places).norm(dim=-1).argmax(1), parts).float()
-        places, goal = places + _NOISE * noise, (part[..., None] * ends).sum(1) + _NOISE * jitter
+        places, goal = (
+            places + self.world.settings.noise * noise,
+            (part[..., None] * ends).sum(1) + self.world.settings.noise * jitter,
+        )
         others = part @ self.alike
         counts = others.amax(1)
         chances = (self._freedom(places) - _ABSENT * (1 - others - part)).log_softmax(1)
@@ -75,12 +75,14 @@ class Relations(nn.Module):
         misses = [
             goal.roll(1, 0),
             torch.where(of_slots == of_slots.amax(1, keepdim=True), goal.roll(1, 0), goal),
-            neighbour + _CROWDING * crowding,
+            neighbour + self.world.settings.crowding * crowding,
             neighbour + (goal - neighbour).roll(1, 0),
             2 * goal - neighbour,
         ]
         goals = torch.stack([goal, *misses])
-        odds = self._odds(_on_offsets(self.beside, goals[:, :, None] - places), others, goals + _PLACE_NOISE * blur)
+        odds = self._odds(
+            _on_offsets(self.beside, goals[:, :, None] - places), others, goals + self.world.settings.place_noise * blur
+        )
         telling = functional.softplus(-odds[0]) + functional.softplus(odds[1:]).mean(0)
         return {"freedom": -(chances * part).sum(1).mean(), "landing": (counts * telling).mean()}
 

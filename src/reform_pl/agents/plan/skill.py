@@ -9,12 +9,8 @@ from torch.nn import functional
 from reform_pl.agents.plan.examples import Drawn, Examples
 from reform_pl.agents.plan.world import Outcome, World, bounded
 from reform_pl.data.transitions import Transitions
-from reform_pl.models import MLP, Flow, Objective, Stage, on_kernel
+from reform_pl.models import MLP, Flow, Stage, StageLosses, on_kernel
 from reform_pl.utils.streams import StepStream
-
-_BATCH, _LR, _HELD_OUT = 256, 3e-3, 4096
-_GOAL_NOISE, _NEAR_MEDIAN = 0.03, 0.1
-_LETTING_GO = 0.15  # Of each batch.
 
 
 class Skill(Stage):
@@ -70,22 +66,22 @@ class Skill(Stage):
         seen = (outcome.part @ self.seen) * bounded(observations)
         return torch.cat([seen, outcome.part, mask * world @ self.slots, change, gap, *near], -1)
 
-    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> Objective:
+    def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         examples, batches = self._examples(data), StepStream(seed, "skill's batches", torch.device("cpu"))
         self._measure(examples, batches.at(-1))
         among = examples.purposeful()
-        held_out = validation and self._examples(validation)
+        held_out, settings = validation and self._examples(validation), self.world.settings
 
         def losses(number: int) -> Iterator[Tensor]:
             rng = batches.at(number)
-            size = self.updates_a_round * _BATCH
-            letting_go = 0 if self.world.roams else int(_LETTING_GO * size)
+            size = self.updates_a_round * settings.batch
+            letting_go = int(settings.letting_go * size)
             sets = [examples.draw(size - letting_go, rng, among)]
             sets += [examples.draw_letting_go(letting_go, rng)] if letting_go else []
-            order = torch.randperm(size, generator=rng)
+            sets, order = self.placed((sets, torch.randperm(size, generator=rng)))
             inputs = torch.cat([self._noisy_inputs(drawn, rng) for drawn in sets])[order]
             targets = torch.cat([drawn.actions for drawn in sets])[order]
-            for some, actions in zip(inputs.split(_BATCH), targets.split(_BATCH), strict=True):
+            for some, actions in zip(inputs.split(settings.batch), targets.split(settings.batch), strict=True):
                 with on_kernel():
                     loss = self._loss(some, actions, rng)
                 yield loss
@@ -93,28 +89,32 @@ class Skill(Stage):
         def errors() -> dict[str, float]:
             sets = {"error": examples} | ({"held_out_error": held_out} if held_out and len(held_out.steps) else {})
             return {
-                name: self._error(one.draw(_HELD_OUT, rng := batches.at(-2), one.purposeful()), rng)
+                name: self._error(
+                    self.placed(one.draw(settings.held_out, rng := batches.at(-2), one.purposeful())), rng
+                )
                 for name, one in sets.items()
             }
 
-        return Objective(losses, errors)
+        return StageLosses(losses, errors)
 
     def rate(self, done: float) -> float:
-        return _LR * (1 - done)
+        return self.world.settings.skill_lr * (1 - done)
 
     def _noisy_inputs(self, drawn: Drawn, rng: Generator) -> Tensor:
-        noise = _GOAL_NOISE * self.stride * torch.randn(drawn.outcome.goal.shape, generator=rng)
+        noise = (
+            self.world.settings.noise * self.stride * self.placed(torch.randn(drawn.outcome.goal.shape, generator=rng))
+        )
         return self._inputs(drawn.observations, drawn.outcome._replace(goal=drawn.outcome.goal + noise))
 
     def _loss(self, inputs: Tensor, actions: Tensor, rng: Generator) -> Tensor:
         if isinstance(self.network, Flow):
             noise, time = torch.randn(actions.shape, generator=rng), torch.rand(len(actions), 1, generator=rng)
-            return self.network.matching_loss(inputs, noise, actions, time)
+            return self.network.matching_loss(inputs, noise.to(actions), actions, time.to(actions))
         # Near the median, which random actions in the log and clipping leave where it is.
-        return functional.smooth_l1_loss(self.network(inputs), actions, beta=_NEAR_MEDIAN)
+        return functional.smooth_l1_loss(self.network(inputs), actions, beta=self.world.settings.near_median)
 
     def _error(self, drawn: Drawn, rng: Generator) -> float:
-        noise = torch.randn(drawn.actions.shape, generator=rng)
+        noise = torch.randn(drawn.actions.shape, generator=rng).to(drawn.actions)
         return float((self(drawn.observations, drawn.outcome, noise) - drawn.actions).abs().mean())
 
     def _measure(self, examples: Examples, rng: Generator) -> None:

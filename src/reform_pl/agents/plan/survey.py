@@ -9,20 +9,13 @@ from scipy.spatial import KDTree
 from reform_pl.agents.plan.context import find_context, sets_the_goal
 from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import Grouping, find_events, find_parts, roams
-from reform_pl.agents.plan.planner import MOST_VALUES, telling_steps
-from reform_pl.agents.plan.table import MOST_PARTS
+from reform_pl.agents.plan.planner import telling_steps
+from reform_pl.agents.plan.settings import RESTING, SURVEY
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.logs.evidence import unexplained
 from reform_pl.data.schema import labels, places
 from reform_pl.data.transitions import Transitions
 from reform_pl.utils.errors import UserError, abridged, did_you_mean
-
-_MOST_ENTRIES = 512
-_FEWEST_EVENTS, _FEWEST_OF_A_PART, _FEWEST_ROAMING_STEPS = 30, 3, 2000
-# With fewer events in an episode than this, a critic has no long way to carry a reward back.
-_LONG_EPISODE = 3
-_NEAR = 1.5  # In deviations. A switch moves by two or more.
-_LEAST_EXPLAINED, _STEPS_CHECKED, _NEIGHBOURS = 1 / 3, 20_000, 10
 
 
 class Unsuited(UserError):
@@ -59,14 +52,16 @@ class Survey:
 
 def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Survey:
     """With no parts `given`, they are found. Raises `Unsuited`."""
-    if data.has_images or data.frame_stack > 1 or data.observation_shape[0] > _MOST_ENTRIES:
-        raise Unsuited(f"it needs one state vector of up to {_MOST_ENTRIES} entries, and no images or stacked frames")
+    if data.has_images or data.frame_stack > 1 or data.observation_shape[0] > SURVEY.most_entries:
+        raise Unsuited(
+            f"it needs one state vector of up to {SURVEY.most_entries} entries, and no images or stacked frames"
+        )
     data.require_rewards("algo=plan")
     data = steadied(unwrapped(data))
     parts = _numbered(given, data) if given else find_parts(data)
     if roams(data, parts):
-        if len(data) < _FEWEST_ROAMING_STEPS:
-            raise Unsuited(f"it has too few steps ({len(data):,}, where {_FEWEST_ROAMING_STEPS:,} are needed)")
+        if len(data) < SURVEY.fewest_roaming_steps:
+            raise Unsuited(f"it has too few steps ({len(data):,}, where {SURVEY.fewest_roaming_steps:,} are needed)")
         found = Survey(parts, True, [], _labels(data))
     else:
         found = _with_events(data, parts, bool(given))
@@ -79,7 +74,10 @@ def survey(data: Transitions, given: Sequence[Sequence[int | str]] = ()) -> Surv
         return replace(found, context=context)
     if data.tasks:
         raise Unsuited("its episodes do not show where each task puts the parts", ", or keep one with data.task")
-    if not _marks_a_place(data, found.parts) and (explained := _reward_explained(data, found.parts)) < _LEAST_EXPLAINED:
+    if (
+        not _marks_a_place(data, found.parts)
+        and (explained := _reward_explained(data, found.parts)) < SURVEY.least_explained
+    ):
         cause = f"its parts explain only {max(0, explained):.0%} of the reward, so a plan has little to aim at"
         raise Unsuited(cause, ", or add the entries that the reward depends on to algo.parts")
     return found
@@ -103,7 +101,7 @@ def advice(data: Transitions) -> str:
     if found.roams:
         return f"{found.describe()}\nRecipe: experiment=plan if the task is to get somewhere, and else experiment=cpu."
     each = sum(found.events) / data.episodes
-    recipe = "experiment=plan, for long tasks" if each >= _LONG_EPISODE else "experiment=cpu, for short tasks"
+    recipe = "experiment=plan, for long tasks" if each >= SURVEY.long_episode else "experiment=cpu, for short tasks"
     return f"{found.describe()}\nRecipe: {recipe}. An episode has {each:.1f} events on average."
 
 
@@ -113,18 +111,20 @@ def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
         raise Unsuited(cause, ", or name them in algo.parts")
     found = find_events(data, parts)
     events = np.bincount(found.part, minlength=len(parts))
-    if events.sum() < _FEWEST_EVENTS:
-        cause = f"it has too few events, in which a part goes from rest to rest ({events.sum()} of {_FEWEST_EVENTS})"
+    if events.sum() < SURVEY.fewest_events:
+        cause = (
+            f"it has too few events, in which a part goes from rest to rest ({events.sum()} of {SURVEY.fewest_events})"
+        )
         raise Unsuited(cause, ", or log more episodes")
-    if len(parts) > MOST_PARTS:
-        raise Unsuited(f"it has {len(parts)} parts, and the most is {MOST_PARTS}", ", or name fewer in algo.parts")
-    if idle := [part for part, count in zip(parts, events, strict=True) if count < _FEWEST_OF_A_PART]:
+    if len(parts) > (most_parts := RESTING.most_worlds.bit_length() - 1):
+        raise Unsuited(f"it has {len(parts)} parts, and the most is {most_parts}", ", or name fewer in algo.parts")
+    if idle := [part for part, count in zip(parts, events, strict=True) if count < SURVEY.fewest_of_a_part]:
         if are_given:
             raise UserError(f"algo.parts has {list(idle[0])}, which hardly ever comes to rest anew. Leave it out.")
         return _with_events(data, tuple(part for part in parts if part not in idle), False)
     ends = data.states[data.state_index[found.last] + 1] / data.observation_moments()[1].clip(min=1e-30)
     for number, part in enumerate(parts):
-        if events[number] >= _FEWEST_EVENTS and not _fits_a_table(ends[found.part == number][:, part]):
+        if events[number] >= SURVEY.fewest_events and not _fits_a_table(ends[found.part == number][:, part]):
             raise Unsuited(
                 f"the entries {abridged(list(map(str, part)))} change together, as a puzzle's lights do, and rest in "
                 "more combinations than a plan can list"
@@ -135,8 +135,8 @@ def _with_events(data: Transitions, parts: Grouping, are_given: bool) -> Survey:
 def _fits_a_table(ends: np.ndarray) -> bool:
     """Whether, of the values [events, entries] that a part's events lead to, most are near one of a table's few."""
     ends = np.random.default_rng(0).permutation(ends)
-    listed, others = np.split(ends, [min(MOST_VALUES, len(ends) // 2)])
-    return bool(np.median(KDTree(listed).query(others, p=np.inf)[0]) < _NEAR)
+    listed, others = np.split(ends, [min(max(RESTING.values), len(ends) // 2)])
+    return bool(np.median(KDTree(listed).query(others, p=np.inf)[0]) < SURVEY.near)
 
 
 def _marks_a_place(data: Transitions, parts: Grouping) -> bool:
@@ -150,12 +150,12 @@ def _marks_a_place(data: Transitions, parts: Grouping) -> bool:
 def _reward_explained(data: Transitions, parts: Grouping) -> float:
     """By the nearest steps' rewards, in the whole world or part by part, among steps as training draws them."""
     rng, odds = np.random.default_rng(0), telling_steps(data.rewards)
-    rows = rng.permutation(np.unique(rng.choice(len(data), _STEPS_CHECKED, p=odds / odds.sum())))
+    rows = rng.permutation(np.unique(rng.choice(len(data), SURVEY.sampled, p=odds / odds.sum())))
     states = data.states[data.state_index[rows]] / data.observation_moments()[1].clip(min=1e-30)
     rewards, guesses = data.rewards[rows], []
     for entries in {*parts, sum(parts, ())}:
         values = states[:, entries] + rng.normal(0, 1e-6, (len(rows), len(entries)))  # A tree cannot split ties.
-        nearest = KDTree(values).query(values, min(_NEIGHBOURS + 1, len(rows)), eps=1)[1]
+        nearest = KDTree(values).query(values, min(SURVEY.neighbours + 1, len(rows)), eps=1)[1]
         guesses.append(rewards[nearest[:, 1:]].mean(1))
     return float(1 - unexplained(rewards[:, None], np.column_stack(guesses))[0])
 

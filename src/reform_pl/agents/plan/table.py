@@ -9,16 +9,9 @@ import torch
 from scipy.cluster.vq import vq
 from torch import Tensor
 
-from reform_pl.agents.plan.model import LEAST_ODDS, Model
+from reform_pl.agents.plan.model import Model
+from reform_pl.agents.plan.settings import ROAMING
 from reform_pl.agents.plan.world import Outcome, World
-
-MOST_WORLDS, PLACES = 2**17, 1024
-MOST_PARTS = int(math.log2(MOST_WORLDS))
-PESSIMISM = 5.0  # The cost of each unit by which an outcome's odds fall short.
-NEVER = 100  # The cost of a value that no move is to aim at.
-# A part that roams is only ever sent to one of its nearest values, and a long stride costs more than two short ones.
-_NEAREST, _REACH, _RARITY_WHILE_ROAMING = 24, 12, 0.5
-_ROWS_AT_ONCE = 16384
 
 
 @dataclass(frozen=True)
@@ -34,7 +27,7 @@ class Table:
     repeated: Tensor  # [candidates]: large where an earlier one is the same, as most of a switch's are
     rarity: Tensor  # [candidates]: the cost of aiming at it
     reach: Tensor  # Of a part that roams: how long a usual stride is.
-    least_odds: float = LEAST_ODDS
+    least_odds: float
     # Beside the model's: worlds [batch, entries] and all candidates -> [batch, candidates].
     more_costs: Callable[[Tensor, Outcome], Tensor] | None = None
 
@@ -55,7 +48,7 @@ class Table:
     def values(self, worlds: Tensor, rewards: Tensor, staying: Tensor, discount: float) -> Tensor:
         """[cells], from what each of the `worlds` earns in one move, and by being kept for ever."""
         costs, reached = [], []
-        for some in worlds.split(1 + _ROWS_AT_ONCE // len(self.goal)):
+        for some in worlds.split(1 + self.world.settings.rows_at_once // len(self.goal)):
             _, cost, after = self._moves(some)
             costs.append(cost)
             reached.append(self.cell(after.flatten(0, 1)).view_as(cost))
@@ -65,7 +58,9 @@ class Table:
     def best_move(self, observations: Tensor, value: Callable[[Tensor], Tensor]) -> tuple[Outcome, Tensor]:
         """[batch, n] -> the outcome whose world has the highest `value` less its cost, and that difference [batch]."""
         candidates, costs, after = self._moves(self.world(observations))
-        costs = costs + PESSIMISM * (self.part[candidates] * self.model.interruption(observations)[:, None]).sum(-1)
+        costs = costs + self.world.settings.pessimism * (
+            self.part[candidates] * self.model.interruption(observations)[:, None]
+        ).sum(-1)
         gains = value(after.flatten(0, 1)).view_as(costs) - costs
         chosen = candidates.gather(1, gains.argmax(1, keepdim=True)).squeeze(1)
         return Outcome(self.part[chosen], self.goal[chosen]), gains.amax(1)
@@ -76,7 +71,9 @@ class Table:
     def _moves(self, world: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From [batch, entries]: candidates and their costs [batch, count], and the worlds after them."""
         if self.world.roams:
-            squares, candidates = (self.goal - world[:, None]).square().sum(-1).topk(_NEAREST, largest=False)
+            squares, candidates = (
+                (self.goal - world[:, None]).square().sum(-1).topk(self.world.settings.nearest, largest=False)
+            )
             costs = (squares / self.reach**2).square() + self.rarity[candidates]
         else:
             candidates = torch.arange(len(self.goal), device=world.device).expand(world.shape[0], -1)
@@ -84,7 +81,7 @@ class Table:
         count, flat = candidates.shape[1], candidates.flatten()
         before, outcome = world[:, None].expand(-1, count, -1).flatten(0, 1), Outcome(self.part[flat], self.goal[flat])
         odds, after = self.model(before, outcome)
-        costs = costs + PESSIMISM * (self.least_odds - odds).relu().unflatten(0, (-1, count))
+        costs = costs + self.world.settings.pessimism * (self.least_odds - odds).relu().unflatten(0, (-1, count))
         if self.more_costs:
             costs = costs + self.more_costs(world, Outcome(self.part, self.goal))
         return candidates, costs, after.unflatten(0, (-1, count))
@@ -105,9 +102,9 @@ def iterate_values(
 
 def reach_and_rarity(places: Tensor, logged: Tensor) -> tuple[Tensor, Tensor]:
     """For a part that roams. Places near a wall have half the company among the `logged` ones, and so are avoided."""
-    reach = torch.cdist(places, places).kthvalue(_REACH).values.median()
+    reach = torch.cdist(places, places).kthvalue(ROAMING.reach).values.median()
     alike = (torch.cdist(places, logged) < reach / 2).sum(1).clamp_min(1)
-    return reach, _RARITY_WHILE_ROAMING * (alike.median() / alike).log().relu()
+    return reach, ROAMING.rarity * (alike.median() / alike).log().relu()
 
 
 def typical_rows(values: Tensor, count: int) -> list[int]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from reform_pl.agents.plan.parts import Grouping
+from reform_pl.agents.plan.settings import RESTING, ROAMING
 
 
 class Outcome(NamedTuple):
@@ -29,7 +30,7 @@ class World(nn.Module):
     def __init__(self, parts: Grouping, roams: bool) -> None:
         super().__init__()
         self.parts, self.roams, self.sizes = parts, roams, [len(part) for part in parts]
-        self.size = sum(self.sizes)
+        self.size, self.settings = sum(self.sizes), ROAMING if roams else RESTING
         self.register_buffer("entries", torch.tensor([entry for part in parts for entry in part]), persistent=False)
         self.register_buffer("member", torch.block_diag(*map(torch.ones, self.sizes)), persistent=False)
 

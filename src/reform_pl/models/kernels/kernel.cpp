@@ -265,7 +265,8 @@ void group_forward(const Problem& p, Weights w, Tape& tape, Group group, Leg leg
 
 // From errors.point in a flow, else from the last of errors.layer, to errors.point and errors.context.
 // Unless the weights will need them, each step's errors take the place of the last one's.
-void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Group group, Leg leg, bool keep) {
+void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& errors, Group group, Leg leg, bool keep,
+                    bool to_inputs) {
   const Index n = p.inputs(), first = group.first;
   const Panels point = errors.point.from(first);
   for (Index step = p.passes() - 1 - leg.first; step >= p.passes() - leg.end; --step) {
@@ -274,8 +275,9 @@ void group_backward(const Problem& p, Weights w, const Tape& tape, Errors& error
       p.step(step).backward(tape.input[0][on_tape + i], tape.output[on_tape + i], point[i], errors.layer.back()[at + i],
                             n);
     pass_backward(p, w, tape, errors, group.panels, at, on_tape);
-    multiply({point, errors.layer[0].from(at), group.panels, n, p.width[1], p.steps ? point : Panels{}},
-             AlongColumns{w.input_weight(0)});
+    if (step || to_inputs)
+      multiply({point, errors.layer[0].from(at), group.panels, n, p.width[1], p.steps ? point : Panels{}},
+               AlongColumns{w.input_weight(0)});
     for (Index i = 0; p.steps && i < group.panels; ++i) {
       Lanes *sum = errors.context[first + i], *error = errors.layer[0][at + i];
       for (Index j = 0; j < p.width[1]; ++j) sum[j] = step + 1 == p.steps ? error[j] : sum[j] + error[j];
@@ -356,7 +358,7 @@ void forward(Index threads, const Problem* problem, float* const* parameters, fl
   }
 }
 
-// The gradients at the inputs [members, rows, n] and, where not null, at the features and the parameters.
+// Where they are not null, the gradients at the inputs [members, rows, n], the features and the parameters.
 void backward(Index threads, const Problem* problem, float* const* parameters, Lanes* tape_buffer, Lanes* scratch,
               float* output_errors, float* input_errors, float* feature_errors, float* const* gradients) {
   const Problem& p = *problem;
@@ -374,9 +376,9 @@ void backward(Index threads, const Problem* problem, float* const* parameters, L
       const Index row = member * p.rows + group.first_row, first = group.first;
       const Panels given = p.steps ? errors.point : errors.layer.back();
       if (leg.first == 0) read_rows(given.from(first), Matrix{output_errors, m}.from(row), group.rows, m);
-      group_backward(p, w, tapes[member], errors, group, leg, gradients);
+      group_backward(p, w, tapes[member], errors, group, leg, gradients, input_errors);
       if (leg.end < p.passes()) return;
-      write_rows(Matrix{input_errors, n}.from(row), errors.point.from(first), group.rows, n);
+      if (input_errors) write_rows(Matrix{input_errors, n}.from(row), errors.point.from(first), group.rows, n);
       if (!feature_errors) return;
       multiply({errors.features.from(first), errors.context.from(first), group.panels, p.features, p.width[1]},
                AlongColumns{w.weight(0)});

@@ -2,7 +2,8 @@
 
 import ctypes
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+import struct
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -75,18 +76,17 @@ def _call(features: Tensor, parameters: list[Tensor], widths: list[int], *option
     return _cached_call(members, features.shape, len(parameters), tuple(widths), *options)
 
 
-def threads() -> int:
-    return kernel_threads.get() or torch.get_num_threads()
-
-
-def addresses(tensors: Sequence[Tensor | None]) -> ctypes.Array:
-    return (ctypes.c_void_p * len(tensors))(*[None if tensor is None else tensor.data_ptr() for tensor in tensors])
-
-
 def _launch(function: Any, problem: Any, *buffers: Any) -> None:
     """Each of `buffers` is a tensor, a list of them, or None."""
-    pointers = [one.data_ptr() if isinstance(one, Tensor) else addresses(one) if one else None for one in buffers]
-    function(threads(), problem, *pointers)
+    pointers = [
+        one.data_ptr()
+        if isinstance(one, Tensor)
+        else struct.pack(f"{len(one)}P", *map(Tensor.data_ptr, one))
+        if one
+        else None
+        for one in buffers
+    ]
+    function(kernel_threads.get() or torch.get_num_threads(), problem, *pointers)
 
 
 def _forward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, ...]:
@@ -101,18 +101,18 @@ def _forward(features: Tensor, inputs: Tensor, parameters: list[Tensor], *option
 
 
 def _backward_results(features: Tensor, inputs: Tensor, parameters: list[Tensor], *rest: Any) -> list[Tensor]:
-    errors, to_features, to_parameters = rest[-3:]
-    at_inputs = errors.new_empty((errors.shape[0], *inputs.shape))
-    at_features = errors.new_empty((errors.shape[0] if to_features else 0, *features.shape))
+    errors, to_features, to_inputs, to_parameters = rest[-4:]
+    at_features = errors.new_empty((len(errors) * to_features, *features.shape))
+    at_inputs = errors.new_empty((len(errors) * to_inputs, *inputs.shape))
     return [at_inputs, at_features, *(map(torch.empty_like, parameters) if to_parameters else ())]
 
 
 def _backward(*arguments: Any) -> list[Tensor]:
-    features, _, parameters, *options, tape, errors, to_features, _ = arguments
+    features, _, parameters, *options, tape, errors, to_features, to_inputs, _ = arguments
     call, results = _call(features, parameters, *options, True), _backward_results(*arguments)
     at_inputs, at_features, *gradients = results
     scratch = tape.new_empty(call.scratch_size)
-    wanted = at_inputs, at_features if to_features else None, gradients
+    wanted = at_inputs if to_inputs else None, at_features if to_features else None, gradients
     _launch(call.library.backward, call.problem, parameters, tape, scratch, errors, *wanted)
     return results
 
@@ -129,16 +129,13 @@ class _Differentiable(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, errors: Tensor, _: Tensor) -> Any:
         features, inputs, tape, *parameters = ctx.saved_tensors
-        to_features, to_parameters = ctx.needs_input_grad[1], any(ctx.needs_input_grad[3:])
-        at_inputs, at_features, *gradients = _OPS.backward(
-            features, inputs, parameters, *ctx.options, tape, errors.contiguous(), to_features, to_parameters
+        wanted = *ctx.needs_input_grad[1:3], any(ctx.needs_input_grad[3:])
+        arguments = features, inputs, parameters, *ctx.options, tape, errors.contiguous(), *wanted
+        at_inputs, at_features, *gradients = _OPS.backward(*arguments)
+        sums = (
+            one.sum(0) if is_wanted else None for one, is_wanted in zip((at_features, at_inputs), wanted, strict=False)
         )
-        return (
-            None,
-            at_features.sum(0) if to_features else None,
-            at_inputs.sum(0),
-            *(gradients or [None] * len(parameters)),
-        )
+        return None, *sums, *(gradients or [None] * len(parameters))
 
 
 def _network(features: Tensor, inputs: Tensor, parameters: list[Tensor], *options: Any) -> tuple[Tensor, Tensor]:
@@ -156,7 +153,9 @@ def _directly(features: Tensor, inputs: Tensor, parameters: list[Tensor], *optio
 # `network` dissolves during tracing, so that the compiled graph calls the other two with no autograd in between.
 _OPERATORS.define(f"network({_SHARED}) -> (Tensor, Tensor)")
 _OPERATORS.define(f"forward({_SHARED}, bool keep) -> (Tensor, Tensor, Tensor)")
-_OPERATORS.define(f"backward({_SHARED}, Tensor tape, Tensor errors, bool to_features, bool to_parameters) -> Tensor[]")
+_OPERATORS.define(
+    f"backward({_SHARED}, Tensor tape, Tensor errors, bool features_too, bool inputs_too, bool weights_too) -> Tensor[]"
+)
 _OPERATORS.impl("network", _network, "CompositeImplicitAutograd")
 _OPERATORS.impl("forward", _forward, "CPU")
 _OPERATORS.impl("backward", _backward, "CPU")
@@ -219,7 +218,9 @@ def fused_pullback(
     outputs, _, tape = _OPS.forward(*arguments, True)
 
     def pull(gradient: Tensor) -> Tensor:
-        return _OPS.backward(*arguments, tape, gradient.reshape(outputs.shape).contiguous(), False, False)[0].sum(0)
+        return _OPS.backward(*arguments, tape, gradient.reshape(outputs.shape).contiguous(), False, True, False)[0].sum(
+            0
+        )
 
     return outputs.view(*parameters[0].shape[:-2], *outputs.shape[1:]), pull
 

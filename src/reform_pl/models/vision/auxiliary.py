@@ -7,33 +7,25 @@ from torch import Generator, Tensor, nn
 from torch.nn import functional
 
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.vision.keypoints import POINTS, moments, pixel_centres
+from reform_pl.models.vision.keypoints import moments, pixel_centres
+from reform_pl.models.vision.settings import VISION
 from reform_pl.models.vision.tracking import View, tracks
-
-_ACTIONS_AHEAD, _STATES_AHEAD = (0, 2, 4, 8), (4, 8, 16, 32, 64)
-_WIDTH, _MEASURED = 128, 4096
-_PIXELS, _FEWEST_MARKS, _COARSE_SIDE = 96, 16, 64
-_FAINT, _CLEAR = 10, 25  # Differences between pictures, in levels of 255.
-_COLOUR_RADIUS, _LEAST_RADIUS, _FIRST_RADIUS, _PACE = 0.12, 0.02, 0.3, 5
-_COVERAGE, _SPREAD, _TRACKING = 0.2, 0.03, 0.1  # Their weights, beside the prediction loss's.
-_OFF_PLACE = 20  # The cost of half a picture's distance, beside the cross-entropy. Stray weight pulls a mean far.
-# A response that is any sharper snaps to the cells of its map, and a wider one is of several things.
-_USUAL_SPREAD = 0.01
 
 
 class PredictionLoss(nn.Module):
     def __init__(self, data: Transitions, inputs: int, rng: Generator) -> None:
         super().__init__()
-        sample = Futures(data)(torch.randint(len(data), (_MEASURED,), generator=rng))
+        sample = Futures(data)(torch.randint(len(data), (VISION.measured,), generator=rng))
         self._moments = [(values.mean(0), deviation_of(values)) for values in sample]
         inputs, outputs = inputs + len(self._moments[0][0]), len(self._moments[1][0])
-        hidden = (nn.Linear(inputs, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU())
-        self.network = nn.Sequential(*hidden, nn.Linear(_WIDTH, outputs))
+        width = VISION.prediction_width
+        hidden = (nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU())
+        self.network = nn.Sequential(*hidden, nn.Linear(width, outputs))
 
     def forward(self, points: Tensor, states: Tensor, futures: Tensor) -> Tensor:
         """`points` [batch, ...], and what `Futures` gives for the same steps -> the loss"""
         states, futures = (
-            (values - mean) / deviation
+            ((values - mean) / deviation).to(points)
             for values, (mean, deviation) in zip((states, futures), self._moments, strict=True)
         )
         guess = self.network(torch.cat([4 * points.flatten(1), states], -1))
@@ -49,8 +41,8 @@ class Futures:
     def __call__(self, steps: Tensor) -> tuple[Tensor, Tensor]:
         """[batch] -> the robot's state [batch, n], and its next actions and changes of state [batch, ...]."""
         rows, left = self._state_index[steps, None], self._left[steps, None]
-        actions = self._actions[steps[:, None] + torch.tensor(_ACTIONS_AHEAD).minimum(left - 1)]
-        changes = self._states[rows + torch.tensor(_STATES_AHEAD).minimum(left)] - self._states[rows]
+        actions = self._actions[steps[:, None] + torch.tensor(VISION.actions_ahead).minimum(left - 1)]
+        changes = self._states[rows + torch.tensor(VISION.states_ahead).minimum(left)] - self._states[rows]
         return self._states[rows[:, 0]], torch.cat([actions.flatten(1), changes.flatten(1)], -1)
 
 
@@ -70,7 +62,7 @@ class Coverage(nn.Module):
         """For `count` points. `frames` are a sample of the log's, with their `marks` as `forward` takes them."""
         super().__init__()
         _, colours, weights = _drawn_pixels(frames, marks, rng)
-        colours, weights = colours.flatten(0, 1), weights.repeat_interleave(_PIXELS)
+        colours, weights = colours.flatten(0, 1), weights.repeat_interleave(VISION.pixels)
         chosen, distances = colours[:0], torch.ones_like(weights)
         while len(chosen) < count:  # As k-means++ begins.
             chosen = torch.cat([chosen, colours[torch.multinomial(weights * distances + 1e-12, 1, generator=rng)]])
@@ -80,9 +72,9 @@ class Coverage(nn.Module):
     def forward(self, points: Tensor, frames: Tensor, marks: Tensor, rng: Generator) -> Tensor:
         """points [batch, count, 2], frames [batch, height, width, channels], marks [batch, height, width] -> a loss"""
         places, colours, weights = _drawn_pixels(frames, marks, rng)
-        radii = _LEAST_RADIUS + _FIRST_RADIUS * (_PACE * self.radii).exp()
+        radii = VISION.radii[0] + VISION.radii[1] * (VISION.pace * self.radii).exp()
         away = (places[:, :, None] - points[:, None]).square().sum(-1) / radii**2
-        unlike = (colours[:, :, None] - self.colours).square().sum(-1) / _COLOUR_RADIUS**2
+        unlike = (colours[:, :, None] - self.colours).square().sum(-1) / VISION.colour_radius**2
         # A heavy tail, so that a point is not dragged off its thing by a stray pixel far away.
         likelihood = (-4 * (away / 6).log1p() - unlike / 2 - 2 * radii.log()).logsumexp(-1).mean(1)
         return -(weights * likelihood).mean()
@@ -90,9 +82,10 @@ class Coverage(nn.Module):
 
 def unlike(frames: Tensor, usual: Tensor) -> Tensor:
     """[batch, height, width], from 0 to 1: where `frames` differ from the `usual` one. Thin edges do not count."""
-    differences = (frames - usual).abs() @ torch.ones(frames.shape[-1]) / frames.shape[-1]
+    faint, clear = VISION.stands_out
+    differences = (frames - usual.to(frames)).abs() @ frames.new_ones(frames.shape[-1]) / frames.shape[-1]
     differences = differences.minimum(differences.roll(1, 1))
-    return ((differences.minimum(differences.roll(1, 2)) - _FAINT) / (_CLEAR - _FAINT)).clamp(0, 1)
+    return ((differences.minimum(differences.roll(1, 2)) - faint) / (clear - faint)).clamp(0, 1)
 
 
 def tracking_loss(heatmaps: Tensor, places: Tensor) -> Tensor:
@@ -103,17 +96,21 @@ def tracking_loss(heatmaps: Tensor, places: Tensor) -> Tensor:
     grid = places.nan_to_num().flatten(0, 1)[:, None, None]
     there = functional.grid_sample(heatmaps.flatten(0, 1)[:, None], grid, padding_mode="border", align_corners=False)
     errors = heatmaps.flatten(2).logsumexp(-1) - there.view(places.shape[:2])
-    errors = errors + _OFF_PLACE * (moments(heatmaps)[0] - places.nan_to_num()).abs().sum(-1)
+    errors = errors + VISION.off_place * (moments(heatmaps)[0] - places.nan_to_num()).abs().sum(-1)
     return (errors * places[..., 0].isfinite()).sum(1).mean()
 
 
 def _drawn_pixels(frames: Tensor, marks: Tensor, rng: Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """Places [batch, _PIXELS, 2], colours [batch, _PIXELS, channels] from 0 to 1, and each frame's weight [batch]."""
+    """Places [batch, pixels, 2], colours [batch, pixels, channels] from 0 to 1, and each frame's weight [batch]."""
     totals = marks.flatten(1).cumsum(1)
-    evenly = (torch.arange(_PIXELS) + torch.rand(len(frames), 1, generator=rng)) / _PIXELS
-    pixels = torch.searchsorted(totals, evenly * totals[:, -1:]).clamp_max(totals.shape[1] - 1)
-    colours = frames.flatten(1, 2)[torch.arange(len(frames))[:, None], pixels]
-    return pixel_centres(*frames.shape[1:3])[pixels], colours / 255, (totals[:, -1] / _FEWEST_MARKS).clamp_max(1)
+    evenly = (torch.arange(VISION.pixels) + torch.rand(len(frames), 1, generator=rng)) / VISION.pixels
+    pixels = torch.searchsorted(totals, evenly.to(totals) * totals[:, -1:]).clamp_max(totals.shape[1] - 1)
+    colours = frames.flatten(1, 2).take_along_dim(pixels[..., None], 1)
+    return (
+        pixel_centres(*frames.shape[1:3]).to(totals)[pixels],
+        colours / 255,
+        (totals[:, -1] / VISION.fewest_marks).clamp_max(1),
+    )
 
 
 class AuxiliaryLosses(nn.Module):
@@ -124,10 +121,10 @@ class AuxiliaryLosses(nn.Module):
         super().__init__()
         self._futures, sample = Futures(data), [_coarse(view(sampled)) for view in views]
         self._usual = [frames.median(0).values for frames in sample]
-        self.tracks = [tracks(data, view, POINTS // 2) for view in views]
-        self.prediction = PredictionLoss(data, len(sample) * POINTS * 2, rng)
+        self.tracks = [tracks(data, view, VISION.points // 2) for view in views]
+        self.prediction = PredictionLoss(data, len(sample) * VISION.points * 2, rng)
         self.coverage = nn.ModuleList(
-            Coverage(POINTS, frames, unlike(frames, usual), rng)
+            Coverage(VISION.points, frames, unlike(frames, usual), rng)
             for frames, usual in zip(sample, self._usual, strict=True)
         )
 
@@ -144,17 +141,17 @@ class AuxiliaryLosses(nn.Module):
         every_point, losses = [], []
         cameras = zip(map(_coarse, views), heatmaps, self._usual, self.tracks, self.coverage, strict=True)
         for frames, logits, usual, places, coverage in cameras:
-            (points, spread), free = moments(logits), POINTS - places.shape[1]
+            (points, spread), free = moments(logits), VISION.points - places.shape[1]
             every_point.append(points := torch.cat([points[:, :free], points[:, free:].detach()], 1) - shift)
-            loss = _COVERAGE * coverage(points, frames, unlike(frames, usual), rng)
-            loss = loss + _SPREAD * (spread[:, :free] / _USUAL_SPREAD + 0.05).log().square().mean()
-            if free < POINTS:
-                loss = loss + _TRACKING * tracking_loss(logits[:, free:], places[steps] + shift)
+            loss = VISION.coverage * coverage(points, frames, unlike(frames, usual), rng)
+            loss = loss + VISION.spread * (spread[:, :free] / VISION.usual_spread + 0.05).log().square().mean()
+            if free < VISION.points:
+                loss = loss + VISION.tracking * tracking_loss(logits[:, free:], places[steps].to(shift) + shift)
             losses.append(loss)
         return self.prediction(torch.stack(every_point, 1) + nudge, *self._futures(steps)) + torch.stack(losses).mean()
 
 
 def _coarse(frames: Tensor) -> Tensor:
     """Coverage is of large things, and its cost need not grow with the frames."""
-    every = max(1, min(frames.shape[1:3]) // _COARSE_SIDE)
+    every = max(1, min(frames.shape[1:3]) // VISION.coarse_side)
     return frames[:, every // 2 :: every, every // 2 :: every]

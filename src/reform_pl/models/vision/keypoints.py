@@ -3,37 +3,35 @@
 import torch
 from torch import Tensor, nn
 
-POINTS = 16
-_WIDTH = 24
-_AROUND = 2  # Cells to each side of a peak.
+from reform_pl.models.vision.settings import VISION
 
 
 class Keypoints(nn.Module):
     """Each point is the centre of what a small convolutional network responds to, so it moves with the thing."""
 
-    is_tracking: Tensor  # [POINTS], bool: those that follow one thing
+    is_tracking: Tensor  # [points], bool: those that follow one thing
 
     def __init__(self, channels: int, of_pixels: bool) -> None:
         """It reads frames, or else a pretrained model's maps of them."""
         super().__init__()
-        layers = [nn.Conv2d(channels, _WIDTH, 1)]
+        layers = [nn.Conv2d(channels, VISION.width, 1)]
         if of_pixels:
-            layers = [nn.Conv2d(channels, 16, 4, 2, 1), nn.Conv2d(16, _WIDTH, 3, 2, 1)]
-            layers += [nn.Conv2d(_WIDTH, _WIDTH, 3, 1, 1)]
+            layers = [nn.Conv2d(channels, 16, 4, 2, 1), nn.Conv2d(16, VISION.width, 3, 2, 1)]
+            layers += [nn.Conv2d(VISION.width, VISION.width, 3, 1, 1)]
         self.hidden = nn.ModuleList(layers)
-        self.responses = nn.Conv2d(_WIDTH, POINTS, 3, 1, 1)
-        self.register_buffer("is_tracking", torch.zeros(POINTS, dtype=torch.bool))
+        self.responses = nn.Conv2d(VISION.width, VISION.points, 3, 1, 1)
+        self.register_buffer("is_tracking", torch.zeros(VISION.points, dtype=torch.bool))
         for layer in layers:
             nn.init.kaiming_normal_(layer.weight)
 
     def forward(self, maps: Tensor) -> Tensor:
-        """[batch, channels, height, width] -> each point's logit for each cell [batch, POINTS, fewer, fewer]"""
+        """[batch, channels, height, width] -> each point's logit for each cell [batch, points, fewer, fewer]"""
         for layer in self.hidden:
             maps = layer(maps).relu()
         return self.responses(maps)
 
     def points(self, maps: Tensor) -> Tensor:
-        """[batch, POINTS, 2]. One that follows a thing keeps to its peak, or a faint look-alike would pull it far."""
+        """[batch, points, 2]. One that follows a thing keeps to its peak, or a faint look-alike would pull it far."""
         logits = self(maps)
         rows, columns = _off_peak(logits.amax(3)), _off_peak(logits.amax(2))
         is_far = (rows[..., None] | columns[..., None, :]) & self.is_tracking[:, None, None]
@@ -41,11 +39,13 @@ class Keypoints(nn.Module):
 
 
 def _off_peak(logits: Tensor) -> Tensor:
-    return (torch.arange(logits.shape[-1], device=logits.device) - logits.argmax(-1, keepdim=True)).abs() > _AROUND
+    return (
+        torch.arange(logits.shape[-1], device=logits.device) - logits.argmax(-1, keepdim=True)
+    ).abs() > VISION.around_peak
 
 
 def moments(heatmaps: Tensor) -> tuple[Tensor, Tensor]:
-    """What `Keypoints` gives -> x and y from -1 to 1 [batch, POINTS, 2], and their variance [batch, POINTS]."""
+    """What `Keypoints` gives -> x and y from -1 to 1 [batch, points, 2], and their variance [batch, points]."""
     places, weights = pixel_centres(*heatmaps.shape[2:]).to(heatmaps), heatmaps.flatten(2).softmax(-1)
     points = weights @ places
     return points, weights @ places.square().sum(-1) - points.square().sum(-1)

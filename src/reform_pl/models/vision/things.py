@@ -10,22 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-REACH = 4  # Of a patch, from its centre.
-SIDE = 2 * REACH + 1
-_FAINT, _BEYOND_NOISE, _ALIKE = 14, 4, 8  # The first and last are differences in levels of 255.
-_NOISY, _OFTEN = 0.75, 0.3  # A quantile of the pixels, and a share of the episodes.
-_SEEDING, _SEEDS, _CROWD, _ROUNDS = 4, 32, 21, 4
-# A match is sure if it costs under this share of any other that lies so many pixels away.
-_SURE, _ELSEWHERE, _MOSTLY = 0.8, 3, 0.75
-_CLEAR = 2.5  # A patch is clear if its runner-up usually costs this much more.
-_INSIDE = 0.9  # Of the weights of a thing that stands alone.
-_UNCHANGED = 30  # A match costs about this much more where the picture differs from the usual one by noise alone.
-_MOVED = 3  # Times what noise does to a pixel between two frames.
-_SOLID = 0.7  # How surely some pixel of a patch must be its own.
-_VARYING = 0.03  # Of a pixel's variance, what is forgiven. With all of it, a thing that varies in size would vanish.
-_LEAST_SPREAD, _APART = 0.75, 8  # In pixels.
-_OWN_WAY = 0.5  # Of its spread: how far a patch must stray from another's track to be of another thing.
-_FEWEST_EPISODES = 8
+from reform_pl.models.vision.settings import TRACKER
+
+SIDE = 2 * TRACKER.reach + 1
 
 
 class Things(NamedTuple):
@@ -55,7 +42,7 @@ class Matches(NamedTuple):
 
     @property
     def are_sure(self) -> Tensor:
-        return self.cost < _SURE * self.runner_up
+        return self.cost < TRACKER.sure * self.runner_up
 
     @property
     def clarity(self) -> Tensor:
@@ -73,7 +60,7 @@ def smoothed(frames: Tensor, gain: Tensor) -> Tensor:
 def steadied(pictures: Tensor) -> Tensor:
     """[steps, channels, height, width] -> the first, with less noise: each pixel's mean over the steps it is still."""
     changes = functional.avg_pool2d((pictures - pictures[0]).square().sum(1, keepdim=True), 5, 1, 2)
-    is_still = changes <= 1 + _MOVED**2 * changes[:2].amax(0).quantile(_NOISY)
+    is_still = changes <= 1 + TRACKER.moved**2 * changes[:2].amax(0).quantile(TRACKER.noisy)
     return (is_still * pictures).sum(0) / is_still.sum(0)
 
 
@@ -88,8 +75,8 @@ class Background(NamedTuple):
         usual = starts.median(0).values
         differences = (starts - usual).norm(dim=1)
         # A codec leaves the plain parts of a picture without noise, so they must not set the level.
-        noise = (_BEYOND_NOISE * differences.median(0).values.quantile(_NOISY)).clamp_min(_FAINT)
-        return cls(usual, noise, differences.square().mean(0), (differences > noise).float().mean(0) > _OFTEN)
+        noise = (TRACKER.beyond_noise * differences.median(0).values.quantile(TRACKER.noisy)).clamp_min(TRACKER.faint)
+        return cls(usual, noise, differences.square().mean(0), (differences > noise).float().mean(0) > TRACKER.busy)
 
     def marks(self, pictures: Tensor) -> Tensor:
         """[batch, 1, height, width]: how far they are from the usual picture, where 1 is just beyond noise."""
@@ -98,22 +85,24 @@ class Background(NamedTuple):
 
 def find_things(starts: Tensor, background: Background, most: int) -> Things:
     """From a picture of each episode's start."""
-    things = _seeds(starts[:_SEEDING], background)
-    if len(starts) < _FEWEST_EPISODES or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
+    things = _seeds(starts[: TRACKER.seeding], background)
+    if len(starts) < TRACKER.episodes[0] or not len(things.patches) or min(starts.shape[2:]) < 2 * SIDE:
         return things.chosen([])
     marks = background.marks(starts)
-    for _ in range(_ROUNDS):
+    for _ in range(TRACKER.rounds):
         # At the centre of its weights, since a seed may have lain on its thing's edge.
         places = match(things, starts, background).places + things.shares.flatten(1) @ _offsets()
         patches = patches_at(starts, places)
         usual = patches.median(0).values
         errors = (patches - usual).square().mean(2, keepdim=True)
         is_its_own = (2 * patches_at(marks, places) - 1).clamp(0, 1).mean(0).square()
-        things = Things(usual, is_its_own / (_ALIKE**2 + _VARYING * errors.mean(0)))
+        things = Things(usual, is_its_own / (TRACKER.alike**2 + TRACKER.varying * errors.mean(0)))
     found = match(things, starts, background)
     # A small thing may vary in size. But an unclear patch of a large one is an edge, along which a match slides.
-    are_real = (found.are_sure.float().mean(0) >= _MOSTLY) & (_stand_alone(things) | (found.clarity > math.log(_CLEAR)))
-    are_real &= is_its_own.amax((1, 2, 3)) > _SOLID
+    are_real = (found.are_sure.float().mean(0) >= TRACKER.mostly) & (
+        _stand_alone(things) | (found.clarity > math.log(TRACKER.clear))
+    )
+    are_real &= is_its_own.amax((1, 2, 3)) > TRACKER.solid
     return things.chosen(_distinct(found, are_real, most))
 
 
@@ -124,12 +113,12 @@ def match(things: Things, pictures: Tensor, background: Background) -> Matches:
         # With the variance, a thing may lie where it so often does that the usual picture holds it.
         surprise = background.marks(picture).square() + background.variance / background.noise**2
         surprise = functional.conv2d(surprise, things.shares)[0]
-        handicapped = (costs + 1) * (1 + _UNCHANGED / surprise.clamp_min(1e-6))
+        handicapped = (costs + 1) * (1 + TRACKER.unchanged / surprise.clamp_min(1e-6))
         cost, cells = handicapped.flatten(1).min(1)
         places = refined(costs, cells)
         rows, columns = ((torch.arange(costs.shape[2 - axis]) - places[:, [axis]]).abs() for axis in (1, 0))
-        is_near = rows[..., None].maximum(columns[:, None]) < _ELSEWHERE
-        each.append((places + REACH, cost, handicapped.masked_fill_(is_near, torch.inf).amin((1, 2))))
+        is_near = rows[..., None].maximum(columns[:, None]) < TRACKER.elsewhere
+        each.append((places + TRACKER.reach, cost, handicapped.masked_fill_(is_near, torch.inf).amin((1, 2))))
     return Matches(*map(torch.stack, zip(*each, strict=True)))
 
 
@@ -145,19 +134,19 @@ def refined(costs: Tensor, cells: Tensor) -> Tensor:
 def _seeds(pictures: Tensor, background: Background) -> Things:
     """Around what stands out most. Whatever stands alone goes first, or large things would take them all."""
     marks = background.marks(pictures)
-    crowd = functional.avg_pool2d(marks, _CROWD, 1, _CROWD // 2)
+    crowd = functional.avg_pool2d(marks, TRACKER.crowd, 1, TRACKER.crowd // 2)
     heights = functional.avg_pool2d(marks, 3, 1, 1)
     is_peak = (heights == functional.max_pool2d(heights, 5, 1, 2)) & (marks > 1)
-    merits, cells = (is_peak * heights / (crowd + 0.1)).flatten(1).topk(min(_SEEDS, marks[0].numel()))
+    merits, cells = (is_peak * heights / (crowd + 0.1)).flatten(1).topk(min(TRACKER.seeds, marks[0].numel()))
     places = torch.stack([cells % marks.shape[-1], cells // marks.shape[-1]], -1).float()
     masks = patches_at(marks, places)[merits > 0]
     masks = (masks / masks.amax((1, 2, 3), keepdim=True)).square()
-    return Things(patches_at(pictures, places)[merits > 0], masks / _ALIKE**2)
+    return Things(patches_at(pictures, places)[merits > 0], masks / TRACKER.alike**2)
 
 
 def _offsets() -> Tensor:
     """[side * side, 2]: of a patch's pixels from its centre."""
-    steps = torch.arange(-REACH, REACH + 1.0)
+    steps = torch.arange(-TRACKER.reach, TRACKER.reach + 1.0)
     return torch.cartesian_prod(steps, steps).flip(1)
 
 
@@ -171,7 +160,7 @@ def patches_at(pictures: Tensor, places: Tensor) -> Tensor:
 def _stand_alone(things: Things) -> Tensor:
     """[things], bool: those that end within their patch."""
     whole, inner = (things.weights[..., part, part].sum((1, 2, 3)) for part in (slice(None), slice(1, -1)))
-    return inner > _INSIDE * whole
+    return inner > TRACKER.inside * whole
 
 
 def _distinct(found: Matches, are_real: Tensor, most: int) -> list[int]:
@@ -179,10 +168,10 @@ def _distinct(found: Matches, are_real: Tensor, most: int) -> list[int]:
     places = found.places.masked_fill(~found.are_sure[..., None], torch.nan)
     offsets = places - places.nanmedian(0).values
     spreads = offsets.norm(dim=-1).nanmedian(0).values
-    is_usable = are_real & (spreads > _LEAST_SPREAD)
+    is_usable = are_real & (spreads > TRACKER.least_spread)
     ranked = [number for number in found.clarity.argsort(descending=True, stable=True).tolist() if is_usable[number]]
     chosen: list[int] = []
-    for tracks, least in ((offsets, _OWN_WAY * spreads), (places, torch.full_like(spreads, _APART))):
+    for tracks, least in ((offsets, TRACKER.own_way * spreads), (places, torch.full_like(spreads, TRACKER.apart))):
         for number in ranked:
             if all((tracks[:, one] - tracks[:, number]).norm(dim=-1).nanmedian() > least[number] for one in chosen):
                 chosen.append(number)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from reform_pl.data.transitions import Transitions
+from reform_pl.models.vision.settings import TRACKER
 from reform_pl.models.vision.things import (
-    REACH,
     SIDE,
     Background,
     Things,
@@ -20,12 +20,7 @@ from reform_pl.models.vision.things import (
 )
 from reform_pl.utils.console import progress_bar
 
-_EPISODES_SEARCHED = 48
-_STEADIED, _NEARBY = 6, 3  # In steps.
-_STRIDE = 3  # The most pixels that a thing moves in a step.
-_MIDDLE = (2 * _STRIDE + 1) ** 2 // 2
-_GONE = 0.5  # Where the usual picture fits with under this share of a thing's error, the thing has left.
-_RECOGNISED = 0.5  # Of the way from what noise costs to what it would cost to be that far off.
+_MIDDLE = (2 * TRACKER.stride + 1) ** 2 // 2
 # For some steps of a log, one camera's frames [steps, height, width, channels].
 View = Callable[[Tensor], Tensor]
 
@@ -35,15 +30,16 @@ class Starts:
 
     def __init__(self, data: Transitions, view: View) -> None:
         self.view, self.steps = view, torch.as_tensor(data.episode_starts)
-        self.sampled = self.steps[:: 1 + (len(self.steps) - 1) // _EPISODES_SEARCHED]
+        self.sampled = self.steps[:: 1 + (len(self.steps) - 1) // TRACKER.episodes[1]]
         self.left = data.steps_left()
         self._usual = view(self.sampled).median(0).values.mean(-1)
-        self.pictures = torch.stack([self.picture(first) for first in self.sampled.tolist()])
+        self.by_step = {first: self.picture(first) for first in self.sampled.tolist()}
+        self.pictures = torch.stack(list(self.by_step.values()))
         self.background = Background.of(self.pictures)
 
     def picture(self, first: int) -> Tensor:
         """[channels, height, width], of the episode that begins at that step"""
-        frames = self.view(first + torch.arange(min(_STEADIED, self.left[first])))
+        frames = self.view(first + torch.arange(min(TRACKER.steadied, self.left[first])))
         return steadied(smoothed(frames, self.gains(frames[:1])))
 
     def gains(self, frames: Tensor) -> Tensor:
@@ -67,7 +63,8 @@ def tracks(data: Transitions, view: View, most: int) -> Tensor:
 
 def _through_episode(things: Things, starts: Starts, steps: Tensor) -> Tensor:
     """[steps, things, 2], in pixels"""
-    gain, start = starts.gains(starts.view(steps[:1])), starts.picture(int(steps[0]))[None]
+    gain, first = starts.gains(starts.view(steps[:1])), int(steps[0])
+    start = (starts.by_step[first] if first in starts.by_step else starts.picture(first))[None]
     found, count = match(things, start, starts.background), len(things.patches)
     own = things._replace(patches=patches_at(start, found.places.round())[0])
     # Each is followed twice, since only the episode's end tells which way was right.
@@ -78,7 +75,9 @@ def _through_episode(things: Things, starts: Starts, steps: Tensor) -> Tensor:
     is_seen_again = seen[:, :count].flip(0).cumsum(0).flip(0) > 0
     places = places[:, :count].where(is_seen_again[..., None], places[:, count:])
     # A median over time, or the encoder would learn each frame's noise from the matches.
-    nearby = (torch.arange(len(steps))[:, None] + torch.arange(-_NEARBY, _NEARBY + 1)).clamp(0, len(steps) - 1)
+    nearby = (torch.arange(len(steps))[:, None] + torch.arange(-TRACKER.nearby, TRACKER.nearby + 1)).clamp(
+        0, len(steps) - 1
+    )
     return places[nearby].median(1).values.where(found.are_sure[..., None], torch.nan)
 
 
@@ -98,10 +97,10 @@ def _followed(
         costs = errors.log1p().sum((3, 4))
         cost, cells = costs.flatten(1).min(1)
         if number == 0:
-            limit = cost.lerp(torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2)), _RECOGNISED)
+            limit = cost.lerp(torch.cat([costs[:, [0, -1]], costs.mT[:, [0, -1]]], 1).amin((1, 2)), TRACKER.recognised)
         seen.append(cost <= limit)
         moves = seen[-1] | guesses
-        place = (centres + bias + refined(costs, cells) - _STRIDE).where(moves[:, None], place)
+        place = (centres + bias + refined(costs, cells) - TRACKER.stride).where(moves[:, None], place)
         usual = _around(_windows(background.usual.movedim(0, -1), centres).movedim(-1, 1))
         there, behind = (some.flatten(1, 2)[every, cells.where(moves, _MIDDLE)] for some in (patches, usual))
         marks = (there - behind).norm(dim=1, keepdim=True) > background.noise
@@ -111,7 +110,7 @@ def _followed(
         as_usual, as_own = (
             ((there - one).square() * things.weights).sum((1, 2, 3)) for one in (behind, things.patches)
         )
-        is_there = followed.weights.flatten(1).any(1) & (as_usual >= _GONE * as_own)
+        is_there = followed.weights.flatten(1).any(1) & (as_usual >= TRACKER.gone * as_own)
         places.append(place.where(is_there[:, None], torch.nan))
         centres = (place - bias).round().long()
     return torch.stack(places), torch.stack(seen)
@@ -119,7 +118,7 @@ def _followed(
 
 def _windows(frame: Tensor, centres: Tensor) -> Tensor:
     """[height, width, channels] -> [things, fewer, fewer, channels], with a pixel to spare for smoothing."""
-    steps = torch.arange(-REACH - _STRIDE - 1, REACH + _STRIDE + 2)
+    steps = torch.arange(-TRACKER.reach - TRACKER.stride - 1, TRACKER.reach + TRACKER.stride + 2)
     xs, ys = ((centres[:, [axis]] + steps).clamp(0, frame.shape[1 - axis] - 1) for axis in (0, 1))
     return frame[ys[:, :, None], xs[:, None]]
 

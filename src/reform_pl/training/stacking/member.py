@@ -85,7 +85,7 @@ class Member(Row):
     def set_up(self) -> None:
         keep_stages(self.job)
         for stage in self.agent.to(self.job.hardware.device).train().stages():
-            stage.fit(self.data.train, self.data.validation, self.data.seed)
+            stage.fit(self.data.train, self.data.validation, self.data.seed, self.agent.device)
         super().set_up()
 
     def log(self, scalars: dict[str, float], step: int) -> None:

@@ -13,7 +13,7 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._pytree import tree_map, tree_map_only
 
 from reform_pl.agents import Batch, Draws, Scalars
-from reform_pl.agents.compiling import Compiled
+from reform_pl.agents.compiling import Compiled, guarded
 from reform_pl.agents.tracing import Changes, Differentiated, PureObjective, form_of, tensors_of
 from reform_pl.agents.update import Update, captured, default_optimizer
 from reform_pl.storage.checkpoints import read_checkpoint
@@ -84,7 +84,8 @@ class Stack(LightningModule):
             return self._objective(self._tensors, (batch, draws))
         if not self._compiled:  # Traced first, since torch.compile takes no backward pass, and would pick the kernels.
             tensors = self._tensors | {name: buffer.clone() for name, buffer in self.stacked.named_buffers()}
-            self._compiled = Compiled(make_fx(lambda *given: self._objective(*given))(tensors, (batch, draws)).forward)
+            graph = make_fx(lambda *given: self._objective(*given))(tensors, (batch, draws))
+            self._compiled = Compiled(graph.forward, guarded)
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):  # The trace has any rounding.
             return self._compiled(self._tensors, (batch, draws))
 
