@@ -1,4 +1,4 @@
-# The eight ablations, with the data and budget of cpu-study, which has ReFORM itself: 16 runs. See docs/results.md.
+# The eight ablations, with the data and budget of cpu-study, which has ReFORM itself: 16 runs.
 #   python -m reform_pl.train -cd experiments -cn cpu-ablations hydra/launcher=joblib hydra.launcher.n_jobs=2
 defaults:
   - cpu-study

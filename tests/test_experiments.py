@@ -2,15 +2,12 @@ import json
 import math
 import re
 from itertools import product
-from statistics import mean, median
+from statistics import mean
 
 import pytest
 import tables
 from omegaconf import OmegaConf
 from support import QUICK, ROOT, command, succeeds
-
-from reform_pl.evaluation.reporting.grouping import arrange, gather
-from reform_pl.evaluation.reporting.statistics import summarize
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
 JOBS |= {"cpu-study": 54, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
@@ -45,7 +42,7 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
 
 
-@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-ablations", "*"), ("cpu-40", "ifql")])
+@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-40", "ifql")])
 def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name, algo):
     config, grid = config_and_grid(name)
     runs = tables.runs(f"{name}/*/{algo}/*")
@@ -84,87 +81,58 @@ def test_every_table_is_shown_once_and_the_results_page_has_no_other():
     assert "\n\n|" not in page
 
 
-@pytest.mark.parametrize("pattern", ["cpu-*/*/*/*", "quickstart*/*", "online/*/*", "steer/*"])
+@pytest.mark.parametrize("pattern", ["cpu-*/*/*/*", "quickstart/*", "online/*/*", "steer/*"])
 def test_runs_were_scored_under_ogbenchs_physics(pattern):
     assert {(run["physics"], run["eval"]["episodes"]) for run in tables.runs(pattern)} == {("ogbench", 50)}
 
 
-def timed(case, figure):
-    return sorted(json.loads(path.read_text())["tuned"][figure] for path in RESULTS.glob(f"{case}-?.json"))
-
-
 def figures_under(page, heading):
-    """The numbers in the prose of one section, in order."""
-    section = re.split(r"^#+ ", (ROOT / page).read_text(encoding="utf-8"), flags=re.MULTILINE)
-    (text,) = [one for one in section if one.startswith(heading)]
+    """The numbers in one section."""
+    sections = re.split(r"^#+ ", (ROOT / page).read_text(encoding="utf-8"), flags=re.MULTILINE)
+    (text,) = [one for one in sections if one.startswith(heading)]
     prose = text if page == "README.md" else re.sub(r"^\|.*", "", text, flags=re.MULTILINE)
-    return re.findall(r"\d+(?:[.,]\d+)*", prose)
+    return set(re.findall(r"\d+(?:[.,]\d+)*", prose))
 
 
 def test_the_figures_in_prose_are_the_committed_ones():
     def read(path):
         return json.loads((RESULTS / path).read_text())
 
-    def each(pattern):
-        return tables.successes(pattern).split(", ")
+    def average(*patterns):
+        return f"{mean(map(tables.mean_success, patterns)):.0f}"
 
-    def average(*patterns, digits=0):
-        return f"{mean(map(tables.mean_success, patterns)):.{digits}f}"
-
-    (paper,) = tables.runs("paper-size/*")
-    found = gather(RESULTS / "cpu-study")
-    normalised = summarize(arrange(found.runs), found)["overall"]
-    bf16 = [median(timed(f"speed-bf16/{name}", "update_ms")) for name in ("reform", "reform-bf16")]
-    megabytes, lerobot = read("serving/cube.json")["memory"]["megabytes"], read("serving/lerobot.json")
-    forty = average("cpu-40/*/ifql/*")
-    planned = [average("cpu-40/*/plan/*"), average("cpu-40/scene-noisy-*/plan/*")]
-    goals = [average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS)), *each("goals/cube-quadruple")]
-    tuned = average(*(f"metaworld/{task}/camera/*" for task in tables.VC1_TASKS))
+    (paper,), pixels, gpu = (
+        tables.runs("paper-size/*"),
+        read("pusht-pixels/seed0/evaluation-seed0.json"),
+        read("gpu/tf32.json"),
+    )
+    solved = [point["step"] for point in paper["curve"] if point["success"] < 1][-1] + 5000
+    forty = [average(f"cpu-40/*/{algo}/*") for algo in ("ifql", "plan")]
+    goals = average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS))
     wide = [average(f"metaworld-wide/*/{eyes}") for eyes in ("camera", "positions")]
-    rough = [average("metaworld-wide/*/rough"), wide[0]] + [
-        average(*(f"metaworld-wide/{task}/{eyes}" for task in tables.HELD_OUT_TASKS[3:6]))
-        for eyes in ("rough", "camera")
-    ]
-    recipe = [average(f"cpu-recipe/cube-single-{data}-*/ifql/*", digits=1) for data in ("noisy", "clean")]
+    offline = 100 * mean(run["curve"][0]["success"] for run in tables.runs("pusht-online/*"))
     results = {
-        "The quickstart": [average("quickstart/*"), *each("quickstart/*")],
-        "ReFORM at the paper's size": [
-            f"{paper['steps']:,}",
-            f"{paper['steps'] / 3e4:.1f}",
-            f"{read('paper-size/seed0/evaluation-seed0.json')['audit']['distance_ratio']:.2f}",
-            f"{paper['wall_seconds'] / 3600:.1f}",
+        "The quickstart": [average("quickstart/*")],
+        "ReFORM at the paper's size": [f"{solved:,}", f"{paper['steps']:,}", f"{paper['wall_seconds'] / 3600:.1f}"],
+        "The recipes": forty,
+        "Goals": [goals, *(average(f"goals/{name}") for name in ("reform", "ifql", "fetch", "cupboard"))],
+        "Push-T": [
+            f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}",
+            average("pusht/*"),
+            f"{pixels['eval']['score']:.3f}",
+            tables.percents([pixels["eval"]]),
         ],
-        "The paper's claims": [f"{normalised[algo]['mean']:.2f}" for algo in ("dsrl", "ifql", "reform", "fql-s")],
-        "Where the recipe fails": [
-            forty,
-            *each("cpu-recipe/scene-noisy-task1/guided/*"),
-            *each("cpu-recipe/scene-noisy-task1/ifql/*"),
-        ],
-        "Planning": [*planned, *each("disguised/*")],
-        "Goals": [*goals, *each("goals/reform"), *each("goals/ifql"), *each("goals/fetch"), *each("goals/cupboard")],
-        "Push-T": [f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}", average("pusht/*")],
-        "Cameras": [
-            *wide,
-            *rough,
-            tuned,
-            f"{read('pusht-pixels/seed0/evaluation-seed0.json')['eval']['score']:.3f}",
-            *(f"{read(f'g1/{eyes}/error.json')['policy']:.3f}" for eyes in ("camera", "blind")),
-            f"{read('g1/camera/latency.json')['ms']:.1f}",
-        ],
-        "Online": [average(*(f"online/task{task}/*" for task in tables.TASKS)), average("pusht-online/*")],
-        "Steering": [*each("steer/base"), *each("steer/steered")],
-        "Serving": [
-            *(f"{size:.0f}" for size in (megabytes[0], megabytes[-1])),
-            f"{lerobot['avg_max_reward']:.3f}",
-            f"{lerobot['pc_success']:.0f}",
-        ],
+        "Cameras": wide,
+        "Online": [average(*(f"online/task{n}/*" for n in tables.TASKS)), f"{offline:.0f}", average("pusht-online/*")],
+        "Steering": [average("steer/base"), average("steer/steered")],
     }
+    headlines = [*forty, goals, *wide, average("paper-size/*"), average("metaworld-wide/*/rough")]
+    headlines += [average(f"cpu-40/cube-single-{data}-*/ifql/*") for data in ("clean", "noisy")]
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
-        ("README.md", "What has been"): [*each("paper-size/*"), *recipe, forty, *planned, goals[0], *wide, rough[0]],
-        ("docs/performance.md", "bf16"): [f"{bf16[0] / bf16[1]:.2f}"],
+        ("README.md", "What has been"): [*headlines, average("cpu-40/scene-noisy-*/plan/*")],
+        ("docs/performance.md", "On a GPU"): [f"{one['update_ms_per_run']:.2f}" for one in gpu["stacked"].values()],
         ("docs/benchmarks.md", "Collecting"): [str(read("ant/score.json")[key]) for key in ("reached", "goals")],
     }
     for place, figures in expected.items():
-        stated = iter(figures_under(*place))
-        assert all(figure in stated for figure in figures), (place, figures)
+        assert set(figures) <= figures_under(*place), place

@@ -1,5 +1,5 @@
+defaults:
+  - auto
+  - _self_
+
 accelerator: cpu
-ranks: 1
-threads: null
-precision: auto # TF32 on CUDA, and float32 elsewhere.
-cuda_graphs: true

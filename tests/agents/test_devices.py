@@ -1,7 +1,13 @@
 """What the GPU path needs, checked without a GPU where that is possible."""
 
+import functools
+
+import chase
+import meadow
 import pytest
+import shelf
 import torch
+from lightning.pytorch.utilities import move_data_to_device
 from support import (
     ALGOS,
     QUICK,
@@ -16,9 +22,10 @@ from support import (
 )
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
-from reform_pl import TransitionsDataModule, load_policy
-from reform_pl.agents import Batch
+from reform_pl import TransitionsDataModule, load_policy, load_transitions
+from reform_pl.agents import Batch, Steer
 from reform_pl.runs.settings import DeviceSettings
 from reform_pl.training.hardware import Hardware
 
@@ -52,16 +59,69 @@ def test_an_update_reads_nothing_back_and_has_fixed_shapes(algo):
     assert [operation for operation in operations.seen if waits & set(operation.tags)] == []
 
 
-@pytest.mark.parametrize("algo", ALGOS)
-def test_losses_and_actions_follow_the_weights_to_their_device(algo):
-    agent, rng = agent_for(algo, DATA), torch.Generator()
-    batch, draws = inputs_for(agent, DATA)
-    batch = Batch(*(tensor.to("meta") for tensor in batch.tensors))
-    draws, noise = {name: draw.to("meta") for name, draw in draws.items()}, agent.draw_noise(8, rng).to("meta")
+def assert_follows_its_weights(agent, data, acts=True):
+    batch, draws = inputs_for(agent, data)
+    inputs = batch, draws, agent.draw_noise(8, torch.Generator())
+    batch, draws, noise = move_data_to_device(inputs, "meta")
     agent.to("meta")
     with FakeTensorMode(allow_non_fake_inputs=True):  # The meta device alone takes a product with a CPU's tensor.
-        scalars, actions = agent.objective(batch, draws)[1], agent(batch.observations, noise)
-    assert {tensor.device.type for tensor in (actions, *scalars.values())} == {"meta"}
+        found = [*agent.objective(batch, draws)[1].values(), *([agent(batch.observations, noise)] if acts else [])]
+    assert {tensor.device.type for tensor in found} == {"meta"}
+
+
+@pytest.mark.parametrize("algo", ALGOS)
+def test_losses_and_actions_follow_the_weights_to_their_device(algo):
+    assert_follows_its_weights(agent_for(algo, DATA), DATA)
+
+
+def test_so_do_those_of_a_steered_policy():
+    agent = Steer.from_data(DATA, base=lambda _, noise: noise, noise_bound=1, hidden_dims=(4,), compile=False)
+    assert_follows_its_weights(agent, DATA, acts=False)  # The base is asked on the CPU.
+
+
+class OneDevice(TorchDispatchMode):
+    """CUDA's rule. Unlike fake tensors, this leaves the CPU's own work real."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        mixes = operation in (torch.ops.aten.copy_.default, torch.ops.aten.index.Tensor) and args[0].is_meta
+        tensors = [one for one in tree_leaves((args, kwargs)) if isinstance(one, torch.Tensor) and one.ndim]
+        assert mixes or len({one.device for one in tensors}) <= 1, operation
+        return operation(*args, **kwargs or {})
+
+
+@functools.cache
+def log_of(name):
+    if name == "cameras":
+        return load_transitions(chase.demonstrations(8), image_size=24)
+    data = load_transitions({"shelf": shelf.play, "meadow": meadow.wandering}[name.partition(" ")[0]]())
+    return data.for_goals() if "goals" in name else data
+
+
+@pytest.mark.parametrize(
+    ("log", "algo", "overrides"),
+    [
+        ("shelf", "plan", []),
+        ("shelf for goals", "plan", ["algo.skill=flow"]),
+        ("meadow", "plan", []),
+        ("shelf", "ifql", ["algo.guide=true"]),
+        ("cameras", "bc", ["model.vision=keypoints"]),
+    ],
+)
+def test_a_stage_learns_on_its_device(log, algo, overrides):
+    data = log_of(log)
+    for number in range(len(agent_for(algo, data, *overrides).stages())):
+        stage = agent_for(algo, data, *overrides).stages()[number]
+        losses = stage.prepare(data, None, 0).losses
+        stage.to("meta").requires_grad_(True)
+        with OneDevice():
+            (loss := next(iter(losses(0)))).backward()
+        assert loss.is_meta
+
+
+@pytest.mark.parametrize("log", ["shelf", "meadow", "shelf for goals"])
+def test_a_plans_losses_and_actions_follow_its_weights(log):
+    """For goals it makes a table from the values that it reads, which fake tensors do not have."""
+    assert_follows_its_weights(agent_for("plan", log_of(log)), log_of(log), acts="goals" not in log)
 
 
 def test_under_bf16_losses_are_close_and_values_keep_their_precision():

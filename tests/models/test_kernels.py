@@ -6,10 +6,8 @@ import torch
 from reform_pl.models import MLP, Ball, Flow, on_kernel
 from reform_pl.models.flows.boundaries import Bounce, Boundary, Reflect
 from reform_pl.models.kernels import library, ops
-from reform_pl.models.kernels.impala import can_fuse_stages
 from reform_pl.models.kernels.ops import Euler, kernel_takes
 from reform_pl.models.layers import gelu
-from reform_pl.models.vision.impala import ImpalaEncoder
 from reform_pl.utils.threads import kernel_threads
 
 
@@ -92,24 +90,6 @@ def test_a_pullback_is_what_autograd_finds(rows, fused, features, monkeypatch):
 def test_images_reach_the_kernel_through_their_encoder(rows, compare):
     flow = Flow((8, 8, 3), 2, (8,), 2, Reflect(1.0))
     compare(flow, flow, torch.rand(rows, 8, 8, 3), torch.zeros(rows, 2))
-
-
-@pytest.mark.parametrize("rows", [(2, 137)], indirect=True, ids=["137"])
-@pytest.mark.parametrize("shape", [(16, 8, 8, 1), (21, 19, 26, 3), (33, 16, 16, 9)])
-def test_the_encoder(rows, shape):
-    encoder, images = ImpalaEncoder(shape[1:]), 255 * torch.rand(shape)
-    for layer in encoder.stages.modules():
-        if isinstance(layer, torch.nn.Conv2d):
-            layer.bias.data.normal_(std=0.1)
-
-    def results():
-        features = encoder(images)
-        return features, torch.autograd.grad(features.square().mean(0).sum(), list(encoder.parameters()))
-
-    with on_kernel():
-        assert can_fuse_stages(images)
-        fused = results()
-    torch.testing.assert_close(fused, results(), atol=1e-4, rtol=1e-4)
 
 
 def test_gelu_is_exact_to_float32_and_passes_nan_on(rows):

@@ -107,7 +107,7 @@ def test_with_cameras_and_by_number(has_state, tmp_path):
     given = ["env=custom", f"data.path={tmp_path}/log.npz", "data.image_size=16", "model.vision=impala"]
     succeeds("train", "algo=bc", *QUICK, *given, f"run_dir={tmp_path}/run")
     policy, data = load_policy(tmp_path / "run"), load_transitions(tmp_path / "log.npz", image_size=16)
-    np.testing.assert_array_equal(policy.told(seen, 4), data.observations[0])
+    np.testing.assert_array_equal(policy.with_task(seen, 4), data.observations[0])
     assert (policy.act(seen, seed=0, task=4) != policy.act(seen, seed=0, task=7)).any()
     assert SafePolicy(policy).act(seen, task="7").shape == (2,)
 

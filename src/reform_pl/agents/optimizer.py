@@ -84,7 +84,7 @@ class FlatAdam(torch.optim.Adam):
             self.state[flat] = {"step": flat.new_zeros(runs), **moments}
         self.gradient_norm, self.skipped_in_a_row = flats[0].new_zeros(runs), flats[0].new_zeros(runs)
         adam = partial(_adam, [group.clipped_alone for group in groups], max_grad_norm or math.inf)
-        self._adam: Callable[..., Tensor] = Compiled(adam, unguarded) if compile else adam
+        self._adam: Callable[..., Tensor] = Compiled[Tensor](adam, unguarded) if compile else adam
         self._rates: tuple[object, Tensor] = None, flats[0]  # As numbers, and on the device.
         self._captured = Captured(self._descend, flats[0].device, self._graph_state) if capture else None
 

@@ -27,7 +27,7 @@ class Tasks:
         states = observations[..., -1].reshape(*observations.shape[:-3], -1) if self.is_packed else observations
         return states[..., self.first : self.first + len(self.names)]
 
-    def told(self, observations: np.ndarray, task: object) -> np.ndarray:
+    def with_task(self, observations: np.ndarray, task: object) -> np.ndarray:
         """One observation or a batch, with this task in it. With None, it must hold one already, as the log's do."""
         observations = observations.astype(np.float32, order="C")
         entries = self.entries(observations)

@@ -92,7 +92,7 @@ class Observer:
             raise UserError(f"The observation gives {self.labels[counts.argmax()]} twice.")
         if counts.all() and len(images) == len(self.cameras):
             return
-        missing, first = [], 0
+        missing, first = list[str](), 0
         for column, names in self.naming.items():
             absent, first = first + np.flatnonzero(counts[first : first + len(names)] == 0), first + len(names)
             missing += [column] if len(absent) == len(names) else [self.labels[place] for place in absent]

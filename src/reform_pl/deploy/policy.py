@@ -56,7 +56,7 @@ class Policy:
         """
         if seed is not None and noise is not None:
             raise UserError("Give either a seed or the noise, not both.")
-        observations = self.told(observation, task)
+        observations = self.with_task(observation, task)
         single = observations.ndim == len(self.agent.preprocessor.observation_shape)
         if single:
             observations = observations[None]
@@ -79,7 +79,7 @@ class Policy:
         self, observation: Observation, *, goal: Observation | None = None, task: str | int | None = None
     ) -> Any:
         """Whether a plan has reached its goal, and so holds still: a bool, or [batch] of them."""
-        observations, preprocessor = self.told(observation, task), self.agent.preprocessor
+        observations, preprocessor = self.with_task(observation, task), self.agent.preprocessor
         inputs = self._with_goal(torch.atleast_2d(observations), goal).to(preprocessor.action_low)
         with torch.inference_mode(), on_kernel():
             is_done = self.agent.is_done(preprocessor.encode_observations(inputs)).numpy(force=True)
@@ -96,10 +96,10 @@ class Policy:
         numbers = schema.task_numbers if (schema := self.agent.preprocessor.schema) and not self.tasks else {}
         return [*numbers.values(), *numbers]
 
-    def told(self, observation: Observation, task: str | int | None) -> torch.Tensor:
+    def with_task(self, observation: Observation, task: str | int | None) -> torch.Tensor:
         """`prepared`, with its task in it."""
         if self.observer.tasks:
-            return torch.from_numpy(self.observer.tasks.told(self.prepared(observation).numpy(), task))
+            return torch.from_numpy(self.observer.tasks.with_task(self.prepared(observation).numpy(), task))
         if task is not None and str(task) not in (names := self.only_task):
             learned = f"one task, {names[0]!r}," if names else "one task,"
             raise UserError(printable(f"This policy learned {learned} and would ignore the one that it is told."))

@@ -74,7 +74,7 @@ class SafePolicy:
     ) -> np.ndarray:
         """As `Policy.act`, for one observation. Give `previous_action` if it was not the end of the last answer."""
         given = self.one(observation)
-        seen = self.policy.told(self.observe(given), task).numpy()
+        seen = self.policy.with_task(self.observe(given), task).numpy()
         played = self.policy.agent.options.played if previous_action is None else len(self.commands(previous_action))
         if (
             given.shape != seen.shape

@@ -30,4 +30,4 @@ class WithTask(gymnasium.ObservationWrapper):
 
     def observation(self, observation: np.ndarray) -> np.ndarray:
         room = 0 if self._tasks.is_packed else (0, len(self._tasks.names))
-        return self._tasks.told(np.pad(observation, room), self._task)
+        return self._tasks.with_task(np.pad(observation, room), self._task)

@@ -5,7 +5,6 @@ import tempfile
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 import gymnasium
 import numpy as np
@@ -25,7 +24,6 @@ from reform_pl.utils.plotting import COLOURS, panels
 
 _LINE: dict = {"color": COLOURS[1], "linestyle": "--", "linewidth": 1}
 _HEIGHT, _MOMENTS = 192, 6
-VideoFormat = Literal["mp4", "gif"]
 _DEFAULT_FPS = 20
 
 

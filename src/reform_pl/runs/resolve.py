@@ -187,7 +187,7 @@ def refuse_ignored(settings: TrainSettings, suite: Suite, typed: Collection[str]
         raise UserError("model=cpu would ignore env.raw_units. Set model.standardize_observations in its place.")
 
 
-def as_begun(given: TrainSettings, command: Command) -> TrainSettings:
+def resume_settings(given: TrainSettings, command: Command) -> TrainSettings:
     """What the run learns by as it is stored, and what may change between starts as it is given.
 
     Only what the user has said can conflict with it: the keys on the command line, or all of them if the command names

@@ -8,7 +8,7 @@ from reform_pl.envs.registry import suite_for
 from reform_pl.runs.cli import is_stacked, wants_scores
 from reform_pl.runs.code import plugins_of, with_its_code
 from reform_pl.runs.folder import RunFolder
-from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
+from reform_pl.runs.resolve import Command, resolve_settings, resume_settings, with_its_source
 from reform_pl.runs.secrets import to_share
 from reform_pl.runs.settings import ADAM, TrainSettings
 from reform_pl.training.devices import Devices
@@ -21,7 +21,7 @@ Result = dict[str, Any]
 def run(config: DictConfig) -> TrainSettings | float | None:
     """Gives the job's score, for a sweeper such as Optuna's. The stacked launcher gets its settings, to train later."""
     command = Command.of(config)
-    settings = as_begun(with_its_source(resolve_settings(config, command), command), command)
+    settings = resume_settings(with_its_source(resolve_settings(config, command), command), command)
     if settings.dry_run:
         print(describe_job(settings))
         return None

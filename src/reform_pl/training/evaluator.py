@@ -24,15 +24,15 @@ from reform_pl.utils.signals import StopSignals
 log = logging.getLogger(__name__)
 
 
-class Evaluation(NamedTuple):
+class EvalOutput(NamedTuple):
     scores: dict[str, Any]
     images: dict[str, bytes]  # By name.
 
 
-def play(agent: Agent, rollouts: Rollouts, video: bool) -> Evaluation:
+def play(agent: Agent, rollouts: Rollouts, video: bool) -> EvalOutput:
     scores = rollouts.score(Policy(agent), seed := agent.options.seed)
     images = {"video": film(rollouts.simulator, Policy(agent), seed).gif()} if video else {}
-    return Evaluation(scores, images | agent.figures(np.array(rollouts.trace)))
+    return EvalOutput(scores, images | agent.figures(np.array(rollouts.trace)))
 
 
 class Curve:
@@ -50,7 +50,7 @@ class Curve:
     def scalars(self, step: int) -> dict[str, float]:
         return {f"eval/{key}": one for key, one in self.scores.get(step, {}).items() if isinstance(one, float)}
 
-    def add(self, step: int, evaluation: Evaluation, whose: str = "") -> None:
+    def add(self, step: int, evaluation: EvalOutput, whose: str = "") -> None:
         scores = self.scores[step] = evaluation.scores
         if isinstance(self.data, FineTuningData) and step > self.schedule.offline:
             scores["env_steps"] = self.data.env_steps

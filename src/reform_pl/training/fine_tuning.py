@@ -138,7 +138,7 @@ def _exploring(agent: Agent) -> Iterator[None]:
 
 
 @dataclass
-class _Recording:
+class _EpisodeSoFar:
     observations: list[np.ndarray]
     actions: list[np.ndarray] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
@@ -163,7 +163,7 @@ def play_round(pool: Pool, policy: Policy, seed: int, slots: list[int], budget: 
     """
     pool.use_only(slots)
     observations = pool.reset([derive_seed(seed, "episode", slot) for slot in range(pool.size)])
-    playing = {slot: _Recording([observations[slot].copy()]) for slot in slots}
+    playing = {slot: _EpisodeSoFar([observations[slot].copy()]) for slot in slots}
     rng = torch.Generator().manual_seed(derive_seed(seed, "noise"))
     chunks = Chunks(pool.size, policy.agent.options.played, (pool.envs.action_space.shape or ())[1])
 

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from reform_pl.runs.cli import has_own_configs, is_stacked, plain, swept_keys
-from reform_pl.runs.resolve import Command, as_begun, resolve_settings, with_its_source
+from reform_pl.runs.resolve import Command, resolve_settings, resume_settings, with_its_source
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.training.command import describe_job
 from reform_pl.training.sweep import LauncherSettings, stacks_of
@@ -65,4 +65,4 @@ def _jobs(sweep: DictConfig) -> Iterator[TrainSettings]:
         for number in parser.parse_overrides(numbers):
             OmegaConf.update(config, number.key_or_group, number.value())
         command = replace(Command.of(config, (job, swept)), has_own_configs=has_own_configs(sweep.hydra))
-        yield as_begun(with_its_source(resolve_settings(config, command), command), command)
+        yield resume_settings(with_its_source(resolve_settings(config, command), command), command)

@@ -13,7 +13,7 @@ from reform_pl.agents.plan.examples import Examples
 from reform_pl.agents.plan.model import Model
 from reform_pl.agents.plan.relations import Relations
 from reform_pl.agents.plan.settings import SURVEY
-from reform_pl.agents.plan.table import Table, reach_and_rarity, typical_rows
+from reform_pl.agents.plan.table import ValueTable, reach_and_rarity, typical_rows
 from reform_pl.agents.plan.world import Outcome, World
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
@@ -104,7 +104,7 @@ class GoalPlanner(nn.Module):
             tolerances = self.settings.tolerance_in_strides * self.reach
         return (squares / tolerances**2).square().clamp_max(self.settings.most_moves).sum(1)
 
-    def _table(self, model: Model, present: Tensor, goal: Tensor) -> Table:
+    def _table(self, model: Model, present: Tensor, goal: Tensor) -> ValueTable:
         if self.world.roams:
             values, costs = [torch.cat([goal[None], self.stops])], [nn.functional.pad(self.rarity, (1, 0))]
         else:
@@ -116,7 +116,9 @@ class GoalPlanner(nn.Module):
         more = self.relations if self.relations.alike.any() else None
         is_one_kind = min(self.world.sizes) == max(self.world.sizes) > 1
         least = self.settings.least_odds_of_one_kind if is_one_kind else self.settings.least_odds
-        return Table(self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more)
+        return ValueTable(
+            self.world, model, counts, part, torch.cat(values), 0 * rarity, rarity, self.reach, least, more
+        )
 
     def _only_carried_there(self, model: Model, goal: Tensor) -> Tensor:
         """[parts]: whether others carry it, and it is hardly ever put at its goal, as a cube in a shut drawer is."""

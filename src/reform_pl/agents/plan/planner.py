@@ -13,7 +13,7 @@ from reform_pl.agents.losses import Draws, Scalars
 from reform_pl.agents.plan.examples import Examples
 from reform_pl.agents.plan.model import Model
 from reform_pl.agents.plan.settings import RESTING
-from reform_pl.agents.plan.table import Table, reach_and_rarity, typical_rows
+from reform_pl.agents.plan.table import ValueTable, reach_and_rarity, typical_rows
 from reform_pl.agents.plan.world import Outcome, Waves, World
 from reform_pl.data.batch import Batch
 from reform_pl.data.transitions import Transitions
@@ -64,7 +64,7 @@ class Reward(nn.Module):
 class Planner(nn.Module):
     """The candidates are values that the log holds: some spread over all that happens, and some that earn most."""
 
-    # These five are the `Table`'s. The rarity settles ties in favour of what the log does often.
+    # These five are the `ValueTable`'s. The rarity settles ties in favour of what the log does often.
     part: Tensor
     goal: Tensor
     repeated: Tensor
@@ -135,11 +135,11 @@ class Planner(nn.Module):
             self.world.settings.of_a_step * self.reward_unit
         )
 
-    def _table(self, model: Model) -> Table:
+    def _table(self, model: Model) -> ValueTable:
         candidates = self.counts, self.part, self.goal, self.repeated, self.rarity, self.reach
-        return Table(self.world, model, *candidates, self.world.settings.least_odds)
+        return ValueTable(self.world, model, *candidates, self.world.settings.least_odds)
 
-    def _choose_candidates(self, table: Table, logged: Outcome) -> None:
+    def _choose_candidates(self, table: ValueTable, logged: Outcome) -> None:
         """A value's worth is judged beside the other parts' values in the best of the `logged` worlds."""
         contexts = logged.goal[self.reward(logged.goal).topk(self.world.settings.contexts).indices]
         columns, settings = table.by_part(self.goal, self.repeated, self.rarity), self.world.settings

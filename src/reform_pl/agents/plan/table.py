@@ -15,7 +15,7 @@ from reform_pl.agents.plan.world import Outcome, World
 
 
 @dataclass(frozen=True)
-class Table:
+class ValueTable:
     """Each combination of the candidates is a cell, so a plan can reach worlds that the log never shows. A network in
     the table's place overrates doing nothing: the best of many noisy values looks like progress."""
 

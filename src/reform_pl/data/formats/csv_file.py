@@ -18,7 +18,7 @@ import pyarrow.csv
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS, InMemory, Log, Notes
 from reform_pl.data.formats.csv_text import (
     NO_VALUE,
-    Layout,
+    CsvLayout,
     below_units,
     find_layout,
     holds_numbers,
@@ -41,7 +41,7 @@ from reform_pl.data.formats.images import IMAGE_FILE
 from reform_pl.data.log_options import Decimal
 from reform_pl.utils.errors import UserError
 
-Table = dict[str, np.ndarray]
+NamedColumns = dict[str, np.ndarray]
 
 _CHUNK_CELLS, _BLOCK_ROWS = 50_000, 200  # Each chunk or block has a cost for each column, so none is very short.
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -84,8 +84,8 @@ def read_csv(path: Path, open_bytes: Callable[[], BinaryIO], columns: Columns | 
 
 
 def _read_plain(
-    open_bytes: Callable[[], BinaryIO], encoding: str, layout: Layout, fields: dict[str, str]
-) -> Table | None:
+    open_bytes: Callable[[], BinaryIO], encoding: str, layout: CsvLayout, fields: dict[str, str]
+) -> NamedColumns | None:
     """Arrow's parser, which is far quicker. None if there is anything in the file that needs a closer look."""
     places = {name: str(layout.places[name]) for name in fields}
     try:
@@ -125,7 +125,7 @@ def _read_plain(
     return table if parsed.num_rows and fields and not _has_bad_values(table, fields) else None
 
 
-def _has_bad_values(table: Table, fields: dict[str, str]) -> bool:
+def _has_bad_values(table: NamedColumns, fields: dict[str, str]) -> bool:
     """An episode's last row may have only its observation."""
     table = {name: one for name, one in table.items() if one.dtype != object and fields[name] not in _MAY_BE_EMPTY}
 
@@ -149,11 +149,11 @@ def _has_bad_values(table: Table, fields: dict[str, str]) -> bool:
 
 
 def _read_cell_by_cell(
-    path: Path, file: TextIO, layout: Layout, fields: dict[str, str], decimal: Decimal | None, notes: Notes
-) -> Table:
+    path: Path, file: TextIO, layout: CsvLayout, fields: dict[str, str], decimal: Decimal | None, notes: Notes
+) -> NamedColumns:
     """An empty cell is NaN, and is refused later, unless its episode is left out. `notes` get what is needed then."""
     numbers, all_lines = _Numbers(path, layout, decimal), []
-    chunks: list[Table] = []
+    chunks: list[NamedColumns] = []
     empty: dict[str, list[int]] = {}
     for lines, by_place in _chunks(path, file, layout):
         cells = {name: by_place[layout.places[name]] for name in fields}
@@ -182,7 +182,7 @@ def _is_remark(name: str, field: str, cells: Sequence[str]) -> bool:
     return not any(_LIST.fullmatch(cell) or _QUANTITY.fullmatch(cell) for cell in cells)
 
 
-def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
+def _chunks(path: Path, file: TextIO, layout: CsvLayout) -> Iterator[tuple[list[int], list[Sequence[str]]]]:
     """Line numbers and the cells of those lines by column, some thousand cells at a time."""
     width = max(index for index, name in enumerate(layout.header) if name) + 1
     reader = csv.reader(islice(file, layout.header_line, None), delimiter=layout.delimiter, skipinitialspace=True)
@@ -212,7 +212,7 @@ def _chunks(path: Path, file: TextIO, layout: Layout) -> Iterator[tuple[list[int
 class _Numbers:
     """Reads columns, and keeps track of the decimal marks that it has met."""
 
-    def __init__(self, path: Path, layout: Layout, decimal: Decimal | None) -> None:
+    def __init__(self, path: Path, layout: CsvLayout, decimal: Decimal | None) -> None:
         self.path = path
         self.decimal = decimal
         self.first_with: dict[str, str] = {}

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -37,7 +36,7 @@ _VALUE = re.compile(
 
 
 @dataclass(frozen=True)
-class Layout:
+class CsvLayout:
     header: list[str]
     header_line: int  # Counting from 1.
     delimiter: str
@@ -52,32 +51,30 @@ def open_text(path: Path, open_bytes: Callable[[], BinaryIO]) -> TextIO:
         start = file.read(1 << 16)
         start = start[: len(start.rstrip(_NOT_ASCII)) // 2 * 2] if file.read(1) else start  # Whole characters.
     # Numbers are ASCII in every code page, so a wrong guess can only garble a name, and a needed name is then reported.
-    guesses = charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS, threshold=math.inf)
-    if not (found := [guess.encoding for guess in guesses if "\0" not in str(guess)]):
+    if not (found := charset_normalizer.from_bytes(start, cp_isolation=_ENCODINGS).best()) or "\0" in str(found):
         raise UserError(f"{path} is not NPZ, HDF5, Parquet or text, or its start is damaged. Save it as one of those.")
-    # The library ranks by language, and digits have none. So it chooses only between UTF-16's orders of bytes.
-    encoding = "utf-8-sig" if "utf_8" in found else "cp1252" if "cp1252" in found else found[0]
+    encoding = "utf-8-sig" if found.encoding == "utf_8" else found.encoding
     return io.TextIOWrapper(open_bytes(), encoding, errors="replace", newline="")
 
 
-def find_layout(file: TextIO, columns: Columns | None, path: Path) -> Layout | None:
+def find_layout(file: TextIO, columns: Columns | None, path: Path) -> CsvLayout | None:
     """The line and delimiter that name the most fields; titles and notes above it are passed over."""
     best = max(_candidates(file, path), key=lambda layout: _likeness(layout, columns), default=None)
     file.seek(0)
     return best
 
 
-def _candidates(file: TextIO, path: Path) -> Iterator[Layout]:
+def _candidates(file: TextIO, path: Path) -> Iterator[CsvLayout]:
     for number, line in enumerate(islice(file, _HEADER_WITHIN), start=1):
         for delimiter in _DELIMITERS if _LETTER.search(line) else ():
             cells = _split(line, delimiter)
             if delimiter == _DELIMITERS[0] or number == 1:  # Others may split a cell that holds a long list.
                 ceilings.require_at_most(ceilings.COLUMNS, len(cells), "columns", path)
             if len(cells) <= ceilings.COLUMNS:
-                yield Layout([name.strip() for name in cells], number, delimiter)
+                yield CsvLayout([name.strip() for name in cells], number, delimiter)
 
 
-def _likeness(layout: Layout, columns: Columns | None) -> tuple[int, int, bool, int]:
+def _likeness(layout: CsvLayout, columns: Columns | None) -> tuple[int, int, bool, int]:
     fields = match_fields(layout.header if named_by_user(columns) else filter(_LETTER.search, layout.header), columns)
     # Prose splits at spaces too, so spaces lose ties.
     return len(fields), sum(map(len, fields.values())), layout.delimiter != " ", len(layout.header)
@@ -90,7 +87,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def sample_cells(file: TextIO, layout: Layout) -> dict[str, list[str]]:
+def sample_cells(file: TextIO, layout: CsvLayout) -> dict[str, list[str]]:
     """The first cells of each column."""
     rows: list[list[str]] = []
     with suppress(csv.Error):
@@ -113,7 +110,7 @@ def without_spaces(cell: str) -> str:
     return re.sub(r"[\s'\u2019]", "", cell) if _GROUPED.fullmatch(cell) else cell
 
 
-def below_units(path: Path, layout: Layout, sample: dict[str, list[str]], vectors: list[str]) -> Layout:
+def below_units(path: Path, layout: CsvLayout, sample: dict[str, list[str]], vectors: list[str]) -> CsvLayout:
     """If most columns of numbers have a word in their first row, that row counts as part of the header."""
     first = [sample[name][0] for name in vectors if holds_numbers(sample[name][1:]) and sample[name][0]]
     first = [cell for cell in first if not NO_VALUE.fullmatch(cell)]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, lru_cache
+from typing import Literal
 
 from reform_pl.utils.ceilings import COLUMNS
 from reform_pl.utils.errors import UserError
@@ -33,7 +34,14 @@ _SPELLINGS = {
     "tasks": "task_index task_id task_name task tasks",
 }
 SPELLINGS = {field: spellings.split() for field, spellings in _SPELLINGS.items()}
-VECTORS = ("observations", "actions", "next_observations")
+# Of a step: those that a log may have, and then those that reading works out. See `data.logs.steps.Steps`.
+Field = Literal[
+    "observations", "next_observations", "actions", "rewards", "terminals", "dones", "timeouts", "masks", "success",
+    "failure", "episodes", "episode_starts", "episode_ends", "steps", "times", "envs", "tasks",
+    "pieces", "rows", "frames", "weights", "acted", "followed", "flawed", "unrewarded", "left_out", "ends", "lasts",
+    "gaps", "episode", "succeeded", "failed", "terminal",
+]  # fmt: skip
+VECTORS: tuple[Field, ...] = ("observations", "actions", "next_observations")
 FLAGS = ("terminals", "dones", "timeouts", "masks", "episode_starts", "episode_ends")
 FLAG_WORDS = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar"), 1.0)
 FLAG_WORDS |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso", "onwaar"), 0.0)

@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class RecordingLayout:
     observations: Naming
     actions: Naming
     rate: float | None
@@ -56,10 +56,10 @@ class Layout:
         return pa.schema(columns, {_KEY: json.dumps({"format_version": FORMAT_VERSION} | asdict(self))})
 
 
-class Encoder:
+class RowEncoder:
     """One episode's bytes, a piece at a time."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: RecordingLayout) -> None:
         self._layout, self._schema, self._sink = layout, layout.schema(), io.BytesIO()
         options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=False)
         self._writer = pa.ipc.new_stream(self._sink, self._schema, options=options)
@@ -78,12 +78,12 @@ class Encoder:
         return content
 
 
-def layout_of(path: Path) -> Layout:
+def layout_of(path: Path) -> RecordingLayout:
     with _opened(path) as (_, reader):
         about = parsed_json((reader.schema.metadata or {}).get(_KEY, b"{}"), path)
     check_format_version(about, FORMAT_VERSION, path)
     del about["format_version"]
-    return Layout(**about)
+    return RecordingLayout(**about)
 
 
 def read_served(path: Path) -> Log:
@@ -97,7 +97,7 @@ def read_served(path: Path) -> Log:
 class _Episode:
     """With a row for each action, and one more for the last observation."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, layout: RecordingLayout) -> None:
         self._path, self._layout = path, layout
         batches = list(_batches(path, range(Row._fields.index("images"))))
         if not batches:

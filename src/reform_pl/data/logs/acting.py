@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from reform_pl.data.array_checks import row_blocks
+from reform_pl.data.formats.fields import Field
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.evidence import explained, step_rows, unexplained
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.schema import labels
 from reform_pl.data.statistics import find_targets, mean_square_differences
 from reform_pl.data.suspects import FEWEST_ROWS, sampled
@@ -20,7 +21,7 @@ from reform_pl.utils.errors import UserError, abridged, setting
 Bounds = tuple[ArrayLike | None, ArrayLike | None]
 _MOST_CATEGORIES = 64
 _MOST_CLIPPED = 0.6
-_SHIFTABLE = ("actions", "rewards")
+_SHIFTABLE: tuple[Field, ...] = ("actions", "rewards")
 _CLEARLY = 0.02  # Of a variance.
 _A_POLICY = 0.15  # The most that a line leaves of a controller's actions, if it can give exactly zero.
 _SAME = 0.05  # An action is a copy of an entry of the state if it differs by under this fraction of the entry's step.
@@ -91,11 +92,11 @@ def shifted(steps: Steps, options: LogOptions) -> Steps:
     names = [options.shift] if isinstance(options.shift, str) else list(options.shift or ())
     if not names:
         return steps
-    if wrong := [name for name in names if name not in _SHIFTABLE or name not in steps]:
+    if wrong := [name for name in names if name not in _SHIFTABLE or name not in steps.fields]:
         raise UserError(f"data.shift has {wrong[0]}. It takes actions, and rewards if the log has them.")
     lasts = steps["ends"] | steps["gaps"]
     changed = {
-        name: np.where(lasts.reshape(-1, *[1] * (steps[name].ndim - 1)), 0, np.roll(steps[name], -1, 0))
+        name: np.where(lasts.reshape(-1, *[1] * (steps.fields[name].ndim - 1)), 0, np.roll(steps.fields[name], -1, 0))
         for name in names
     }
     changed["acted"] = ~lasts & (np.roll(steps["acted"], -1) if "actions" in names else steps["acted"])
@@ -110,7 +111,7 @@ def shifted(steps: Steps, options: LogOptions) -> Steps:
     return replace(steps, fields=steps.fields | changed)
 
 
-def refuse_late_actions(source: Source, options: LogOptions) -> None:
+def refuse_late_actions(source: LogSource, options: LogOptions) -> None:
     """Where a row holds what led to it, an episode's first has no action, and zeros or nothing stand in for one."""
     steps = source.steps
     firsts = np.flatnonzero(np.append(True, steps["ends"][:-1]) & ~steps["ends"])
@@ -160,7 +161,7 @@ def _next_action_is_the_cause(steps: Steps, rows: np.ndarray, fraction: float) -
     return bool(unexplained(following, later).mean() >= min(_A_POLICY, unexplained(following, now).mean()))
 
 
-def refuse_copied_states(source: Source, checks: Checks) -> None:
+def refuse_copied_states(source: LogSource, checks: Checks) -> None:
     """A policy that learns to command where the robot already is never moves."""
     if Check.COPIED_STATES not in checks or not source.has_vectors("observations"):
         return

@@ -11,7 +11,7 @@ from reform_pl.data.cameras import DEPTH_TYPE, Cameras, FrameSize, Parts, channe
 from reform_pl.data.formats.arrays import Arrays, Fault, Frames, InMemory, blocks
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.utils.console import progress_bar
 from reform_pl.utils.errors import UserError, abridged, setting
 from reform_pl.utils.memory import require_bytes
@@ -23,7 +23,7 @@ _FEWEST_PIXELS, _MOST_PIXELS, _MOST_VALUES = 96 * 96, 240 * 320, 2**31  # Of a f
 _FROZEN_ROWS, _ROUNDING, _TRAVEL = 15, 2, 0.2
 
 
-def read_cameras(sources: list[Source], size: FrameSize | None, catalogue: Catalogue) -> list[Cameras]:
+def read_cameras(sources: list[LogSource], size: FrameSize | None, catalogue: Catalogue) -> list[Cameras]:
     """One for each source, with an index for each of its steps. They share one array, which has no unwanted frame."""
     # Each piece, its steps, and the numbers of their frames.
     wanted = [
@@ -61,7 +61,7 @@ def read_cameras(sources: list[Source], size: FrameSize | None, catalogue: Catal
     return [Cameras(parts, frames, index) for index in indices.values()]
 
 
-def refuse_frozen(sources: list[Source], cameras: Sequence[Cameras | None], catalogue: Catalogue) -> None:
+def refuse_frozen(sources: list[LogSource], cameras: Sequence[Cameras | None], catalogue: Catalogue) -> None:
     for source, seen in zip(sources, cameras, strict=True):
         if Check.FROZEN_CAMERAS not in catalogue.options.checks or not seen or not source.has_vectors("observations"):
             continue
@@ -98,7 +98,7 @@ def _frozen_rows(steps: Steps, frames: np.ndarray, index: np.ndarray, is_depth: 
     return rows[:0] if is_usual and not is_blank else rows
 
 
-def _own_size(source: Source, count: int) -> tuple[int, int]:
+def _own_size(source: LogSource, count: int) -> tuple[int, int]:
     """The largest camera's, scaled into the limits. It depends on the log alone, and not on the machine."""
     shapes = [channels_last(source.headers[key].shape[source.located.leading_axes :]) for key in source.located.cameras]
     height, width, _ = max(shapes, key=lambda shape: shape[0] * shape[1])
@@ -107,7 +107,7 @@ def _own_size(source: Source, count: int) -> tuple[int, int]:
     return max(8, round(scale * height)), max(8, round(scale * width))
 
 
-def _parts(source: Source, size: tuple[int, int]) -> Parts:
+def _parts(source: LogSource, size: tuple[int, int]) -> Parts:
     axes, headers = source.located.leading_axes, source.headers
     parts = Parts(
         {key: len(names) for key, names in source.located.naming["observations"].items()},
@@ -121,7 +121,7 @@ def _parts(source: Source, size: tuple[int, int]) -> Parts:
     )
 
 
-def _room_for(count: int, parts: Parts, sources: list[Source]) -> np.ndarray:
+def _room_for(count: int, parts: Parts, sources: list[LogSource]) -> np.ndarray:
     shape, dtype = (count, *parts.size, sum(parts.cameras.values())), np.dtype(DEPTH_TYPE if parts.depths else np.uint8)
     read_whole = [
         piece.headers[camera].nbytes
@@ -137,7 +137,7 @@ def _room_for(count: int, parts: Parts, sources: list[Source]) -> np.ndarray:
     return np.empty(shape, dtype)
 
 
-def _faults(source: Source, name: str, camera: str, numbers: np.ndarray, parts: Parts) -> Iterator[Fault]:
+def _faults(source: LogSource, name: str, camera: str, numbers: np.ndarray, parts: Parts) -> Iterator[Fault]:
     piece, axes, home = source.log.pieces[name], source.located.leading_axes, source.log.home_of(name)
     (shape, dtype), leader = piece.headers[camera], source.located.cameras[0]
     found, expected = (math.prod(piece.headers[key].shape[:axes]) for key in (camera, leader))

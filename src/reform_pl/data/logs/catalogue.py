@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from reform_pl.data.formats.arrays import Fault, Notes
+from reform_pl.data.formats.fields import Field
 from reform_pl.data.log_options import LogOptions
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.utils.errors import UserError, abridged, did_you_mean, setting
 
 _MOST_LISTED = 12
@@ -36,7 +37,7 @@ class Entry(NamedTuple):
 class Catalogue:
     """`entries` are numbered as the field `episode` of the sources' steps is. They are worked out only if needed."""
 
-    def __init__(self, sources: Sequence[Source], options: LogOptions) -> None:
+    def __init__(self, sources: Sequence[LogSource], options: LogOptions) -> None:
         self.options, self._logs = options, [source.log for source in sources]
         self._first_rows = [one.steps.only("pieces", "episodes", "tasks").select(one.steps.starts()) for one in sources]
 
@@ -184,7 +185,7 @@ class Catalogue:
         return {home: "/".join(one[start : len(one) - end]) for home, one in parts.items()}
 
 
-def _label(steps: Steps, name: str, row: int) -> str | None:
+def _label(steps: Steps, name: Field, row: int) -> str | None:
     value: Any = steps[name][row] if name in steps else None
     if isinstance(value, float | np.floating):
         return None if np.isnan(value) else str(int(value)) if float(value).is_integer() else str(value)

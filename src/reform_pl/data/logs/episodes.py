@@ -18,14 +18,14 @@ from reform_pl.data.logs.order import (
     without_padding,
 )
 from reform_pl.data.logs.resets import without_autoresets
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.utils.errors import UserError
 
 _FOR_TRANSITIONS = ("observations", "next_observations", "actions", "rewards", "pieces", "acted", "followed", "weights")
 
 
-def in_episodes(source: Source, checks: Checks, first: int = 0) -> Steps:
+def in_episodes(source: LogSource, checks: Checks, first: int = 0) -> Steps:
     """In order, and with more fields: `ends` and `gaps` (see `_ends`), and `episode`, which counts from `first`.
 
     `lasts` are the `ends`, and those that only a next observation shows.

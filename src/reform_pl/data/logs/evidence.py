@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from reform_pl.data.array_checks import row_blocks
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.formats.fields import Field
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, NEARLY_ALL, sampled
 
 # By field, the cells that are in question and so cannot be witnesses: bool, to be broadcast to [rows, n].
-InQuestion = Mapping[str, np.ndarray | bool]
+InQuestion = Mapping[Field, np.ndarray | bool]
 _ROUNDING = 1e-5  # Of float32, and of the text that numbers are saved as.
 
 
@@ -31,7 +32,7 @@ def most_that_is_ordinary(sizes: np.ndarray) -> np.ndarray:
     return 2 * np.quantile(sizes, NEARLY_ALL, axis=0, method="higher")
 
 
-def responds(source: Source, events: np.ndarray, in_question: InQuestion, ordinary: np.ndarray) -> np.ndarray:
+def responds(source: LogSource, events: np.ndarray, in_question: InQuestion, ordinary: np.ndarray) -> np.ndarray:
     """[events]: whether, around each of these rows, any other entry changes course as it does in no `ordinary` row."""
     steps, found = source.steps, np.zeros(len(events), bool)
     if len(ordinary) < FEWEST_ROWS:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from reform_pl.data.formats.fields import VECTORS
+from reform_pl.data.formats.fields import VECTORS, Field
 from reform_pl.data.logs.evidence import LinearFit, explained, most_that_is_ordinary, ordinary_rows, responds
 from reform_pl.data.logs.rotating import without_wraps
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.statistics import find_targets
 from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, TAIL, Runs, find_leaps, is_error_code
 
@@ -24,8 +24,8 @@ class Leaps(NamedTuple):
     unsettled: Cells
 
 
-def judged_leaps(source: Source) -> dict[str, Leaps]:
-    steps, runs = source.steps, dict[str, dict[int, Runs]]()
+def judged_leaps(source: LogSource) -> dict[Field, Leaps]:
+    steps, runs = source.steps, dict[Field, dict[int, Runs]]()
     for field in filter(source.has_vectors, VECTORS):
         values, rows, stretch = steps.series(field)
         leaps = {entry: without_wraps(one, values[:, entry], stretch) for entry, one in find_leaps(values, stretch)}
@@ -38,7 +38,7 @@ def judged_leaps(source: Source) -> dict[str, Leaps]:
     return {field: _judged(source, field, found, ordinary) for field, found in runs.items()}
 
 
-def _judged(source: Source, field: str, runs: dict[int, Runs], ordinary: np.ndarray) -> Leaps:
+def _judged(source: LogSource, field: Field, runs: dict[int, Runs], ordinary: np.ndarray) -> Leaps:
     steps = source.steps
     in_question = np.zeros(steps[field].shape, bool)  # Entries that fail together do not bear one another out.
     for entry, one in runs.items():
@@ -67,7 +67,7 @@ def _judged(source: Source, field: str, runs: dict[int, Runs], ordinary: np.ndar
     )
 
 
-def _apart(steps: Steps, field: str, pair: tuple[int, int], runs: Runs, lead: float) -> np.ndarray:
+def _apart(steps: Steps, field: Field, pair: tuple[int, int], runs: Runs, lead: float) -> np.ndarray:
     """[runs]: whether a command and the entry of the state that follows it stay over their usual `lead` apart."""
     commands, states = steps["actions"][:, pair[0]], steps["observations" if field == "actions" else field][:, pair[1]]
     rows = runs.rows()
@@ -77,7 +77,7 @@ def _apart(steps: Steps, field: str, pair: tuple[int, int], runs: Runs, lead: fl
     return np.logical_and.reduceat(is_apart | ~acted, firsts) & acted[firsts]
 
 
-def _against_the_dynamics(steps: Steps, field: str, runs: dict[int, Runs], ordinary: np.ndarray) -> Cells:
+def _against_the_dynamics(steps: Steps, field: Field, runs: dict[int, Runs], ordinary: np.ndarray) -> Cells:
     """For each entry, [runs]: whether the step shows another action, or the actions another step, than is logged."""
     states, actions, entries = steps["observations"], steps["actions"], list(runs)
 

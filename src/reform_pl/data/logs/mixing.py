@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from reform_pl.data.formats.clocks import rate_of
+from reform_pl.data.formats.fields import VECTORS, Field
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.evidence import LinearFit, step_rows
-from reform_pl.data.logs.steps import Source
+from reform_pl.data.logs.steps import LogSource
 from reform_pl.data.schema import labels
 from reform_pl.data.suspects import FEWEST_ROWS
 
@@ -27,18 +28,18 @@ class _Home(NamedTuple):
     name: str
     rate: float | None
     is_one_episode: bool
-    sizes: dict[str, np.ndarray]  # [2, n]: the mean and the largest magnitude of each action and observation.
-    steps: dict[str, np.ndarray]  # [2, rows, n]: each side of some steps.
+    sizes: dict[Field, np.ndarray]  # [2, n]: the mean and the largest magnitude of each action and observation.
+    steps: dict[Field, np.ndarray]  # [2, rows, n]: each side of some steps.
 
 
-def rate_in(source: Source, piece: str, rows: slice) -> float | None:
+def rate_in(source: LogSource, piece: str, rows: slice) -> float | None:
     """Rows a second, as the layout or a clock gives it."""
     steps = source.steps
     clock = steps["times"] if "times" in steps else steps["steps"] if "steps" in steps else np.zeros(0)
     return source.log.notes_on(piece).rate or (rate_of(clock[rows]) if clock.dtype.kind == "f" else None)
 
 
-def refuse_mixed(sources: list[Source], catalogue: Catalogue) -> None:
+def refuse_mixed(sources: list[LogSource], catalogue: Catalogue) -> None:
     checks = catalogue.options.checks
     if len({source.log.home_of(piece) for source in sources for piece in source.log.pieces}) == 1:
         return
@@ -59,7 +60,7 @@ def refuse_mixed(sources: list[Source], catalogue: Catalogue) -> None:
             )
 
 
-def _homes(source: Source, is_alone: bool) -> Iterator[_Home]:
+def _homes(source: LogSource, is_alone: bool) -> Iterator[_Home]:
     steps, spans = source.steps, dict[str, tuple[str, int, int]]()
     all_steps = step_rows(steps)
     for piece, span in steps.by_origin():
@@ -67,7 +68,7 @@ def _homes(source: Source, is_alone: bool) -> Iterator[_Home]:
         spans[home] = (piece, spans[home][1] if home in spans else span.start, span.stop)
     for home, (piece, start, stop) in spans.items():
         sample = slice(start, stop, 1 + (stop - start) // _SAMPLE_ROWS)
-        sizes = {field: abs(steps[field][sample]) for field in filter(source.has_vectors, source.located.naming)}
+        sizes = {field: abs(steps[field][sample]) for field in filter(source.has_vectors, VECTORS[:2])}
         sizes = {field: np.array([values.mean(0), values.max(0)]) for field, values in sizes.items()}
         rows = all_steps[np.searchsorted(all_steps, start) : np.searchsorted(all_steps, stop) : sample.step]
         sides = {field: steps[field][[rows, rows + 1]] for field in sizes}

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from reform_pl.data.formats.clocks import pauses_in
+from reform_pl.data.formats.fields import Field
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.steps import Steps
 from reform_pl.utils.errors import UserError, setting
 
-END_FLAGS = ("terminals", "dones", "timeouts", "episode_ends")
+END_FLAGS: tuple[Field, ...] = ("terminals", "dones", "timeouts", "episode_ends")
 # A counter that moves by more than this many of its usual strides has skipped a step.
 _GAP = 1.5
 _DAYS = (24, 24 * 60, 24 * 60 * 60)  # In hours, minutes and seconds.
@@ -34,8 +35,8 @@ def without_padding(steps: Steps, checks: Checks) -> Steps:
         return steps
 
     idle = ~steps["actions"].any(1) & (steps.fields.get("rewards", 0) == 0)
-    for clock in filter(steps.__contains__, ("steps", "times")):  # Rows that are counted were logged.
-        idle &= ~(np.diff(steps[clock], prepend=steps[clock][:1]) > 0)
+    for clock in steps.only("steps", "times").fields.values():  # Rows that are counted were logged.
+        idle &= ~(np.diff(clock, prepend=clock[:1]) > 0)
     zeros = np.flatnonzero(idle)
     zeros = zeros[~steps["observations"][zeros].any(tuple(range(1, steps["observations"].ndim)))]
     piece_ends = np.searchsorted(steps["pieces"], steps["pieces"][zeros], side="right")
@@ -126,20 +127,19 @@ def clock_breaks(steps: Steps, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return waits < -_GAP * usual, pauses_in(waits)
 
 
-def _changes(steps: Steps, *labels: str) -> np.ndarray:
-    columns = [steps[name] for name in ("pieces", *labels) if name in steps]
+def _changes(steps: Steps, *labels: Field) -> np.ndarray:
+    columns = steps.only("pieces", *labels).fields.values()
     return np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
 
 
-def _strands(steps: Steps, *labels: str) -> np.ndarray:
+def _strands(steps: Steps, *labels: Field) -> np.ndarray:
     """[rows]: the first row that has the same piece and labels."""
     starts = np.flatnonzero(np.append(True, _changes(steps, *labels)))
     codes = np.zeros(len(starts), np.int64)
-    for name in ("pieces", *labels):
-        if name in steps:
-            firsts = steps[name][starts]
-            kinds, inverse = np.unique(firsts.astype(str) if firsts.dtype == object else firsts, return_inverse=True)
-            codes = codes * len(kinds) + inverse
+    for column in steps.only("pieces", *labels).fields.values():
+        firsts = column[starts]
+        kinds, inverse = np.unique(firsts.astype(str) if firsts.dtype == object else firsts, return_inverse=True)
+        codes = codes * len(kinds) + inverse
     _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     return np.repeat(starts[first][inverse], np.diff(starts, append=len(steps)))
 

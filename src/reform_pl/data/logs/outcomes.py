@@ -6,10 +6,10 @@ import numpy as np
 
 from reform_pl.data.formats.arrays import UNREAD, UNREAD_NUMBERS
 from reform_pl.data.formats.clocks import LONG_WAIT
-from reform_pl.data.formats.fields import verdict_field
+from reform_pl.data.formats.fields import Field, verdict_field
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.logs.verdicts import as_verdicts, is_verdict
 from reform_pl.data.suspects import sampled
 from reform_pl.utils.errors import UserError
@@ -18,7 +18,7 @@ from reform_pl.utils.errors import UserError
 _MANY_EPISODES, _MANY_STEPS = 5, 10
 
 
-def with_episode_verdicts(source: Source, options: LogOptions) -> Steps:
+def with_episode_verdicts(source: LogSource, options: LogOptions) -> Steps:
     """`succeeded` and `failed` are set in the rows of episodes that an attribute, or an array of its own, judges."""
     steps, marks = source.steps, {name: np.zeros(len(source.steps), bool) for name in ("succeeded", "failed")}
     if not options.reward_rule:
@@ -41,7 +41,7 @@ def with_episode_verdicts(source: Source, options: LogOptions) -> Steps:
     return replace(steps, fields=steps.fields | marks)
 
 
-def with_terminals(source: Source, options: LogOptions) -> Steps:
+def with_terminals(source: LogSource, options: LogOptions) -> Steps:
     """With `terminal` [rows]: after which steps no value follows. A rule of `data.reward` also sets the rewards."""
     steps, rule = source.steps, options.reward_rule
     if rule == "end" and "episodes" not in steps:
@@ -54,7 +54,7 @@ def with_terminals(source: Source, options: LogOptions) -> Steps:
 
     ends, episode = steps["lasts"], np.cumsum(steps["lasts"]) - steps["lasts"]
 
-    def ever(*names: str) -> np.ndarray:
+    def ever(*names: Field) -> np.ndarray:
         return np.bincount(episode, steps.flag(*names))[episode] > 0
 
     failed, succeeded = ever("failure", "failed"), ever("success", "succeeded")
@@ -75,7 +75,7 @@ def with_terminals(source: Source, options: LogOptions) -> Steps:
     return replace(steps, fields=steps.fields | {"terminal": terminal})
 
 
-def _ended_at_pauses(source: Source, checks: Checks) -> Steps:
+def _ended_at_pauses(source: LogSource, checks: Checks) -> Steps:
     """One recording may hold several demonstrations. After a long pause in one, the state is near where it stopped."""
     steps, states = source.steps, source.steps["observations"]
     rows = np.flatnonzero(steps["gaps"] & ~steps["ends"])
@@ -97,7 +97,7 @@ def _ended_at_pauses(source: Source, checks: Checks) -> Steps:
     return replace(steps, fields=steps.fields | {name: steps[name] | is_end for name in ("ends", "lasts")})
 
 
-def require_some_success(sources: list[Source], options: LogOptions) -> None:
+def require_some_success(sources: list[LogSource], options: LogOptions) -> None:
     if options.reward_rule and not any(source.steps["terminal"].any() for source in sources):
         cause = f"data.reward={options.reward_rule} rewards success, and no episode of this log has any."
         if options.reward_rule == "success":
@@ -115,7 +115,7 @@ def _marked(steps: Steps) -> np.ndarray:
     return steps.flag("dones") & ~steps.flag("timeouts")
 
 
-def _at_the_time_limit(source: Source, terminal: np.ndarray, checks: Checks) -> np.ndarray:
+def _at_the_time_limit(source: LogSource, terminal: np.ndarray, checks: Checks) -> np.ndarray:
     """[rows]: the `terminal` ones that only a clock explains, in a log with one flag for every kind of end."""
     steps, none = source.steps, np.zeros(len(terminal), bool)
     if (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from reform_pl.data.cameras import Cameras, channels_last, resized
-from reform_pl.data.formats.fields import Columns, named_by_user, simplified
+from reform_pl.data.formats.fields import VECTORS, Columns, named_by_user, simplified
 from reform_pl.data.formats.opening import open_log
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
@@ -22,7 +22,7 @@ from reform_pl.data.logs.order import is_counter
 from reform_pl.data.logs.resets import with_unmarked_resets
 from reform_pl.data.logs.resting import parked_entries, without_idle_starts
 from reform_pl.data.logs.rewards import relabelled, reward_function
-from reform_pl.data.logs.steps import Source, Steps, gather_steps
+from reform_pl.data.logs.steps import LogSource, Steps, gather_steps
 from reform_pl.data.logs.tasks import with_tasks
 from reform_pl.data.schema import Schema, labels
 from reform_pl.data.transitions import Transitions, joined
@@ -88,8 +88,8 @@ def rows_as_they_come(source: Any, columns: Columns | None) -> Steps:
     return _chosen([replace(gathered, steps=steps)], options)[0][0].steps
 
 
-def _gathered(given: list[Any], options: LogOptions) -> list[Source]:
-    sources: list[Source] = []
+def _gathered(given: list[Any], options: LogOptions) -> list[LogSource]:
+    sources: list[LogSource] = []
     for one in given:
         source = gather_steps(open_log(one, options), options, like=sources[0] if sources else None)
         source = _without_a_false_counter(source, options)
@@ -101,7 +101,7 @@ def _gathered(given: list[Any], options: LogOptions) -> list[Source]:
     return sources
 
 
-def _without_a_false_counter(source: Source, options: LogOptions) -> Source:
+def _without_a_false_counter(source: LogSource, options: LogOptions) -> LogSource:
     """A column that is only called T may as well be a temperature."""
     steps, keys = source.steps, source.located.keys
     is_guess = list(map(simplified, keys.get("steps", []))) == ["t"] and "steps" not in named_by_user(options.columns)
@@ -111,7 +111,7 @@ def _without_a_false_counter(source: Source, options: LogOptions) -> Source:
     return replace(source, located=located, steps=steps.only(*steps.fields.keys() - {"steps"}))
 
 
-def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], Catalogue]:
+def _chosen(sources: list[LogSource], options: LogOptions) -> tuple[list[LogSource], Catalogue]:
     """With only the episodes that are wanted, in which nothing may be wrong beyond repair."""
     catalogue = Catalogue(sources, options)
     catalogue.refuse(fault for source in sources for fault in source.log.faults)
@@ -124,7 +124,9 @@ def _chosen(sources: list[Source], options: LogOptions) -> tuple[list[Source], C
     return sources, catalogue
 
 
-def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], dict[str, Any], list[list[float]]]:
+def _repaired(
+    sources: list[LogSource], catalogue: Catalogue
+) -> tuple[list[LogSource], dict[str, Any], list[list[float]]]:
     """Through the checks of values and of time. With them come notes for their `Schema`, and some actions' ranges."""
     options, checks = catalogue.options, catalogue.options.checks
     unsettled = []
@@ -144,8 +146,8 @@ def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source]
     outcomes.require_some_success(sources, options)
     sources[:], numbers = with_tasks(sources, catalogue)
     learned: dict[str, Any] = {"angles": angles, "quaternions": quaternions, "parked": parked, "task_numbers": numbers}
-    for cells, field in product(unsettled, angles):
-        for entry, *_ in angles[field]:  # Its leaps are wraps, and the networks have it in another range.
+    for cells, field in product(unsettled, VECTORS):
+        for entry, *_ in angles.get(field, ()):  # Its leaps are wraps, and the networks have it in another range.
             cells.get(field, {}).pop(int(entry), None)
     seen, commanded = (repairs.ranges_without_leaps(sources, unsettled, key) for key in ("observations", "actions"))
     # With a margin, so that a far value can still be told from any other.
@@ -153,7 +155,7 @@ def _repaired(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source]
     return sources, learned | {"limited": Check.LIMITS in checks}, commanded
 
 
-def _schema(source: Source, learned: dict[str, Any]) -> Schema:
+def _schema(source: LogSource, learned: dict[str, Any]) -> Schema:
     located, rate = source.located, rate_in(source, *next(source.steps.by_origin()))
     seen = {*located.keys["observations"], *located.cameras}
     return Schema(
@@ -168,7 +170,7 @@ def _schema(source: Source, learned: dict[str, Any]) -> Schema:
     )
 
 
-def _reading(data: Transitions, source: Source) -> Reading:
+def _reading(data: Transitions, source: LogSource) -> Reading:
     keys = {name: keys for name, keys in (source.located.keys | {"cameras": source.located.cameras}).items() if keys}
     used = {key for parts in keys.values() for key in parts}
     return Reading(data, source.log.layout, keys, [key for key in source.headers if key not in used], source.leader)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from reform_pl.data.formats.fields import VECTORS
+from reform_pl.data.formats.fields import VECTORS, Field
 from reform_pl.data.log_checks import MOST_LEFT_OUT, Check
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.glitches import Cells, judged_leaps
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.schema import labels
 from reform_pl.data.suspects import BRIEF, FAR, NEARLY_ALL, Runs, is_error_code
 from reform_pl.utils.errors import UserError, abridged, setting
@@ -19,7 +19,7 @@ _SMOOTH = 0.2
 _SAMPLE_ROWS = 20_000
 
 
-def refuse_flaws(sources: list[Source], catalogue: Catalogue) -> None:
+def refuse_flaws(sources: list[LogSource], catalogue: Catalogue) -> None:
     """Those that no repair will reach: in a flag, or in any field if missing values are not to be repaired."""
     flawed = []
     for steps in (source.steps for source in sources):
@@ -38,7 +38,7 @@ def _flaw(steps: Steps, rows: np.ndarray, catalogue: Catalogue) -> str:
     return f"{cause} That is {catalogue.place(steps, rows[0])}, {entry}."
 
 
-def without_bad_values(source: Source, catalogue: Catalogue) -> tuple[Source, dict[str, Cells]]:
+def without_bad_values(source: LogSource, catalogue: Catalogue) -> tuple[LogSource, dict[Field, Cells]]:
     """Every value is then finite, and steps that could not be mended are `left_out`.
 
     With it come, by field, the leaps that nothing bears out or contradicts.
@@ -51,7 +51,7 @@ def without_bad_values(source: Source, catalogue: Catalogue) -> tuple[Source, di
         return source, {}
     leaps, steps = judged_leaps(source), source.steps
 
-    def of(check: Check, field: str, cells: Cells) -> Cells:
+    def of(check: Check, field: Field, cells: Cells) -> Cells:
         kept = {e: rows[(steps[field][rows, e] == 0) == (check is Check.DROPOUTS)] for e, rows in cells.items()}
         return {entry: rows for entry, rows in kept.items() if len(rows) and check in checks}
 
@@ -63,7 +63,9 @@ def without_bad_values(source: Source, catalogue: Catalogue) -> tuple[Source, di
     return source, {field: one.unsettled for field, one in leaps.items() if Check.SPIKES in checks}
 
 
-def ranges_without_leaps(sources: list[Source], unsettled: list[dict[str, Cells]], field: str) -> list[list[float]]:
+def ranges_without_leaps(
+    sources: list[LogSource], unsettled: list[dict[Field, Cells]], field: Field
+) -> list[list[float]]:
     """Each entry whose range a few far values would set, and its range without them. They stay in the data.
 
     A command that recurs, or that anything responds to, may be the whole task, and is never among them.
@@ -83,7 +85,7 @@ def ranges_without_leaps(sources: list[Source], unsettled: list[dict[str, Cells]
     return found
 
 
-def _refuse_error_codes(source: Source, unsettled: Cells, catalogue: Catalogue) -> None:
+def _refuse_error_codes(source: LogSource, unsettled: Cells, catalogue: Catalogue) -> None:
     """As a command, one would set the policy's limits."""
     for entry, rows in unsettled.items():
         values = source.steps["actions"][rows, entry]
@@ -97,7 +99,7 @@ def _refuse_error_codes(source: Source, unsettled: Cells, catalogue: Catalogue) 
             )
 
 
-def _repaired(check: Check, source: Source, bad: dict[str, Cells], catalogue: Catalogue) -> Source:
+def _repaired(check: Check, source: LogSource, bad: dict[Field, Cells], catalogue: Catalogue) -> LogSource:
     steps, found, touched = source.steps, [], np.zeros(len(source.steps), bool)
     for field in filter(bad.get, bad):
         found.append(_described(replace(source, steps=steps), field, bad[field], catalogue))
@@ -127,13 +129,13 @@ def _report(
 _WITHOUT_THE_ENTRY = "Name the columns to use without that one in data.columns."
 
 
-def _missing(steps: Steps, field: str) -> Cells:
+def _missing(steps: Steps, field: Field) -> Cells:
     rows = np.flatnonzero(steps["flawed"] & steps.given(field))
     is_missing = np.isnan(steps[field][rows])
     return {int(entry): rows[is_missing[:, entry]] for entry in np.flatnonzero(is_missing.any(0))}
 
 
-def _described(source: Source, field: str, bad: Cells, catalogue: Catalogue) -> str:
+def _described(source: LogSource, field: Field, bad: Cells, catalogue: Catalogue) -> str:
     names = labels(source.located.naming[field.removeprefix("next_")])
     entry, *others = sorted(bad, key=lambda entry: bad[entry][0])
     more = f", and {abridged([names[other] for other in others])} have some too" if others else ""
@@ -141,7 +143,7 @@ def _described(source: Source, field: str, bad: Cells, catalogue: Catalogue) -> 
     return f"{name} is {source.steps[field][row, entry]:g} at {catalogue.place(source.steps, row)}{more}."
 
 
-def _mended(steps: Steps, field: str, bad: Cells) -> Steps:
+def _mended(steps: Steps, field: Field, bad: Cells) -> Steps:
     values, lost, series = steps[field].copy(), np.zeros(len(steps), bool), steps.series(field)
     following = steps["next_observations"].copy() if field == "observations" and "next_observations" in steps else None
     is_given = steps.given(field)  # Another field's repair may have left a row out.

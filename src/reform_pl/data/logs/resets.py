@@ -9,7 +9,7 @@ from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.evidence import InQuestion, ordinary_rows, responds
 from reform_pl.data.logs.order import END_FLAGS, strand_ends
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.suspects import BRIEF, FEWEST_ROWS, sampled
 
 _FIRST_ROWS = 100_000  # A log with no unmarked reset among these is not searched further.
@@ -74,7 +74,7 @@ def without_autoresets(steps: Steps, checks: Checks) -> Steps:
     return steps
 
 
-def with_unmarked_resets(source: Source, wrapping: list[int], catalogue: Catalogue) -> Steps:
+def with_unmarked_resets(source: LogSource, wrapping: list[int], catalogue: Catalogue) -> Steps:
     """`wrapping` are the entries that jump for another reason."""
     steps, checks = source.steps, catalogue.options.checks
     is_declared = "next_observations" in steps or source.log.pieces_are_episodes or steps.flag("timeouts").any()
@@ -109,7 +109,7 @@ def with_unmarked_resets(source: Source, wrapping: list[int], catalogue: Catalog
     return replace(steps, fields=steps.fields | marked)
 
 
-def _are_resets(source: Source, rows: np.ndarray, usual: np.ndarray, ignored: list[int]) -> bool:
+def _are_resets(source: LogSource, rows: np.ndarray, usual: np.ndarray, ignored: list[int]) -> bool:
     """Whether nothing goes on across the jumps after `rows`, and no action brings them about."""
     steps, states = source.steps, np.delete(source.steps["observations"][[usual, usual + 1]], ignored, axis=-1)
     some = sampled(rows, states.shape[-1])

@@ -6,7 +6,7 @@ from reform_pl.data.cameras import Cameras, changed_fraction
 from reform_pl.data.log_checks import Check, Checks
 from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.evidence import explained, ordinary_rows, responds, step_rows
-from reform_pl.data.logs.steps import Source, Steps
+from reform_pl.data.logs.steps import LogSource, Steps
 from reform_pl.data.schema import labels
 from reform_pl.data.suspects import TAIL, find_parked, sampled
 from reform_pl.utils.errors import abridged
@@ -18,7 +18,7 @@ _AT_REST, _MOST_NOISE = 0.002, 0.02
 _STILL_PIXELS = 0.001
 
 
-def parked_entries(sources: list[Source], checks: Checks) -> list[int]:
+def parked_entries(sources: list[LogSource], checks: Checks) -> list[int]:
     """Those of the observation whose only change is noise, which nothing else in the log has to do with."""
     if Check.PARKED_ENTRIES not in checks or not sources[0].has_vectors("observations"):
         return []
@@ -35,7 +35,7 @@ def parked_entries(sources: list[Source], checks: Checks) -> list[int]:
     return parked.tolist()
 
 
-def _matter(source: Source, entries: np.ndarray) -> np.ndarray:
+def _matter(source: LogSource, entries: np.ndarray) -> np.ndarray:
     """[entries]: whether the actions move each or heed it, or the rest responds where it changes."""
     steps, states, actions = source.steps, source.steps["observations"], source.steps["actions"]
     rows = ordinary_rows(steps, np.zeros(0, int))
@@ -52,7 +52,7 @@ def _matter(source: Source, entries: np.ndarray) -> np.ndarray:
     return found
 
 
-def without_idle_starts(source: Source, cameras: Cameras | None, parked: list[int], options: LogOptions) -> Steps:
+def without_idle_starts(source: LogSource, cameras: Cameras | None, parked: list[int], options: LogOptions) -> Steps:
     """A policy that has learned to wait at the start may wait for ever, since nothing tells it when to go.
 
     A log with rewards says itself what waiting is worth, and a plant that is logged once may well start at rest.

@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from reform_pl.data.angles import Angle
+from reform_pl.data.formats.fields import Field
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue
 from reform_pl.data.logs.evidence import ordinary_rows, responds
-from reform_pl.data.logs.steps import Source
+from reform_pl.data.logs.steps import LogSource
 from reform_pl.data.schema import labels
 from reform_pl.data.suspects import FEWEST_ROWS, Runs, sampled
 from reform_pl.utils.errors import abridged
@@ -23,7 +24,7 @@ _UNIT = 0.02  # How far the squared length of a logged quaternion may be from 1.
 _QUATERNION = re.compile(r"quat|orient|(\b|_)(q|rot|rotation)[_.]?[xyzw](\b|_)", re.IGNORECASE)
 _ANGLE = re.compile(r"angle|roll|pitch|yaw|theta|heading|azimuth|euler|(\b|_)(rad|deg)(\b|_)", re.IGNORECASE)
 ByField = dict[str, list[list[float]]]  # As `Schema` has them.
-_FIELDS = ("actions", "observations")
+_FIELDS: tuple[Field, ...] = ("actions", "observations")
 _ROOM_FOR_A_CUT = 0.02  # Of a turn.
 
 
@@ -99,7 +100,7 @@ def continuous_signs(quaternions: np.ndarray, stretch: np.ndarray, usual: np.nda
     return np.where(np.bincount(stretch, signs * (quaternions @ usual))[stretch] < 0, -signs, signs)
 
 
-def _wraps_in(source: Source) -> dict[str, list[tuple[Angle, np.ndarray]]]:
+def _wraps_in(source: LogSource) -> dict[str, list[tuple[Angle, np.ndarray]]]:
     """By field, as `find_wraps` has them. A whole turn changes nothing, so nothing else may respond to it."""
     steps, found = source.steps, {}
     for field in filter(source.has_vectors, _FIELDS):
@@ -107,7 +108,7 @@ def _wraps_in(source: Source) -> dict[str, list[tuple[Angle, np.ndarray]]]:
         found[field] = [(angle, rows[places]) for angle, places in find_wraps(values, stretch)]
     hidden = {key: np.isin(range(steps[key].shape[1]), [one.entry for one, _ in found[key]]) for key in found}
 
-    def is_angle(field: str, angle: Angle, rows: np.ndarray) -> bool:
+    def is_angle(field: Field, angle: Angle, rows: np.ndarray) -> bool:
         sides = steps[field][[rows - 1, rows], angle.entry]
         # A switch goes to exactly the end of its range, where a turning thing lands only by chance.
         lands = np.isin(sides, np.array([angle.lowest, angle.lowest + angle.turn], np.float32)).any(0).mean() > 0.5
@@ -118,7 +119,7 @@ def _wraps_in(source: Source) -> dict[str, list[tuple[Angle, np.ndarray]]]:
     return {field: [one for one in wraps if is_angle(field, *one)] for field, wraps in found.items()}
 
 
-def wrapping_angles(sources: list[Source], catalogue: Catalogue) -> tuple[ByField, list[int]]:
+def wrapping_angles(sources: list[LogSource], catalogue: Catalogue) -> tuple[ByField, list[int]]:
     """Those whose cut is to be moved, and every entry of the observation that wraps."""
     checks, moved, named, wrapping = catalogue.options.checks, ByField(), [], []
     all_wraps = list(map(_wraps_in, sources))
@@ -146,7 +147,7 @@ def wrapping_angles(sources: list[Source], catalogue: Catalogue) -> tuple[ByFiel
     return moved, wrapping
 
 
-def with_consistent_quaternions(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], ByField]:
+def with_consistent_quaternions(sources: list[LogSource], catalogue: Catalogue) -> tuple[list[LogSource], ByField]:
     """Each quaternion is noted as its first entry, and then the rotation on whose side it is to lie."""
     checks, noted, turned = catalogue.options.checks, ByField(), []
     for field in filter(sources[0].has_vectors, _FIELDS) if Check.QUATERNIONS in checks else ():
@@ -176,7 +177,7 @@ def _changes_within(signs: np.ndarray, stretch: np.ndarray) -> int:
     return int(np.count_nonzero(np.diff(signs) * (np.diff(stretch) == 0)))
 
 
-def _signed(source: Source, field: str, part: slice, signs: np.ndarray, usual: np.ndarray) -> Source:
+def _signed(source: LogSource, field: Field, part: slice, signs: np.ndarray, usual: np.ndarray) -> LogSource:
     """Actions get their continuous `signs`. An observation's must follow from it alone, as it does on the robot."""
     steps, changed = source.steps, {}
     for name in [field] if field == "actions" else filter(steps.__contains__, (field, "next_observations")):

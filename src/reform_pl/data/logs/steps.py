@@ -12,7 +12,7 @@ from reform_pl.data.array_checks import as_finite_floats, as_flags, as_observati
 from reform_pl.data.cameras import channels_last
 from reform_pl.data.formats.arrays import Arrays, Fault, InMemory, Log, several
 from reform_pl.data.formats.clocks import as_seconds
-from reform_pl.data.formats.fields import FLAGS, LABELS, VECTORS, VERDICTS, named_by_user, simplified
+from reform_pl.data.formats.fields import FLAGS, LABELS, VECTORS, VERDICTS, Field, named_by_user, simplified
 from reform_pl.data.log_checks import Checks
 from reform_pl.data.log_options import LogOptions
 from reform_pl.data.logs.aligning import order_like
@@ -51,16 +51,16 @@ class Steps:
     origins: list[str]  # The file or group of each of `pieces`.
     flaws: dict[str, Flaws]  # Of each of those.
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: Field) -> bool:
         return name in self.fields
 
-    def __getitem__(self, name: str) -> np.ndarray:
+    def __getitem__(self, name: Field) -> np.ndarray:
         return self.fields[name]
 
     def __len__(self) -> int:
         return len(self["pieces"])
 
-    def flag(self, *names: str) -> np.ndarray:
+    def flag(self, *names: Field) -> np.ndarray:
         """[rows]: whether any of these is set. One that the log lacks is not."""
         return np.logical_or.reduce([np.zeros(len(self), bool), *(self[name] for name in names if name in self)])
 
@@ -74,12 +74,12 @@ class Steps:
         marked = {"left_out": self.flag("left_out") | rows, "gaps": self["gaps"] | rows | np.roll(rows, -1)}
         return replace(self, fields=self.fields | marked)
 
-    def given(self, field: str) -> np.ndarray:
+    def given(self, field: Field) -> np.ndarray:
         """[rows]: those that have a vector of this field, and are not left out."""
         has = True if field == "observations" else self["acted"] & (self["followed"] | (field == "actions"))
         return ~self.flag("left_out") & has
 
-    def series(self, field: str) -> Series:
+    def series(self, field: Field) -> Series:
         breaks, given = self["ends"] | self["gaps"], self.given(field)
         stretch = np.cumsum(np.roll(breaks, 1) | ~given, dtype=np.int32)
         if given.all():
@@ -87,9 +87,9 @@ class Steps:
         return Series(self[field][given], np.flatnonzero(given), stretch[given])
 
     def only(self, *names: str) -> Self:
-        return replace(self, fields={name: self[name] for name in names if name in self})
+        return replace(self, fields={name: self.fields[name] for name in names if name in self.fields})
 
-    def starts(self, label: str = "episode") -> np.ndarray:
+    def starts(self, label: Field = "episode") -> np.ndarray:
         """The rows at which a field changes, and the first."""
         return np.flatnonzero(np.append(True, self[label][1:] != self[label][:-1]))
 
@@ -102,7 +102,7 @@ class Steps:
 
 
 @dataclass(frozen=True)
-class Source:
+class LogSource:
     """One of the logs that the user has named."""
 
     log: Log
@@ -118,12 +118,12 @@ class Source:
     def name(self) -> str:
         return self.leader if len(self.log.pieces) == 1 else f"{self.leader} and the rest"
 
-    def has_vectors(self, field: str) -> bool:
+    def has_vectors(self, field: Field) -> bool:
         """Not images, nor the stand-in for the state of a log that has cameras alone."""
         return field in self.steps and bool(self.located.naming[field.removeprefix("next_")])
 
 
-def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> Source:
+def gather_steps(log: Log, options: LogOptions, like: LogSource | None = None) -> LogSource:
     """With its vectors in the order of those of `like`. A piece that cannot be read is added to the log's faults."""
     leader = min(log.pieces, key=lambda name: len(log.notes_on(name).unusable))
     if log.columns:  # What the user has named may be meant for another of the logs.
@@ -168,10 +168,10 @@ def gather_steps(log: Log, options: LogOptions, like: Source | None = None) -> S
     _require_same_shapes(parts, leader, like)
     shared = [name for name in parts[0] if all(name in part for part in parts)]
     steps.fields.update({name: _concatenated([part.pop(name) for part in parts]) for name in shared})
-    return Source(log, leader, replace(located, naming=wanted), steps)
+    return LogSource(log, leader, replace(located, naming=wanted), steps)
 
 
-def _require_same_shapes(parts: list[Fields], leader: str, like: Source | None) -> None:
+def _require_same_shapes(parts: list[Fields], leader: str, like: LogSource | None) -> None:
     for name in VECTORS:
         shapes = sorted({part[name].shape[1:] for part in parts if name in part})
         if len(shapes) > 1:

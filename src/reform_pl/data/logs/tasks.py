@@ -8,7 +8,7 @@ import numpy as np
 
 from reform_pl.data.log_checks import Check
 from reform_pl.data.logs.catalogue import Catalogue, Entry
-from reform_pl.data.logs.steps import Source
+from reform_pl.data.logs.steps import LogSource
 from reform_pl.data.schema import TASK
 from reform_pl.utils.errors import abridged, printable, setting
 
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 _MOST_TASKS = 64
 
 
-def with_tasks(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source], dict[str, str]]:
+def with_tasks(sources: list[LogSource], catalogue: Catalogue) -> tuple[list[LogSource], dict[str, str]]:
     """With them comes the text of each number that the log gives a task."""
     checks = catalogue.options.checks
     if Check.MIXED_TASKS not in checks or not any("tasks" in source.steps for source in sources):
@@ -45,7 +45,7 @@ def with_tasks(sources: list[Source], catalogue: Catalogue) -> tuple[list[Source
     return [_told(source, names, one_hot[source.steps["episode"]]) for source in sources], numbers
 
 
-def _why_it_cannot_be_told(sources: list[Source], entries: list[Entry], count: int) -> str | None:
+def _why_it_cannot_be_told(sources: list[LogSource], entries: list[Entry], count: int) -> str | None:
     if count > _MOST_TASKS:
         return f"the most is {_MOST_TASKS}"
     if not all(entry.task_name for entry in entries):
@@ -58,11 +58,11 @@ def _why_it_cannot_be_told(sources: list[Source], entries: list[Entry], count: i
     return None
 
 
-def _told(source: Source, names: list[str], one_hot: np.ndarray) -> Source:
+def _told(source: LogSource, names: list[str], one_hot: np.ndarray) -> LogSource:
     """`one_hot` is [rows, tasks]."""
     steps, naming = source.steps, source.located.naming
     size = sum(map(len, naming["observations"].values()))  # Cameras alone have a stand-in, which is dropped.
-    sides = filter(steps.__contains__, ("observations", "next_observations"))
-    fields = steps.fields | {side: np.hstack([steps[side][:, :size], one_hot]) for side in sides}
+    sides = steps.only("observations", "next_observations").fields
+    fields = steps.fields | {side: np.hstack([states[:, :size], one_hot]) for side, states in sides.items()}
     naming = naming | {"observations": naming["observations"] | {TASK: names}}
     return replace(source, steps=replace(steps, fields=fields), located=replace(source.located, naming=naming))

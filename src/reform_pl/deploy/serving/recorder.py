@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
-from reform_pl.data.formats.served import SUFFIX, Encoder, Layout, Row, layout_of
+from reform_pl.data.formats.served import SUFFIX, RecordingLayout, Row, RowEncoder, layout_of
 from reform_pl.storage.files import locked, write_bytes
 from reform_pl.utils.errors import UserError
 
@@ -21,26 +21,26 @@ _MOST_WAITING = 3_000
 
 
 @dataclass(eq=False)
-class Episode:
-    encoder: Encoder
+class RecordedEpisode:
+    encoder: RowEncoder
     path: Path | None = None  # Until it is first written.
 
 
 class Recorder:
-    def __init__(self, folder: Path, layout: Layout) -> None:
+    def __init__(self, folder: Path, layout: RecordingLayout) -> None:
         self.folder, self.layout = folder, layout
         self.failure: str | None = None  # Once it has had to stop.
-        self._waiting: deque[tuple[Episode, list[Row]]] = deque()
+        self._waiting: deque[tuple[RecordedEpisode, list[Row]]] = deque()
         self._numbers = count(1 + max(map(_number, _earlier(folder, layout)), default=-1))
 
-    def add(self, episode: Episode, rows: list[Row]) -> None:
+    def add(self, episode: RecordedEpisode, rows: list[Row]) -> None:
         if len(self._waiting) > _MOST_WAITING:
             self._stop("the disk cannot keep up")
         if not self.failure:
             self._waiting.append((episode, rows))
 
     def write(self) -> None:
-        due: dict[Episode, list[Row]] = defaultdict(list)
+        due: dict[RecordedEpisode, list[Row]] = defaultdict(list)
         for _ in range(len(self._waiting)):
             episode, rows = self._waiting.popleft()
             due[episode] += rows
@@ -51,7 +51,7 @@ class Recorder:
             self._stop(str(error))
             self._waiting.clear()
 
-    def _append(self, episode: Episode, content: bytes) -> None:
+    def _append(self, episode: RecordedEpisode, content: bytes) -> None:
         if episode.path is None:
             episode.path = self.folder / f"episode_{next(self._numbers):06}{SUFFIX}"
             write_bytes(episode.path, content)
@@ -68,7 +68,7 @@ class Recorder:
 
 
 @contextmanager
-def recording(folder: Path, layout: Layout) -> Iterator[Recorder]:
+def recording(folder: Path, layout: RecordingLayout) -> Iterator[Recorder]:
     with locked(folder / ".lock", if_taken=f"Another server is recording in {folder}. Give each its own folder."):
         recorder, ended = Recorder(folder, layout), threading.Event()
 
@@ -85,7 +85,7 @@ def recording(folder: Path, layout: Layout) -> Iterator[Recorder]:
             thread.join()
 
 
-def _earlier(folder: Path, layout: Layout) -> list[Path]:
+def _earlier(folder: Path, layout: RecordingLayout) -> list[Path]:
     """The episodes that are there already. A folder can only be read if all in it are alike."""
     files = sorted(folder.glob("[!.]*"))
     episodes = [path for path in files if path.suffix == SUFFIX]

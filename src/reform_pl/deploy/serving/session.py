@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from reform_pl.data.formats.served import Encoder, Row
+from reform_pl.data.formats.served import Row, RowEncoder
 from reform_pl.deploy.safety import SafePolicy
-from reform_pl.deploy.serving.recorder import Episode, Recorder
+from reform_pl.deploy.serving.recorder import RecordedEpisode, Recorder
 from reform_pl.utils.errors import UserError
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class Session:
     def _begin(self) -> None:
         self._safe.reset()
         self._commanded = self._none
-        self._episode: Episode | None = None
+        self._episode: RecordedEpisode | None = None
         self._row: Row | None = None
 
     def _record(self, seen: np.ndarray | None, reward: float | None, success: bool | None) -> None:
@@ -100,7 +100,7 @@ class Session:
         if self._episode:
             self._recorder.add(self._episode, [self._row])
         elif before and len(self._commanded):
-            self._episode = Episode(Encoder(self._recorder.layout))
+            self._episode = RecordedEpisode(RowEncoder(self._recorder.layout))
             first = before._replace(previous_actions=self._none, reward=None, success=None)
             self._recorder.add(self._episode, [first, self._row])
 

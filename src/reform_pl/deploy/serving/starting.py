@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from reform_pl.data.formats.served import Layout
+from reform_pl.data.formats.served import RecordingLayout
 from reform_pl.data.schema import Naming, labels
 from reform_pl.data.transitions import Transitions
 from reform_pl.deploy.limits import logged_range
@@ -93,7 +93,7 @@ def _warm_up(session: Session, about: dict[str, Any]) -> float:
     return float(np.median(seconds))
 
 
-def recorded_layout(safe: SafePolicy) -> Layout:
+def recorded_layout(safe: SafePolicy) -> RecordingLayout:
     """Under the log's names, with one frame of a stack."""
     agent, stack = safe.policy.agent, safe.stats.frame_stack
     shape, parts, schema = agent.preprocessor.observation_shape, agent.preprocessor.parts, agent.preprocessor.schema
@@ -106,7 +106,7 @@ def recorded_layout(safe: SafePolicy) -> Layout:
     elif len(labels(states)) != safe.policy.observer.size // stack:
         states = {"observations": [""] * (shape[0] // stack)}
     actions = schema.actions if schema else {"actions": [""] * len(safe.limits.low)}
-    return Layout(states, actions, schema.rate if schema else None, cameras, bool(cameras) and not parts)
+    return RecordingLayout(states, actions, schema.rate if schema else None, cameras, bool(cameras) and not parts)
 
 
 def description(safe: SafePolicy) -> dict[str, Any]:
@@ -128,7 +128,7 @@ def description(safe: SafePolicy) -> dict[str, Any]:
     }
 
 
-def _observations(safe: SafePolicy, layout: Layout) -> dict[str, dict[str, Any]]:
+def _observations(safe: SafePolicy, layout: RecordingLayout) -> dict[str, dict[str, Any]]:
     observer, shape = safe.policy.observer, safe.policy.agent.preprocessor.observation_shape
     is_named, stack = observer.parts or observer.has_names(), safe.stats.frame_stack
     low, high = np.tile(np.reshape(safe.stats.states, (2, -1)), 1 if is_named else stack).tolist()

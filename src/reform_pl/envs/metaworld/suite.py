@@ -25,7 +25,7 @@ from reform_pl.utils.seeding import derive_seed
 log = logging.getLogger(__name__)
 
 EPISODES = 25
-REVISION = 2  # In the first, an episode's first frame could show another goal.
+REVISION = 2  # Of the recipe that collects them.
 
 
 class MetaWorldSuite(CustomSuite):
@@ -53,7 +53,7 @@ class MetaWorldSuite(CustomSuite):
             return super().load(data, began_on)
         if data.source == "official":
             raise UserError("Meta-World has no official data. Give data.source=collect, or your own in data.path.")
-        made_by: dict[str, Any] = {"physics": installed_physics(), "revision": 1 if began_on else REVISION}
+        made_by: dict[str, Any] = {"physics": installed_physics(), "revision": REVISION}
         made_by |= {key: began_on[key] for key in made_by if began_on and key in began_on}
         view = {key: value for key, value in sorted(self.env.options.items()) if key in ("degrees", "positions")}
         folder = demonstrations(self.problem, view, data, **made_by)
@@ -79,7 +79,7 @@ def demonstrations(task: str, view: dict[str, Any], data: DataSettings, physics:
         paths = {folder / f"{n:04}.npz": derive_seed(data.seed, "demonstration", n) for n in range(episodes)}
         if jobs := [(task, cameras, view, own, path) for path, own in paths.items() if not path.exists()]:
             if physics != installed_physics() or (cameras and revision < REVISION):
-                raise UserError(f"{folder} is gone, and other physics or an earlier release made this run's data.")
+                raise UserError(f"{folder} is gone, and other physics or another recipe made this run's data.")
             log.info("Collecting %d demonstrations of %s.", episodes, task)
             if cameras:
                 ensure_renderer()  # Once, here, for all workers.

@@ -40,7 +40,7 @@ def _size(data: Transitions | None) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class Check:
+class ModelCheck:
     """An error is 0 for perfect models, and 1 for those that are no better than a guess."""
 
     episodes: int
@@ -77,7 +77,7 @@ class Check:
 
 
 @torch.no_grad()
-def check(models: Models, held_out: Transitions) -> Check:
+def check(models: Models, held_out: Transitions) -> ModelCheck:
     sampler = Sampler(held_out, torch.device("cpu"))
     episode = np.cumsum(held_out.episode_ends) - held_out.episode_ends
     firsts = np.flatnonzero((np.arange(len(held_out)) - held_out.episode_starts[episode]) % REPLAYED_STEPS == 0)
@@ -102,7 +102,7 @@ def check(models: Models, held_out: Transitions) -> Check:
 
     guess_error = torch.minimum(_spread(torch.cat(changes)), _spread(torch.cat(reached)))
     usual_returns, episodes = lengths * logged.sum() / lengths.sum(), int(episode[rows[-1]]) + 1
-    return Check(
+    return ModelCheck(
         episodes=episodes,
         step_error=_relative(torch.cat(errors).abs().mean(0), guess_error),
         return_error=_relative((estimated - logged).abs().mean(), (usual_returns - logged).abs().mean()),

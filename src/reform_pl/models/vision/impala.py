@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from reform_pl.data.cameras import unpack
-from reform_pl.models.kernels.impala import can_fuse_stages, fused_stages
 from reform_pl.models.layers import Dense, gelu
 
 _CHANNELS = (16, 32, 32)
@@ -55,8 +54,5 @@ class ImpalaEncoder(nn.Module):
         return torch.cat([self._encode(images), vectors], dim=-1)
 
     def _encode(self, images: Tensor) -> Tensor:
-        if can_fuse_stages(images):
-            x = fused_stages(images, [layer for layer in self.stages.modules() if isinstance(layer, nn.Conv2d)])
-        else:
-            x = self.stages(images.permute(0, 3, 1, 2) / 255).permute(0, 2, 3, 1)
+        x = self.stages(images.permute(0, 3, 1, 2) / 255).permute(0, 2, 3, 1)
         return gelu(self.projection(x.relu().flatten(1)))

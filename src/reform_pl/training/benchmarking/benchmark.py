@@ -53,9 +53,7 @@ def benchmark(settings: BenchSettings) -> None:
         raise UserError("bench needs one device, and an env with a simulator to take its shapes from.")
     spaces = simulator.spaces()
     if spaces.entries:
-        raise UserError(
-            "bench has no log to take the cameras or a dict's keys from. experiments/cameras.py times acting on frames."
-        )
+        raise UserError("bench has no log to take the cameras or a dict's keys from.")
     shapes = (spaces.observation_shape, len(spaces.action_low))
     name = f"{settings.algo.name}, {settings.model.name}"
     report: dict[str, Any] = {

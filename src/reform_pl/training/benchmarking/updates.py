@@ -27,7 +27,7 @@ from reform_pl.runs.settings import BenchSettings
 from reform_pl.training.fitting import make_trainer
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.monitoring import EventsLogger, ProgressBar
-from reform_pl.training.stacking.member import Row
+from reform_pl.training.stacking.member import StackedRun
 from reform_pl.training.stacking.module import Stack
 from reform_pl.training.threads import Threads
 from reform_pl.utils.console import silence_third_parties
@@ -173,7 +173,7 @@ def time_updates(
     )
     options = agent_options(settings) | {"compile": compile, "cuda_graphs": settings.device.cuda_graphs}
     agents = [agent_class(settings).from_data(transitions, **options | {"seed": seed}) for seed in range(stacked or 1)]
-    rows = [Row(agent, TransitionsDataModule(transitions, batch_size=hardware.batch_size)) for agent in agents]
+    rows = [StackedRun(agent, TransitionsDataModule(transitions, batch_size=hardware.batch_size)) for agent in agents]
     flops = len(rows) * matrix_flops(agents[0], rows[0].data)
     with hardware.configured(), tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         watch = _Stopwatch(settings, rounds, torch.get_num_threads())

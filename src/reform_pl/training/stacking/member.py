@@ -19,7 +19,7 @@ from reform_pl.runs.code import plugins_of
 from reform_pl.runs.folder import RunFolder
 from reform_pl.runs.settings import ADAM, TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.evaluator import Curve, Evaluation, play
+from reform_pl.training.evaluator import Curve, EvalOutput, play
 from reform_pl.training.fitting import Trained, keep_stages
 from reform_pl.training.job import Job
 from reform_pl.training.loggers import Loggers
@@ -49,8 +49,8 @@ def why_alone(job: Job) -> str | None:
     return f"{kind.__name__} has its own {hooks[0]}, which a stack would not call" if hooks else None
 
 
-class Row:
-    """An agent and its batches, on their device. Rows can share an update if their `signature` is the same."""
+class StackedRun:
+    """An agent and its batches, on their device. Runs can share an update if their `signature` is the same."""
 
     step = 0
 
@@ -71,13 +71,13 @@ class Row:
         """A run has loggers."""
 
 
-class Member(Row):
+class Member(StackedRun):
     def __init__(self, job: Job) -> None:
         super().__init__(job.agent, job.datamodule())
         self.job, self.step, self.logger = job, job.first_step, Loggers(job.settings, job.first_step)
         self.curve = Curve(job, self.data, self.logger)
         self.schedule, self.folder = self.curve.schedule, self.curve.schedule.folder
-        self.playing: tuple[int, Future[Evaluation]] | None = None
+        self.playing: tuple[int, Future[EvalOutput]] | None = None
         self.error: Exception | None = None
         self.skipped = 0
         self._started = time.monotonic() - job.earlier_seconds
@@ -104,7 +104,7 @@ class Member(Row):
         except Exception as error:
             self.error = self.error or error
 
-    def evaluate(self, submit: Callable[..., Future[Evaluation]], cores: int) -> None:
+    def evaluate(self, submit: Callable[..., Future[EvalOutput]], cores: int) -> None:
         """Another process plays the rollouts, on these many cores, with the weights of the run's checkpoint."""
         batches = enumerate(self.data.val_dataloader())
         if losses := [self.agent.validation_losses(batch, index, self.step) for index, batch in batches]:
@@ -120,7 +120,7 @@ class Member(Row):
             self.curve.add(step, future.result(), f" of task {settings.task}, seed {settings.seed}")
 
 
-def _play(run: TrainSettings, simulator: Simulator, cores: int) -> Evaluation:
+def _play(run: TrainSettings, simulator: Simulator, cores: int) -> EvalOutput:
     plugins_of(run)
     agent, settings = Agent.from_checkpoint(read_checkpoint(RunFolder.of(run).checkpoint)), run.eval
     envs = settings.envs or (None if cores == 1 else min(2 * cores, MOST_ENVS))

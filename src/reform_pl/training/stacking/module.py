@@ -17,14 +17,14 @@ from reform_pl.agents.compiling import Compiled, guarded
 from reform_pl.agents.tracing import Changes, Differentiated, PureObjective, form_of, tensors_of
 from reform_pl.agents.update import Update, captured, default_optimizer
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.stacking.member import Member, Row
+from reform_pl.training.stacking.member import Member, StackedRun
 
 
 class Stack(LightningModule):
     """Each member's own agent draws, acts and is saved, and its tensors are views of its row.
 
-    Only the losses are shared, since their traces are equal. Each of `rows` is a `Row`, or None for a copy of the first
-    whose updates are thrown away.
+    Only the losses are shared, since their traces are equal. Each of `rows` is a `StackedRun`, or None for a copy of
+    the first whose updates are thrown away.
     """
 
     def __init__(self, rows: Sequence[Any]) -> None:
@@ -65,7 +65,7 @@ class Stack(LightningModule):
         self._compiled: Callable[..., Differentiated] | None = None
         self._changes = [Changes(member.agent) for member in self.members.values()]
 
-    def training_step(self, batches: dict[Row, Batch], batch_idx: int) -> Scalars:
+    def training_step(self, batches: dict[StackedRun, Batch], batch_idx: int) -> Scalars:
         step = self.global_step
         inputs = {one: one.agent.with_draws(batch, one.stream.for_update(step), step) for one, batch in batches.items()}
         rates = {float(member.agent.target_rate(step)) for member in batches}
