@@ -10,6 +10,7 @@ import tempfile
 import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -29,6 +30,18 @@ class Forked(multiprocessing.context.ForkServerProcess):
         os.environ.clear()
         os.environ.update(self.environment)
         super().run()
+
+
+class _Forking(multiprocessing.context.ForkServerContext):
+    Process = Forked
+
+
+def forking_workers():
+    """Workers that would be spawned get their arguments in the same way, and skip some seconds of imports."""
+    get_context = multiprocessing.get_context
+    return mock.patch(
+        "multiprocessing.get_context", lambda name=None: _Forking() if name == "spawn" else get_context(name)
+    )
 
 
 def _run_command(name, arguments, output):
@@ -73,6 +86,12 @@ def running(name, *arguments):
         finally:
             command.kill()
             command.stop(signal.SIGKILL)
+
+
+def finishes(name, *arguments):
+    with running(name, *arguments) as process:
+        process.join(180)
+        assert process.exitcode == 0, process.output
 
 
 def _read_capped(path, answer):

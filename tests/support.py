@@ -17,6 +17,7 @@ import h5py
 import hydra
 import numpy as np
 import torch
+from forks import forking_workers
 from lightning import Trainer
 
 from reform_pl import Transitions, TransitionsDataModule
@@ -28,6 +29,8 @@ ROOT = Path(__file__).parents[1]
 TINY = ["model=small", "model.hidden_dims=[8,8]", "model.batch_size=8", "model.flow_steps=2", "device=cpu"]
 # Those that can learn from any data.
 ALGOS = sorted({path.stem for path in (CONF_DIR / "algo").glob("*.yaml")} - {"steer", "plan"})
+# Without those that differ from another only in a number.
+DISTINCT = sorted({*ALGOS} - {"fql-s", "fql-m", "fql-l", "reform-xi", "reform-fast"})
 QUICK = [*TINY, "compile=false", "eval.episodes=0", "steps=4"]
 
 
@@ -44,6 +47,7 @@ def command(name, *arguments):
     with (
         mock.patch.object(sys, "argv", [name, *map(str, arguments)]),
         mock.patch.dict(os.environ),
+        forking_workers(),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

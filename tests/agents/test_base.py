@@ -67,7 +67,7 @@ class Branching(BC):
 
 
 def test_losses_that_cannot_be_compiled_fall_back_to_eager(monkeypatch, caplog):
-    monkeypatch.setattr("reform_pl.agents.optimizer.Compiled", lambda adam, _: adam)  # It would round otherwise.
+    monkeypatch.setattr("reform_pl.agents.optimizer.unguarded", lambda adam, *_: adam)  # It would round otherwise.
     compiling.say_once.cache_clear()
     data = random_transitions()
     agents = [Branching.from_data(data, **SMALL | {"compile": compile}) for compile in (True, False)]

@@ -6,7 +6,7 @@ import variants
 from lightning import Callback
 from lightning.pytorch.callbacks import LambdaCallback
 from support import (
-    ALGOS,
+    DISTINCT,
     QUICK,
     agent_for,
     assert_identical,
@@ -85,7 +85,7 @@ def small(kind, **options):
     return lambda: kind.from_data(DATA, hidden_dims=(8,), flow_steps=2, **options)
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_a_captured_update_is_the_plain_one(algo):
     both_ways(lambda: agent_for(algo, DATA, "model.averaging=0.5", "model.critic_noise=0.1"))
     assert Recording.captures == 2 and Recording.replays == 9 + 6  # The losses' graph, and then Adam's.
@@ -166,7 +166,15 @@ def test_so_is_what_drawing_changes():
     both_ways(small(variants.Growing))
 
 
-@pytest.mark.parametrize(("kind", "cause"), [(variants.Annealed, "Trainer's global_step"), (variants.Branching, "")])
+class Masked(BC):
+    def losses(self, batch, draws):
+        losses = super().losses(batch, draws)
+        return losses._replace(total=losses.total * batch.masks[batch.rewards > 0].sum())
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"), [(variants.Annealed, "Trainer's global_step"), (variants.Branching, "value"), (Masked, "index")]
+)
 def test_losses_that_are_no_fixed_program_are_not_captured(kind, cause, caplog):
     both_ways(small(kind))
     assert "cannot be captured" in caplog.text and cause in caplog.text

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from support import ALGOS, agent_for, assert_identical, inputs_for, plain_trainer, random_transitions
+from support import DISTINCT, agent_for, assert_identical, inputs_for, plain_trainer, random_transitions
 
 from reform_pl import Policy, TransitionsDataModule, load_policy
 
@@ -16,7 +16,7 @@ def fit(algo, steps, checkpoint=None):
     return agent, trainer
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_it_trains_resumes_reloads_and_acts(algo, tmp_path):
     agent, _ = fit(algo, 6)
     initial = dict(agent_for(algo, DATA).named_parameters())
@@ -36,7 +36,7 @@ def test_it_trains_resumes_reloads_and_acts(algo, tmp_path):
     np.testing.assert_allclose(policy.act(observations[5], noise=noise[5]), actions[5], atol=1e-4)
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_its_losses_compile_as_one_graph(algo):
     agent = agent_for(algo, DATA)
     batch, draws = inputs_for(agent, DATA)

@@ -3,7 +3,7 @@
 import functools
 
 import chase
-import meadow
+import numpy as np
 import pytest
 import shelf
 import torch
@@ -93,7 +93,12 @@ class OneDevice(TorchDispatchMode):
 def log_of(name):
     if name == "cameras":
         return load_transitions(chase.demonstrations(8), image_size=24)
-    data = load_transitions({"shelf": shelf.play, "meadow": meadow.wandering}[name.partition(" ")[0]]())
+    if name == "roaming":
+        speeds = np.random.default_rng(0).normal(size=(20, 31, 2)).repeat(10, 1)
+        places = np.linspace(-3, 3, 40).reshape(20, 1, 2) + 0.02 * speeds.cumsum(1)
+        log = {"observations": np.dstack([speeds, places]), "actions": speeds[:, 1:], "rewards": places[:, 1:, 0]}
+        return load_transitions(log)
+    data = load_transitions(shelf.play())
     return data.for_goals() if "goals" in name else data
 
 
@@ -102,7 +107,7 @@ def log_of(name):
     [
         ("shelf", "plan", []),
         ("shelf for goals", "plan", ["algo.skill=flow"]),
-        ("meadow", "plan", []),
+        ("roaming", "plan", []),
         ("shelf", "ifql", ["algo.guide=true"]),
         ("cameras", "bc", ["model.vision=keypoints"]),
     ],
@@ -118,7 +123,7 @@ def test_a_stage_learns_on_its_device(log, algo, overrides):
         assert loss.is_meta
 
 
-@pytest.mark.parametrize("log", ["shelf", "meadow", "shelf for goals"])
+@pytest.mark.parametrize("log", ["shelf", "roaming", "shelf for goals"])
 def test_a_plans_losses_and_actions_follow_its_weights(log):
     """For goals it makes a table from the values that it reads, which fake tensors do not have."""
     assert_follows_its_weights(agent_for("plan", log_of(log)), log_of(log), acts="goals" not in log)

@@ -50,7 +50,7 @@ def test_steps_are_drawn_in_proportion_to_their_weights():
 def test_the_guide_favours_steps_towards_a_goal_that_their_episodes_never_reach(monkeypatch):
     monkeypatch.setattr(guide, "_ROUNDS", 40)
     data = loaded()
-    (stage := Guide()).fit(data, None, seed=0)
+    (stage := Guide()).fit(data, None, 0, torch.device("cpu"))
     judged = stage.applied(data)
     far = data.observations[:, 1] < 0
     assert data.rewards[: np.flatnonzero(far)[-1]].max() == -1

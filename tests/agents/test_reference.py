@@ -10,13 +10,14 @@ from types import SimpleNamespace
 import pytest
 import torch
 from lightning import Callback
+from lightning.pytorch.callbacks import LambdaCallback
 from support import ROOT, plain_trainer
+from torch.utils.data import DataLoader
 
 from reform_pl import agents
 from reform_pl.models import on_kernel
-from reform_pl.training.stacking.inputs import Feed
-from reform_pl.training.stacking.state import RunState
-from reform_pl.training.stacking.update import StackedUpdate
+from reform_pl.training.stacking.member import StackedRun
+from reform_pl.training.stacking.module import Stack
 
 FOLDER = Path(os.environ.get("REFORM_PL_REFERENCE") or ROOT / "tests" / "reference")
 AGENTS = {"reform": agents.ReFORM, "fql": agents.FQL, "ifql": agents.IFQL, "dsrl": agents.DSRL, "laser": agents.LASER}
@@ -119,22 +120,24 @@ def test_losses_gradients_and_final_weights(path, way, caplog):
 def test_in_a_stack_beside_another_run(path):
     reference = json.loads(path.read_text())
     steps = reference["steps"]
-    batches = [agents.Batch(**tensors(step["batch"])).tensors for step in steps]
-    block = SimpleNamespace(per_block=len(steps), block=lambda _: list(map(torch.stack, zip(*batches, strict=True))))
+    loader = DataLoader([agents.Batch(**tensors(step["batch"])) for step in steps], None, collate_fn=lambda one: one)
 
-    def drawn(step):
-        return tensors(steps[step]["draws"]) | {"step": torch.tensor(step)}
+    def with_draws(batch, rng, step):
+        return batch, tensors(steps[step]["draws"]) | {"step": torch.tensor(step)}
 
     other, agent = (build(reference, compile=False) for _ in range(2))
     other.load_state_dict({name: 2 * weight for name, weight in other.named_parameters()}, strict=False)
-    feeds = [Feed(one, block) for one in (other, agent)]
-    feeds[0].draws = feeds[1].draws = lambda _, step: {name: draw[None] for name, draw in drawn(step).items()}
-    update = StackedUpdate([RunState(one, False) for one in (other, agent)], feeds, 0, compile=False, capture=False)
-    for step in steps:
-        scalars = {name.removeprefix("loss/"): values[1] for name, values in update().items()}
+    other.with_draws = agent.with_draws = with_draws
+    rows = [StackedRun(one, SimpleNamespace(train_dataloader=lambda: loader)) for one in (other, agent)]
+    for row in rows:
+        row.set_up()
+    outputs = []
+    keep = LambdaCallback(on_train_batch_end=lambda _, __, scalars, *___: outputs.append(scalars))
+    plain_trainer(len(steps), callbacks=[keep]).fit(Stack(rows))
+    for step, found in zip(steps, outputs, strict=True):
+        scalars = {name.removeprefix("loss/"): values[1] for name, values in found.items()}
         close({name: scalars[name] for name in step["losses"]}, tensors(step["losses"]))
         close(scalars["gradient_norm"].item(), step["grad_norm"])
-    update.store(1)
     close({name: p.detach() for name, p in agent.named_parameters()}, weights(reference["final"]))
 
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from support import ALGOS, QUICK, agent_for, inputs_for, result_of, succeeds
+from support import DISTINCT, QUICK, agent_for, inputs_for, result_of, succeeds
 
 from reform_pl import UserError, load_transitions
 from reform_pl.data.sampling import Sampler, random_shift
@@ -46,7 +46,7 @@ def test_half_of_the_batches_are_shifted_and_a_samples_frames_move_together():
     assert len(set().union(*seen)) == 49
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_every_encoder_gets_a_gradient(algo):
     agent = agent_for(algo, data := numbered_frames())
     batch, draws = inputs_for(agent, data, 4)

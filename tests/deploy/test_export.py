@@ -7,7 +7,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from support import ALGOS, QUICK, agent_for, flat_log, random_transitions, refusal, succeeds
+from support import DISTINCT, QUICK, agent_for, flat_log, random_transitions, refusal, succeeds
 
 from reform_pl import Policy, load_policy
 from reform_pl.deploy import exporting
@@ -61,7 +61,7 @@ def test_pt2_takes_any_batch_and_holds_no_critic(run, tmp_path):
     assert all(weight.ndim < 3 for weight in [*program.constants.values(), *program.state_dict.values()])
 
 
-@pytest.mark.parametrize("algo", [algo for algo in ALGOS if algo not in ("fql-s", "fql-m", "fql-l", "reform-xi")])
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_every_algorithm_exports(algo):
     agent = agent_for(algo, DATA, "model.hidden_dims=[8]").requires_grad_(False)
     session = onnxruntime.InferenceSession(exporting.export(agent, "onnx", {})[0])

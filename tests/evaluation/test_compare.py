@@ -9,7 +9,7 @@ import pytest
 import torch
 from support import QUICK, checkpoint_of, refusal, succeeds
 
-from reform_pl.evaluation.ranking.checks import Check
+from reform_pl.evaluation.ranking.checks import ModelCheck
 from reform_pl.evaluation.ranking.models import MEMBERS, ModelRollouts, Prediction
 from reform_pl.models.features import Features
 
@@ -172,8 +172,8 @@ def test_an_episode_ends_at_a_terminal_at_the_horizon_or_off_the_support_at_the_
 
 
 def test_models_that_give_nan_are_not_trusted():
-    assert Check(3, 0.1, 0.1, 0, 0, 1).fault() is None
-    assert Check(3, np.nan, 0.1, 0, 0, 1).fault()
+    assert ModelCheck(3, 0.1, 0.1, 0, 0, 1).fault() is None
+    assert ModelCheck(3, np.nan, 0.1, 0, 0, 1).fault()
 
 
 def test_a_step_is_the_same_change_wherever_the_object_lies():

@@ -8,7 +8,7 @@ import onnxruntime
 import pytest
 import torch
 from support import (
-    ALGOS,
+    DISTINCT,
     QUICK,
     ROOT,
     agent_for,
@@ -54,7 +54,7 @@ def test_reform_reaches_goals_that_the_log_never_set_out_for(run):
     assert np.mean(np.sign(actions) == np.sign(goals)) > 0.85
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_every_algorithm_learns_from_the_goal_and_acts_on_it(algo):
     agent = agent_for(algo, data := random_transitions().for_goals())
     batch, draws = inputs_for(agent, data)

@@ -25,7 +25,7 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
-from reform_pl.training import hardware, ranks
+from reform_pl.training import ranks, threads
 from reform_pl.utils.threads import kernel_threads, torch_threads
 
 
@@ -82,9 +82,9 @@ def test_a_gpu_that_torch_cannot_use_is_explained_in_its_words(arguments, tmp_pa
 
 def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(monkeypatch):
     clock, taken, seen = [0.0, 0.0], [0.05, 1.0, 2.9, 4.0, 0.0], []
-    monkeypatch.setattr(hardware, "our_cores", lambda: {0, 1, 2, 3})
-    monkeypatch.setattr(hardware, "_clocks", lambda: tuple(clock))
-    monkeypatch.setattr(hardware, "_LOOK_EVERY_SECONDS", -math.inf)
+    monkeypatch.setattr(threads, "our_cores", lambda: {0, 1, 2, 3})
+    monkeypatch.setattr(threads, "_clocks", lambda: tuple(clock))
+    monkeypatch.setattr(threads, "_LOOK_EVERY_SECONDS", -math.inf)
 
     def pass_a_second(trainer, *_):
         clock[:] = clock[0] + 1, clock[1] + taken[trainer.global_step]
@@ -95,7 +95,7 @@ def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(
     )
     data = random_transitions()
     with torch_threads(4):
-        plain_trainer(5, callbacks=[hardware.Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
+        plain_trainer(5, callbacks=[threads.Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
     assert seen == [(1, 4), (1, 3), (1, 1), (1, 1), (1, 4)]
     assert kernel_threads.get() is None
 
@@ -109,5 +109,5 @@ def test_triton_loads_before_any_simulator(tmp_path):
 
 @pytest.mark.parametrize("has_it", [False, True])
 def test_bf16_says_where_it_will_not_help(arguments, has_it, monkeypatch):
-    monkeypatch.setattr("reform_pl.training.hardware._has_bf16", lambda: has_it)
-    assert ("will not help" in succeeds("train", *arguments, "device.precision=bf16", "dry_run=true").err) != has_it
+    monkeypatch.setattr("torch.cpu.get_capabilities", lambda: {"avx512_bf16": has_it})
+    assert ("will not help" in succeeds("train", *arguments, "device.precision=bf16").err) != has_it

@@ -3,13 +3,13 @@
 import ast
 import csv
 import json
-import subprocess
 import sys
 
 import pytest
 import torch
 import variants
 import yaml
+from forks import finishes
 from support import (
     QUICK,
     ROOT,
@@ -329,9 +329,9 @@ def test_wandb_has_a_run_for_each_job_even_in_a_stack(train, tmp_path, monkeypat
         "CACHE_DIR": tmp_path,
     }.items():
         monkeypatch.setenv(f"WANDB_{name}", str(value))
-    given = [sys.executable, "-m", "reform_pl.train", "-m", *train[1:], "logger=wandb", "seed=0,1", "log.every=1"]
+    given = ["-m", *train[1:], "logger=wandb", "seed=0,1", "log.every=1"]
     for more in (["steps=2"], ["steps=4", "hydra/launcher=stacked"]):
-        subprocess.run([*given, *more, "run_dir=runs/${seed}"], check=True, capture_output=True)
+        finishes("train", *given, *more, "run_dir=runs/${seed}")
     files = [sorted(tmp_path.glob(f"runs/{seed}/wandb/offline-run-*/*.wandb")) for seed in (0, 1)]
     assert [len(starts) for starts in files] == [2, 2]
     assert files[0][0].name == files[0][1].name != files[1][0].name == files[1][1].name

@@ -3,14 +3,12 @@
 import os
 import shutil
 import signal
-import subprocess
-import sys
-import time
 
 import pytest
 import torch
+from forks import finishes, running
 from support import (
-    ALGOS,
+    DISTINCT,
     QUICK,
     ROOT,
     assert_identical,
@@ -63,7 +61,7 @@ def curves(run):
     return {tag: {event.step: event.value for event in events.Scalars(tag)} for tag in tags}
 
 
-@pytest.mark.parametrize("algo", ALGOS)
+@pytest.mark.parametrize("algo", DISTINCT)
 def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path):
     given = [
         *log,
@@ -133,21 +131,17 @@ def test_a_stack_that_died_between_two_checkpoints_resumes_exactly(log, tmp_path
 def test_a_stack_that_is_killed_and_then_stopped_loses_no_evaluation(cube_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     given = [*QUICK, f"data.path={cube_file}", "env.horizon=2", "eval.episodes=1", "device.threads=1", "seed=0,1"]
-    given += ["algo=bc", "steps=1500", "eval.every=500", "checkpoint.every=50", "checkpoint.keep_every=300"]
-    # The first comes while the rollouts of update 500 are under way.
-    for number, step, code in ((signal.SIGKILL, 600, -9), (signal.SIGINT, 900, 130)):
-        program = [sys.executable, "-m", "reform_pl.train", *STACKED, *given, into("broken")]
-        with subprocess.Popen(program, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
-            while process.poll() is None and not (tmp_path / f"broken/1/checkpoints/step-{step:08}.ckpt").exists():
-                time.sleep(0.005)
-            process.send_signal(number)
-            told = process.communicate(timeout=60)[1]  # This also waits for its workers to go.
-        assert process.returncode == code and "Traceback" not in told, told
+    given += ["algo=bc", "steps=600", "eval.every=200", "checkpoint.every=50", "checkpoint.keep_every=120"]
+    # The first comes while the rollouts of update 200 are under way.
+    for number, step, code in ((signal.SIGKILL, 240, -9), (signal.SIGINT, 360, 130)):
+        with running("train", *STACKED, *given, into("broken")) as process:
+            process.wait_for((tmp_path / f"broken/1/checkpoints/step-{step:08}.ckpt").exists)
+            assert process.stop(number) == code and "Traceback" not in process.output, process.output
     stack(*given, into("broken"))
     stack(*given, "eval.episodes=0", into("whole"))
     for seed in "01":
         assert_identical(state(tmp_path / "broken" / seed), state(tmp_path / "whole" / seed))
-        assert [point["step"] for point in result_of(tmp_path / "broken" / seed)["curve"]] == [500, 1000, 1500]
+        assert [point["step"] for point in result_of(tmp_path / "broken" / seed)["curve"]] == [200, 400, 600]
 
 
 def test_one_that_diverges_or_finishes_early_does_not_hold_up_the_rest(log, tmp_path):
@@ -249,7 +243,7 @@ def test_a_dry_run_shows_the_papers_stacks(tmp_path, monkeypatch):
 def test_stacks_are_spread_over_processes_or_a_cluster(spread, log, tmp_path):
     given = [*log, "algo=bc,reform", "seed=0,1", "run_dir=spread/${algo.name}/${seed}", *spread.split()]
     given += ["+logger.mine._target_=lightning.pytorch.loggers.CSVLogger", "+logger.mine.name=k3y0123456789abcdefgh"]
-    subprocess.run([sys.executable, "-m", "reform_pl.train", *STACKED, *given], check=True, capture_output=True)
+    finishes("train", *STACKED, *given)
     assert len(list(tmp_path.glob("spread/*/*/result.json"))) == 4
     assert len(list(tmp_path.glob("spread/*/*/k3y0123456789abcdefgh"))) == 4
     assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"k3y0123" in path.read_bytes()]

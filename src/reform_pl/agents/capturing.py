@@ -5,10 +5,10 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from reform_pl.agents.compiling import say_once
-from reform_pl.agents.tracing import form_of
+from reform_pl.agents.tracing import form_of, tensors_in
 from reform_pl.utils.errors import first_line
 
 T = TypeVar("T")
@@ -59,8 +59,8 @@ class Captured(Generic[T]):
         if (key := (form_of(inputs), self._state())) != self._key:
             self._key, self._graph, self._calls = key, GRAPHS[self._kind](), 0
             self._inputs, self._is_captured = tree_map_only(Tensor, torch.empty_like, inputs), False
-            self._places = _tensors(self._inputs)
-        torch._foreach_copy_(self._places, _tensors(inputs))
+            self._places = tensors_in(self._inputs)
+        torch._foreach_copy_(self._places, tensors_in(inputs))
         self._calls += 1
         if self._calls == _WARM_UPS + 1:
             self._capture()
@@ -76,7 +76,3 @@ class Captured(Generic[T]):
             return say_once(f"The update cannot be captured ({first_line(error)}), so its kernels start one by one")
         torch.clear_autocast_cache()  # The graph must round the weights itself.
         self._results, self._is_captured = self._graph.capture(lambda: self._function(*self._inputs)), True
-
-
-def _tensors(inputs: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor)]

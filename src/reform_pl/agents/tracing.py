@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from itertools import chain
 from operator import is_
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._pytree import tree_flatten, tree_map
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only
 
 from reform_pl.agents.losses import Draws, Scalars
 from reform_pl.data.batch import Batch
@@ -23,6 +23,7 @@ from reform_pl.data.batch import Batch
 if TYPE_CHECKING:
     from reform_pl.agents.base import Agent
 
+_INDEX = torch.ops.aten.index.Tensor
 Tensors = dict[str, Tensor]
 # The total loss, every scalar to log, and the gradient of each trained weight that has one, by the weight's name.
 Differentiated = tuple[Tensor, Scalars, Tensors]
@@ -30,6 +31,10 @@ Differentiated = tuple[Tensor, Scalars, Tensors]
 
 def tensors_of(module: nn.Module) -> Tensors:
     return dict(module.named_parameters()) | dict(module.named_buffers())
+
+
+def tensors_in(nested: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(nested) if isinstance(leaf, Tensor)]
 
 
 def gradients_of(total: Tensor, tensors: Tensors) -> Tensors:
@@ -79,22 +84,41 @@ class PureObjective(nn.Module):
         return getattr(self.agent.get_submodule(path), last).requires_grad
 
 
-class Trace(NamedTuple):
-    digest: str
-    nbytes: int  # Of all that it computes, which is more than it ever holds at once.
+class Trace(TorchDispatchMode):
+    """Notes each of torch's operations that runs within it, and where its operands came from."""
+
+    def __init__(self, inputs: Any) -> None:
+        super().__init__()
+        self.digest = hashlib.sha256(repr(form_of(inputs)).encode())
+        self.nbytes = 0  # Of all that it computes, which is more than it ever holds at once.
+        self._known = {id(one): (f"input {place}", one) for place, one in enumerate(tensors_in(inputs))}
+
+    def __torch_dispatch__(self, operation: Any, _: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        has_a_mask = any(one.dtype == torch.bool for one in tensors_in(arguments[1:]))
+        is_ragged = torch.Tag.dynamic_output_shape in operation.tags and (operation != _INDEX or has_a_mask)
+        if is_ragged or torch.Tag.data_dependent_output in operation.tags:
+            raise RuntimeError(f"the losses read a tensor's value, in {operation}")
+        self.digest.update(repr((operation, tree_map_only(Tensor, self._name, (arguments, keywords)))).encode())
+        results = operation(*arguments, **keywords or {})
+        for result in tensors_in(results):
+            self._known.setdefault(id(result), (f"value {len(self._known)}", result))
+            self.nbytes += 0 if operation.is_view else result.nbytes
+        return results
+
+    def _name(self, tensor: Tensor) -> object:
+        """One that is neither an input nor worked out from them is a constant."""
+        return self._known[id(tensor)][0] if id(tensor) in self._known else (tensor.dtype, tensor.tolist())
 
 
-def trace(agent: "Agent", batch: Batch, draws: Draws) -> Trace:
-    """Raises if the losses read a tensor's value or the Trainer. It leaves the agent and the generators as they are."""
+def trace(agent: "Agent", batch: Batch, draws: Draws) -> tuple[str, int]:
+    """A digest and `Trace.nbytes`. It leaves the agent and the generators as they are.
+
+    It raises if the losses read a tensor's value or the Trainer.
+    """
     tensors = tensors_of(agent) | {name: buffer.clone() for name, buffer in agent.named_buffers()}
-    objective = PureObjective(agent)
-    with without_a_trainer(agent), keeping_the_generators(agent.device):
-        graph = make_fx(lambda *given: objective.differentiate(*given))(tensors, (batch, draws))
-    digest = hashlib.sha256(repr([graph.code, form_of((tensors, batch, draws))]).encode())
-    for constant in graph.graph.find_nodes(op="get_attr"):
-        digest.update(repr(getattr(graph, str(constant.target)).tolist()).encode())
-    values = (node.meta.get("val") for node in graph.graph.nodes if not getattr(node.target, "is_view", False))
-    return Trace(digest.hexdigest(), sum(value.nbytes for value in values if isinstance(value, Tensor)))
+    with without_a_trainer(agent), keeping_the_generators(agent.device), Trace((tensors, batch, draws)) as traced:
+        PureObjective(agent).differentiate(tensors, (batch, draws))
+    return traced.digest.hexdigest(), traced.nbytes
 
 
 def keeping_the_generators(device: torch.device) -> Any:

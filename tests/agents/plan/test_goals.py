@@ -111,7 +111,7 @@ def test_a_part_is_not_put_where_the_log_only_has_it_carried():
         def interruption(self, observations):
             return torch.zeros(1, 2)
 
-    planner = GoalPlanner(World(((0,), (1,)), roams=False))
+    planner = GoalPlanner(World(((0,), (1,)), roams=False), ())
     planner.solve(Tray())
     (_, goal), _ = planner(Tray(), torch.tensor([[-2.0, 2]]), torch.tensor([[2.0, 2]]))
     assert not goal.any()  # The cup and the tray are first to meet at 0.

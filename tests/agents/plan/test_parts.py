@@ -10,8 +10,9 @@ import torch
 
 from reform_pl import UserError, load_transitions
 from reform_pl.agents.plan.noise import noise_levels
-from reform_pl.agents.plan.parts import SPAN, find_events
+from reform_pl.agents.plan.parts import find_events
 from reform_pl.agents.plan.planner import Planner
+from reform_pl.agents.plan.settings import SURVEY
 from reform_pl.agents.plan.survey import advice, survey
 from reform_pl.agents.plan.table import iterate_values
 from reform_pl.agents.plan.world import Outcome, World
@@ -103,7 +104,10 @@ def test_an_event_runs_from_rest_to_rest_and_belongs_to_the_part_that_changes_mo
     states[60:, 1] += np.linspace(0, 8, 41).clip(max=1)  # Steps 60 to 64.
     states[98:, 0] += [0, 1, 2]  # Cut short.
     data = load_transitions({"observations": states, "actions": np.random.default_rng(0).normal(size=(100, 2))})
-    assert np.transpose(find_events(data, [[0], [1]])).tolist() == [[0, 21 - SPAN, 29], [1, 61 - SPAN, 64]]
+    assert np.transpose(find_events(data, [[0], [1]])).tolist() == [
+        [0, 21 - SURVEY.span, 29],
+        [1, 61 - SURVEY.span, 64],
+    ]
 
 
 def test_values_are_those_of_the_best_way_to_the_best_cell():

@@ -86,11 +86,11 @@ def _are_other_units(first: _Home, other: _Home, ratio: float) -> bool:
     ):
         return is_conversion
 
-    def sides(steps: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    def sides(steps: dict[Field, np.ndarray]) -> tuple[np.ndarray, ...]:
         now, later = steps["observations"]
         return steps["actions"][0], now, later - now
 
-    def obeys(steps: dict[str, np.ndarray]) -> int:
+    def obeys(steps: dict[Field, np.ndarray]) -> int:
         """How many of its actions the relation in the large home tells from the steps."""
         actions, *inputs = sides(steps)
         return int((np.square(actions - fit(*inputs)).mean(0) < np.square(actions).mean(0) / 4).sum())

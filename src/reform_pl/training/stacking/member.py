@@ -62,10 +62,10 @@ class StackedRun:
         self.batches, self.stream = self.data.train_dataloader(), StepStream(agent.options.seed, "draws", agent.device)
         with without_a_trainer(probe := copy.deepcopy(agent)):  # Drawing may change an agent.
             inputs = probe.with_draws(next(iter(self.batches)), self.stream.at(0), 0)
-        self.form, traced = form_of(inputs), trace(probe, *inputs)
-        self.signature = traced.digest, agent.options.model_dump(exclude={"seed"}), agent.clipped_alone
+        self.form, (digest, nbytes) = form_of(inputs), trace(probe, *inputs)
+        self.signature = digest, agent.options.model_dump(exclude={"seed"}), agent.clipped_alone
         # A weight has a gradient twice over, and two moments.
-        self.nbytes = traced.nbytes + 5 * sum(weight.nbytes for weight in agent.parameters())
+        self.nbytes = nbytes + 5 * sum(weight.nbytes for weight in agent.parameters())
 
     def log(self, scalars: dict[str, float], step: int) -> None:
         """A run has loggers."""
