@@ -128,9 +128,10 @@ def test_a_stack_that_died_between_two_checkpoints_resumes_exactly(log, tmp_path
         assert_identical(state(tmp_path / "broken" / seed), state(tmp_path / "whole" / seed))
 
 
-def test_a_stack_that_is_killed_and_then_stopped_loses_no_evaluation(cube_file, tmp_path, monkeypatch):
+def test_a_stack_that_is_killed_and_then_stopped_loses_no_evaluation(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    given = [*QUICK, f"data.path={cube_file}", "env.horizon=2", "eval.episodes=1", "device.threads=1", "seed=0,1"]
+    given = [*QUICK, "env=custom", f"data.path={write_hdf5('log.h5', flat_log(40, 3, 1))}", "env.id=Pendulum-v1"]
+    given += ["env.horizon=2", "eval.episodes=1", "device.threads=1", "seed=0,1"]
     given += ["algo=bc", "steps=600", "eval.every=200", "checkpoint.every=50", "checkpoint.keep_every=120"]
     # The first comes while the rollouts of update 200 are under way.
     for number, step, code in ((signal.SIGKILL, 240, -9), (signal.SIGINT, 360, 130)):
