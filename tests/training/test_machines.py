@@ -25,7 +25,9 @@ from support import (
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from reform_pl import TransitionsDataModule
-from reform_pl.training import ranks, threads
+from reform_pl.training import ranks
+from reform_pl.training.threads import Threads
+from reform_pl.utils import threads
 from reform_pl.utils.threads import kernel_threads, torch_threads
 
 
@@ -95,7 +97,7 @@ def test_the_kernel_gets_the_cores_that_others_leave_and_torch_keeps_one_thread(
     )
     data = random_transitions()
     with torch_threads(4):
-        plain_trainer(5, callbacks=[threads.Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
+        plain_trainer(5, callbacks=[Threads(), watch]).fit(agent_for("bc", data), TransitionsDataModule(data))
     assert seen == [(1, 4), (1, 3), (1, 1), (1, 1), (1, 4)]
     assert kernel_threads.get() is None
 

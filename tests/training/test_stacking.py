@@ -92,7 +92,8 @@ def test_compiled_tasks_leave_ordinary_runs_with_their_own_rewards_and_scores(cu
     given = [*QUICK, f"data.path={cube_file}", "env.horizon=3", "steps=40", "log.every=10", "eval.every=20"]
     given += ["eval.episodes=2", "device.threads=1", "checkpoint.keep_every=15", "model.critic_lr=1e-3"]
     given += ["algo=ifql", "model.hidden_dims=[8]"]
-    stack(*given, "task=1,2", "compile=true", f"run_dir={tmp_path}/stacked/${{task}}")
+    told = stack(*given, "task=1,2", "compile=true", f"run_dir={tmp_path}/stacked/${{task}}").err
+    assert "Compiling failed" not in told
     succeeds("train", *given, "task=2", f"run_dir={tmp_path}/alone")
     stacked, alone = tmp_path / "stacked/2", tmp_path / "alone"
     assert_alike(stacked, alone)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from reform_pl.data.transitions import Transitions
+from reform_pl.utils.threads import sharing_the_cpu
 
 T = TypeVar("T")
 
@@ -45,6 +46,7 @@ class Stage(nn.Module, ABC):
     name: ClassVar[str]
     updates_a_round: ClassVar[int]
     weight_decay: ClassVar[float] = 0.0
+    is_small: ClassVar[bool] = True  # Too much so for torch to gain by threads.
     checkpoint = StageCheckpoint()
     rounds: int
     fitted: Tensor
@@ -76,7 +78,8 @@ class Stage(nn.Module, ABC):
         if self.fitted:
             return
         exactly = torch.autocast(device.type, enabled=False)
-        with closing(self.checkpoint), torch.inference_mode(False), torch.enable_grad(), exactly:
+        threads = sharing_the_cpu() if self.is_small and device.type == "cpu" else nullcontext(lambda: None)
+        with closing(self.checkpoint), torch.inference_mode(False), torch.enable_grad(), exactly, threads as look:
             objective = self.to(device).prepare(data, validation, seed)
             weights, first = self.to(device).requires_grad_(True).parameters(), 0
             optimizer = torch.optim.AdamW(weights, weight_decay=self.weight_decay, fused=True)
@@ -90,6 +93,7 @@ class Stage(nn.Module, ABC):
                     loss.backward()
                     optimizer.step()
                     optimizer.zero_grad()
+                look()
                 progress = {"rounds": number + 1, "weights": self.state_dict(), "optimizer": optimizer.state_dict()}
                 with torch.no_grad():
                     self.checkpoint.note(progress, objective.errors)

@@ -35,7 +35,7 @@ Maps = Callable[[Tensor], Sequence[Tensor]]
 
 
 class Encoder(Stage):
-    name, updates_a_round, weight_decay = "vision", 25, 0.01
+    name, updates_a_round, weight_decay, is_small = "vision", 25, 0.01, False
     image_scale: Tensor  # [channels]: what brings a depth into a picture's range
     mean: Tensor  # [cameras, points, 2]
     deviation: Tensor
