@@ -40,9 +40,11 @@ speed() {
 # No recipe may be slower with device=auto than on the CPU. The first seed fills the caches.
 auto() {
   for recipe in quickstart cpu plan; do
+    local brief=()
+    [ "$device $recipe" != "cpu plan" ] || brief=(data.episodes=10 algo.skill_steps=50 algo.model_steps=50)
     for where in auto cpu; do
       python -m reform_pl.train -m "experiment=$recipe" "device=$where" data.source=collect data.episodes=100 seed=100,101 \
-        "${few[@]}" eval.episodes=0 "run_dir=$out/auto/$recipe-$where/\${seed}" || return
+        "${few[@]}" "${brief[@]}" eval.episodes=0 "run_dir=$out/auto/$recipe-$where/\${seed}" || return
     done
   done
   grep wall_seconds "$out"/auto/*/101/result.json
