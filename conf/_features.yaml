@@ -1,4 +1,8 @@
-# What every model can make of an observation, and none does unless asked: see docs/configuration.md.
+# What every model can do, and none does unless asked: see docs/configuration.md.
+standardize_actions: false
+contact_features: false
+damp_echoes: false
+bc_steps: 0
 angles: []
 differences: []
 frame: []

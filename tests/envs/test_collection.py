@@ -7,6 +7,7 @@ from support import QUICK, ROOT, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
 from reform_pl.envs.ogbench import ant, oracles
+from reform_pl.envs import collecting
 from reform_pl.envs.ogbench import collecting as datasets
 from reform_pl.envs.ogbench.env import OGBenchTask
 from reform_pl.utils.seeding import numpy_global_seed
@@ -23,7 +24,7 @@ def short_file(tmp_path_factory):
 
 def test_any_number_of_workers_gives_the_same_data(short_file, tmp_path):
     succeeds("collect", "env=cube-single-noisy", "episodes=2", f"rows={ROWS}", "workers=2", f"out={tmp_path}")
-    for name in (short_file.name, datasets.validation_path(short_file).name):
+    for name in (short_file.name, collecting.validation_path(short_file).name):
         np.testing.assert_equal(dict(np.load(tmp_path / name)), dict(np.load(short_file.with_name(name))))
     assert not list(tmp_path.glob("*.episodes"))
 
@@ -44,7 +45,7 @@ def test_rows_hold_the_state_from_before_their_action(cube_file):
 
 def test_action_statistics_match_ogbenchs_generator(cube_file):
     demonstrator = oracles.Demonstrator("cube-single", "noisy")
-    collected = [np.load(path) for path in (cube_file, datasets.validation_path(cube_file))]
+    collected = [np.load(path) for path in (cube_file, collecting.validation_path(cube_file))]
     actions = np.concatenate([part["actions"] for part in (*collected, *map(demonstrator.episode, range(2)))])
     np.testing.assert_allclose(actions.std(0), [0.49, 0.59, 0.82, 0.62, 0.84], atol=0.04)
 
@@ -74,7 +75,7 @@ def test_which_scene_episodes_are_redrawn(y, z, kept):
 
 
 def test_an_interrupted_collection_keeps_its_episodes(short_file, tmp_path, monkeypatch):
-    record, played = datasets._record, []
+    record, played = collecting._record, []
 
     def stop_at_the_second(*arguments):
         played.append(arguments[1])
@@ -82,7 +83,7 @@ def test_an_interrupted_collection_keeps_its_episodes(short_file, tmp_path, monk
             raise KeyboardInterrupt
         record(*arguments)
 
-    monkeypatch.setattr(datasets, "_record", stop_at_the_second)
+    monkeypatch.setattr(collecting, "_record", stop_at_the_second)
     task, path = OGBenchTask.parse(short_file.stem), tmp_path / "data.npz"
     with pytest.raises(KeyboardInterrupt):
         datasets.collect(task, path, 2, 0, workers=1, rows=ROWS)
@@ -112,7 +113,7 @@ def test_ogbench_reads_the_ants_files(env, style, tmp_path):
     assert (train["observations"].shape, validation["actions"].shape) == ((98, 29), (49, 8))
     file = np.load(path)
     np.testing.assert_array_equal(file["observations"], np.hstack([file["qpos"], file["qvel"]]))
-    assert datasets.collected_physics(path)
+    assert collecting.collected_physics(path)
 
 
 @pytest.mark.parametrize(("style", "noise"), [("navigate", 0.2), ("explore", 1.0)])

@@ -9,6 +9,7 @@ import pytest
 import torch
 from support import QUICK, ROOT, checkpoint_of, refusal, result_of, succeeds
 
+from reform_pl.envs import collecting
 from reform_pl.envs.ogbench import collecting as datasets
 from reform_pl.envs.ogbench import oracles
 from reform_pl.envs.ogbench.env import make_ogbench
@@ -40,7 +41,7 @@ def install(monkeypatch):
             return mujoco if package == "mujoco" else real(package)
 
         physics._warn_once.cache_clear()
-        for name in ("importlib.metadata.version", "reform_pl.envs.ogbench.collecting.version"):
+        for name in ("importlib.metadata.version", "reform_pl.envs.collecting.version"):
             monkeypatch.setattr(name, version)
 
     return install

@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import load_policy
 from reform_pl.agents import ReFORM
+from reform_pl.envs.collecting import validation_path
 from reform_pl.envs.ogbench import collecting as datasets
-from reform_pl.envs.ogbench.collecting import validation_path
 from reform_pl.envs.ogbench.oracles import Demonstrator
 from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.runs import cli

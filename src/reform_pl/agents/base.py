@@ -11,11 +11,13 @@ from torch import Generator, Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from reform_pl.agents.cloning import Cloning
 from reform_pl.agents.losses import Draws, Losses, Scalars
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
 from reform_pl.data.automatic import choose_chunk
 from reform_pl.data.batch import Batch, BatchSpec
+from reform_pl.data.contacts import find_contacts
 from reform_pl.data.transitions import Transitions
 from reform_pl.models import Gaussian, Preprocessor, Source, Stage, in_eval_mode
 from reform_pl.models.preprocessor import describe_dataset
@@ -68,6 +70,7 @@ class Agent(Checkpointed, ABC):
         self.targets = Targets()
         with seeded_weights(self.options.seed, "weights"):
             self.build()
+        self.cloning = Cloning(self) if self.options.bc_steps else None
         self.averaged: Agent | None = None
         if self.options.averaging:
             self.averaged = copy.deepcopy(self, {id(self.preprocessor): self.preprocessor}).requires_grad_(False)
@@ -79,7 +82,10 @@ class Agent(Checkpointed, ABC):
             data.require_rewards(cls.__name__)
         options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
         options |= backbone_for(data, options)
-        agent = cls(data.observation_shape, data.action_dim, dataset=describe_dataset(data), **options)
+        dataset, contacts = describe_dataset(data), options.pop("contacts", None)  # Those of an `init`.
+        if options.get("contact_features"):
+            dataset["contacts"] = find_contacts(data) if contacts is None else contacts
+        agent = cls(data.observation_shape, data.action_dim, dataset=dataset, **options)
         agent.preprocessor.fit(data)
         return agent
 
@@ -143,10 +149,13 @@ class Agent(Checkpointed, ABC):
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws
 
+    def encoded(self, batch: Batch, draws: Draws) -> Batch:
+        noise = self.options.observation_noise * draws["observation_noise"] if "observation_noise" in draws else None
+        return self.preprocessor.encode_batch(batch, noise)
+
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, Scalars]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
-        noise = self.options.observation_noise * draws["observation_noise"] if "observation_noise" in draws else None
-        total, terms, statistics = self.losses(self.preprocessor.encode_batch(batch, noise), draws)
+        total, terms, statistics = self.losses(self.encoded(batch, draws), draws)
         scalars = {f"loss/{name}": value for name, value in (terms | {"total": total}).items()} | statistics
         return total, {name: value.detach() for name, value in scalars.items()}
 
@@ -169,7 +178,7 @@ class Agent(Checkpointed, ABC):
 
     def stages(self) -> list[Stage]:
         """What is fitted, in this order, before the first update."""
-        return [self.preprocessor.encoder] if self.preprocessor.encoder else []
+        return [stage for stage in (self.preprocessor.encoder, self.cloning) if stage]
 
     def as_learned(self, data: Transitions) -> Transitions:
         """What batches are drawn from, once the stages are fitted."""

@@ -133,3 +133,21 @@ def _relations(states: np.ndarray, parked: list[int]) -> np.ndarray:
 def parked_scale(widths: np.ndarray) -> np.ndarray:
     """Of entries whose range is only noise. It is large enough that resting many such widths away hardly shows."""
     return np.maximum(1, 100 * widths)
+
+
+def echoes(data: Transitions) -> np.ndarray:
+    """[n], up to 1: how much of each entry only repeats the last action, as a joint's speed does under a servo.
+
+    Both that action and the state's last change must explain it. A position may follow a target, but it is no rate.
+    """
+    rows = _sample(np.arange(len(data)), _MOST_ROWS)
+    before, after = (data.states[data.state_index[rows] + later].astype(np.float64) for later in (0, 1))
+    change, after = after - before, after - after.mean(0)
+
+    def unexplained(causes: np.ndarray) -> np.ndarray:
+        causes = causes - causes.mean(0, np.float64)
+        spare = max(1, len(rows) - 1 - causes.shape[1]) / len(rows)  # In a short log anything explains much.
+        return (after - causes @ np.linalg.lstsq(causes, after, rcond=None)[0]).var(0) / spare
+
+    left = np.maximum(unexplained(data.actions[rows]), unexplained(change))
+    return 1 - np.divide(left, after.var(0), out=np.ones_like(left), where=after.var(0) > 0).clip(max=1)

@@ -15,8 +15,9 @@ from reform_pl.data.formats.opening import with_split_bags
 from reform_pl.data.log_options import Decimal, FirstValues, Id, LogOptions, RewardFunction
 from reform_pl.data.logs.reading import Reading, read_sources, together
 from reform_pl.data.transitions import Transitions
+from reform_pl.envs.collecting import read_origin
 from reform_pl.envs.ogbench.env import OGBenchTask
-from reform_pl.envs.ogbench.files import read_ogbench, read_origin
+from reform_pl.envs.ogbench.files import read_ogbench
 from reform_pl.storage.files import existing_path
 from reform_pl.utils.errors import UserError
 

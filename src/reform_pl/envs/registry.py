@@ -1,16 +1,25 @@
 """The suite for each value of `env.suite`."""
 
+import logging
+
+from reform_pl.envs.collecting import validation_path
 from reform_pl.envs.custom import CustomSuite
 from reform_pl.envs.d4rl.suite import D4RLSuite
 from reform_pl.envs.metaworld.suite import MetaWorldSuite
 from reform_pl.envs.minari import MinariSuite
+from reform_pl.envs.ocbench.suite import OCBenchSuite
 from reform_pl.envs.ogbench.suite import OGBenchSuite
+from reform_pl.envs.published import PublishedSuite
 from reform_pl.envs.pusht.suite import PushTSuite
-from reform_pl.envs.settings import EnvSettings, Task
+from reform_pl.envs.settings import CollectSettings, DataSettings, EnvSettings, Task
 from reform_pl.envs.suite import Suite
+from reform_pl.utils.errors import UserError
+
+log = logging.getLogger(__name__)
 
 _SUITES: dict[str, type[Suite]] = {
     "ogbench": OGBenchSuite,
+    "ocbench": OCBenchSuite,
     "d4rl": D4RLSuite,
     "minari": MinariSuite,
     "custom": CustomSuite,
@@ -21,3 +30,17 @@ _SUITES: dict[str, type[Suite]] = {
 
 def suite_for(env: EnvSettings, task: Task | None) -> Suite:
     return _SUITES[env.suite](env, task)
+
+
+def collect_dataset(settings: CollectSettings) -> None:
+    """What `collect` does."""
+    if not isinstance(
+        suite := suite_for(settings.env, None if "singletask" in str(settings.env.id) else 1), PublishedSuite
+    ):
+        raise UserError(f"env={settings.env.name} cannot be collected. Choose one of OGBench's, or env=ocbench.")
+    more = {"rows": settings.rows} if settings.rows else {}
+    path = suite.cached_path(DataSettings(seed=settings.seed), settings.episodes, **more)
+    if settings.out:
+        path = settings.out if settings.out.suffix == ".npz" else settings.out / f"{suite.dataset}.npz"
+    suite.collect(path, settings.episodes, settings.seed, settings.workers, **more)
+    log.info("Training data: %s\nValidation data: %s", path, validation_path(path))

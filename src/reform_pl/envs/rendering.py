@@ -6,6 +6,8 @@ import subprocess
 import sys
 from functools import cache
 
+import gymnasium
+
 from reform_pl.utils.errors import UserError
 
 _PROBE = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).render()"
@@ -46,9 +48,12 @@ def _works(backend: str) -> bool:
     return True
 
 
-def close_renderer(world: object) -> None:
-    """OGBench's environments leave their renderers open, which fails noisily at exit."""
-    for name in ("_renderer", "custom_renderer"):
-        if renderer := getattr(world, name, None):
-            renderer.close()
-            setattr(world, name, None)
+class ClosesRenderer(gymnasium.Wrapper):
+    """OGBench's and OCBench's environments leave their renderers open, which fails noisily at exit."""
+
+    def close(self) -> None:
+        for name in ("_renderer", "custom_renderer"):
+            if renderer := getattr(self.unwrapped, name, None):
+                renderer.close()
+                setattr(self.unwrapped, name, None)
+        super().close()

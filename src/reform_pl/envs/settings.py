@@ -27,7 +27,7 @@ GivenTask = Size | Literal["goals"] | None
 
 class EnvSettings(Checked):
     name: str
-    suite: Literal["ogbench", "d4rl", "minari", "custom", "pusht", "metaworld"]
+    suite: Literal["ogbench", "ocbench", "d4rl", "minari", "custom", "pusht", "metaworld"]
     id: str | None = None
     options: dict[str, Any] = Field(default_factory=dict)
     observation_keys: list[str] | None = None
@@ -94,7 +94,7 @@ class CollectSettings(Checked):
     env: EnvSettings
     task: GivenTask = None  # Some env configs set it. One dataset serves every task.
     episodes: Episodes
-    rows: int = Field(ge=2)
+    rows: Annotated[int, Field(ge=2)] | None
     seed: Count
     workers: Processes | None
     out: UserPath | None

@@ -18,6 +18,7 @@ from reform_pl.data.tasks import Tasks
 from reform_pl.envs.d4rl.env import d4rl_task, make_d4rl
 from reform_pl.envs.goals import WithGoal, goal_in
 from reform_pl.envs.metaworld.env import make_metaworld
+from reform_pl.envs.ocbench.env import make_ocbench
 from reform_pl.envs.ogbench.env import make_ogbench
 from reform_pl.envs.pusht.env import make_pusht
 from reform_pl.envs.rendering import ensure_renderer
@@ -34,6 +35,7 @@ def _make_recorded(spec: str, **options: Any) -> gymnasium.Env:
 
 _MAKERS: dict[str, Callable[..., gymnasium.Env]] = {
     "ogbench": make_ogbench,
+    "ocbench": make_ocbench,
     "d4rl": make_d4rl,
     "gymnasium": make_by_id,
     "pusht": make_pusht,
@@ -94,11 +96,11 @@ class Simulator:
     def can_share_a_process(self) -> bool:
         """Whether several copies are known to work side by side. Renderers and users' environments may not."""
         draws = self.id.startswith("visual-") or self.renders or self.options.get("cameras")
-        return self.suite in ("ogbench", "pusht", "metaworld") and not draws
+        return self.suite in ("ogbench", "ocbench", "pusht", "metaworld") and not draws
 
     def physics(self) -> str | None:
         """What a benchmark's scores depend on, beside the policy."""
-        return checked_physics() if self.suite in ("ogbench", "d4rl", "metaworld") else None
+        return checked_physics() if self.suite in ("ogbench", "ocbench", "d4rl", "metaworld") else None
 
     def spaces(self) -> Spaces:
         with self._make() as env:

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from reform_pl.utils.errors import UserError
+
+_SHARPNESS = (3, 12)  # A tenth of a deviation decides a grasp.
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,28 @@ class Features:
             angle = direction * observations[..., self.frame[2]]
             change[..., x], change[..., y] = _turned(change[..., x], change[..., y], angle)
         return change
+
+
+class Contacts(nn.Module):
+    """The features of what `find_contacts` gives."""
+
+    weights: Tensor
+
+    def __init__(self, gaps: list[list[float]], turns: list[list[int]]) -> None:
+        super().__init__()
+        self.register_buffer("weights", torch.tensor(gaps), persistent=False)
+        self.turns, self.width = turns, len(_SHARPNESS) * len(gaps) + 2 * len(turns)
+
+    def forward(self, states: Tensor) -> Tensor:
+        """[..., n] -> [..., width]"""
+        parts = []
+        if len(self.weights):  # A sum, since some devices would round a product to a few digits.
+            gaps = (states[..., None, :] * self.weights[:, :-1]).sum(-1) + self.weights[:, -1]
+            parts += [(sharpness * gaps).tanh() for sharpness in _SHARPNESS]
+        for *entries, sides in self.turns:
+            hand, thing = (torch.atan2(states[..., entry + 1, None], states[..., entry, None]) for entry in entries)
+            parts += [(sides * (hand - thing)).cos(), (sides * (hand - thing)).sin()]
+        return torch.cat(parts, -1)
 
 
 def _turned(x: Tensor, y: Tensor, angle: Tensor) -> tuple[Tensor, Tensor]:

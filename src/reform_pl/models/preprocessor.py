@@ -12,14 +12,15 @@ from reform_pl.data.batch import Batch
 from reform_pl.data.cameras import Parts, image_scale, pack, unpack
 from reform_pl.data.returns import logged_returns
 from reform_pl.data.schema import Schema, labels
-from reform_pl.data.statistics import DatasetStatistics, parked_scale
+from reform_pl.data.statistics import DatasetStatistics, echoes, parked_scale
 from reform_pl.data.transitions import Transitions
-from reform_pl.models.features import Features
+from reform_pl.models.features import Contacts, Features
 from reform_pl.models.vision.encoder import make_encoder
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.options import PreprocessorOptions
 
 _VALUE_RANGE = 20  # From the lowest return to the highest, once values are standardised.
+_MOST_DAMPING = 4  # Of an echo. A little of it is needed, to tell which way the robot is going.
 _FARTHEST = 1e6  # In deviations. A goal may lie anywhere, and its distance must not overflow.
 
 
@@ -38,6 +39,7 @@ class Preprocessor(nn.Module):
     observation_range: Tensor  # [2, n], where the schema clips any entry.
     action_low: Tensor  # Of an angle, as it is unwrapped.
     action_high: Tensor
+    action_bulk: Tensor  # [2, chunk * action_dim]: the median, and the mean distance from it.
     reward_scale: Tensor
     value_shift: Tensor
     frame_reach: Tensor  # How far from the frame's object the data's actions lie, at most.
@@ -86,10 +88,15 @@ class Preprocessor(nn.Module):
             self.encoded_shape = (scaled + self.encoder.width,)
         if self.takes_goals:
             self.encoded_shape = (2 * scaled,)
+        contacts = (dataset or {}).get("contacts", {})
+        self.contacts = Contacts(**contacts) if any(contacts.values()) else None
+        if self.contacts:
+            self.encoded_shape = (self.encoded_shape[0] + self.contacts.width,)
         self.register_buffer("observation_mean", torch.zeros(scaled))
         self.register_buffer("observation_scale", torch.ones(scaled))
         self.register_buffer("action_low", -torch.ones(options.chunk * action_dim))
         self.register_buffer("action_high", torch.ones(options.chunk * action_dim))
+        self.register_buffer("action_bulk", torch.ones(2, options.chunk * action_dim), options.standardize_actions)
         self.register_buffer("reward_scale", torch.ones(()))
         self.register_buffer("value_shift", torch.zeros(()), persistent=options.standardize_values)
         self.register_buffer("frame_reach", torch.ones(()), persistent=bool(options.frame))
@@ -104,8 +111,13 @@ class Preprocessor(nn.Module):
 
     def fit(self, data: Transitions) -> Self:
         options, features, data = self.options, self.features, unwrapped(data)
-        self.action_low.copy_(torch.as_tensor(data.action_low).repeat(options.chunk))
-        self.action_high.copy_(torch.as_tensor(data.action_high).repeat(options.chunk))
+        bounds = np.array([data.action_low, data.action_high])
+        if options.standardize_actions:
+            bounds = np.clip([data.actions.min(0), data.actions.max(0)], *bounds)
+            spread = abs(data.actions - (median := np.median(data.actions, 0))).mean(0, np.float64)
+            self.action_bulk.copy_(torch.as_tensor(np.tile([median, np.where(spread > 0, spread, 1)], options.chunk)))
+        self.action_low.copy_(torch.as_tensor(bounds[0]).repeat(options.chunk))
+        self.action_high.copy_(torch.as_tensor(bounds[1]).repeat(options.chunk))
         if data.cameras and data.cameras.parts.depths:
             self.image_scale.copy_(torch.as_tensor(image_scale(data.cameras)))
         if features and data.frame_stack > 1:
@@ -138,6 +150,8 @@ class Preprocessor(nn.Module):
                 parked = np.flatnonzero(np.ptp(self.features(still).numpy(), axis=0) == 0).tolist()
             data = replace(data, states=self.features(states).numpy())
         moments = data.observation_moments()
+        if self.options.damp_echoes:  # Or a policy learns to go on as it was going, wherever its goal is.
+            moments[1][:] /= np.sqrt(1 - echoes(data)).clip(min=1 / _MOST_DAMPING)
         moments[1][parked] = parked_scale(np.ptp(data.states[:, parked], axis=0))
         mean, deviation = (torch.as_tensor(moment).repeat(data.frame_stack) for moment in moments)
         self.observation_mean.copy_(mean)
@@ -180,8 +194,15 @@ class Preprocessor(nn.Module):
             return pack(self._standardised(vectors), images)
         if self.takes_goals:
             both = self._standardised(observations.unflatten(-1, (-1, *self.observation_shape)))
-            return both.flatten(-2).clamp(-_FARTHEST, _FARTHEST)
-        return self._standardised(observations)
+            return self._with_contacts(both.flatten(-2).clamp(-_FARTHEST, _FARTHEST), observations)
+        return self._with_contacts(self._standardised(observations), observations)
+
+    def _with_contacts(self, encoded: Tensor, observations: Tensor) -> Tensor:
+        """Those of the newest state, and not of a goal."""
+        if self.contacts is None:
+            return encoded
+        states = self.observation_angles.moved(observations[..., : self.observation_shape[0]])
+        return torch.cat([encoded, self.contacts(states[..., -states.shape[-1] // self.stats.frame_stack :])], -1)
 
     def _standardised(self, vectors: Tensor) -> Tensor:
         vectors = self.observation_angles.moved(vectors)
@@ -194,7 +215,8 @@ class Preprocessor(nn.Module):
             vectors, images = unpack(observations, self.parts.vector_dim)
             vectors = self.observation_angles.restored(self.observation_mean + self.observation_scale * vectors)
             return pack(vectors, images / self.image_scale if self.parts.depths else images)
-        return self.observation_angles.restored(self.observation_mean + self.observation_scale * observations)
+        states = observations[..., : len(self.observation_mean)]
+        return self.observation_angles.restored(self.observation_mean + self.observation_scale * states)
 
     def encode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
         """[batch, action_dim] between the bounds -> [-1, 1]. A dimension whose bounds are equal maps to zero.
@@ -204,7 +226,9 @@ class Preprocessor(nn.Module):
         if self.features.frame:
             return (self.features.into_frame(actions, observations) / self.frame_reach).clamp(-1, 1)
         centre, reach = self._centre_and_reach()
-        return ((self.action_angles.moved(actions) - centre) / torch.where(reach > 0, reach, 1.0)).clamp(-1, 1)
+        return (
+            (self._companded(self.action_angles.moved(actions)) - centre) / torch.where(reach > 0, reach, 1.0)
+        ).clamp(-1, 1)
 
     def decode_actions(self, actions: Tensor, observations: Tensor) -> Tensor:
         if self.features.frame:
@@ -212,10 +236,18 @@ class Preprocessor(nn.Module):
         else:
             centre, reach = self._centre_and_reach()
             decoded = centre + reach * actions
+            if self.options.standardize_actions:
+                decoded = self.action_bulk[0] + self.action_bulk[1] * decoded.sinh()
         return self.action_angles.restored(decoded.clamp(self.action_low, self.action_high))
 
     def decode_values(self, values: Tensor) -> Tensor:
         return self.value_shift + self.reward_scale * values
 
     def _centre_and_reach(self) -> tuple[Tensor, Tensor]:
-        return (self.action_high + self.action_low) / 2, (self.action_high - self.action_low) / 2
+        low, high = self._companded(self.action_low), self._companded(self.action_high)
+        return (high + low) / 2, (high - low) / 2
+
+    def _companded(self, actions: Tensor) -> Tensor:
+        """The usual actions get most of the range, and rare large ones still fit. Small errors in a rate add up."""
+        median, spread = self.action_bulk
+        return ((actions - median) / spread).asinh() if self.options.standardize_actions else actions

@@ -12,8 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from reform_pl.data.log_checks import Check
-from reform_pl.envs.ogbench.collecting import can_collect
-from reform_pl.envs.ogbench.suite import OGBenchSuite
+from reform_pl.envs.published import PublishedSuite
 from reform_pl.envs.registry import Suite, suite_for
 from reform_pl.envs.settings import Task
 from reform_pl.runs.cli import has_own_configs, in_sweep, plain, swept_in_this_job
@@ -71,7 +70,9 @@ def resolve_settings(config: DictConfig, command: Command | None = None) -> Trai
     settings, command = TrainSettings.parse(plain(config)), command or Command.of(config)
     suite, data = suite_for(settings.env, settings.task), settings.data
     if data.source == "collect" and not suite.can_collect:
-        raise UserError(f"data.source=collect works for OGBench and Meta-World, not for env={settings.env.name}.")
+        raise UserError(
+            f"data.source=collect works for OGBench, OCBench and Meta-World, not for env={settings.env.name}."
+        )
     env = settings.env.model_copy(update={"name": suite.run_name(data)})
     filled: dict[str, Any] = {"env": env, "task": suite.task, "steps": settings.steps or _steps(env.steps, suite.task)}
     # The run's config must lead to its files from any folder.
@@ -137,16 +138,14 @@ def _steps(published: int | list[int], task: Task) -> int:
 def with_its_source(settings: TrainSettings, command: Command) -> TrainSettings:
     """If `data.source=auto` comes to collecting, the settings and folder are those that ask for just that."""
     suite, data = suite_for(settings.env, settings.task), settings.data
-    if not isinstance(suite, OGBenchSuite) or data.source != "auto" or data.path or command.root is None:
+    if not isinstance(suite, PublishedSuite) or data.source != "auto" or data.path or command.root is None:
         return settings
     if RunFolder.of(settings).has_trained:
         return settings
     episodes = data.episodes or data.fallback_episodes
     overrides = ["data.source=collect", *([f"data.episodes={episodes}"] if episodes else [])]
     apart = command.run_dir(settings, overrides)
-    is_likely = (apart.exists() or (is_offline() and can_collect(suite.problem))) and not suite.official_path(
-        data
-    ).exists()
+    is_likely = (apart.exists() or (is_offline() and suite.has_experts)) and not suite.official_path(data).exists()
     if not (is_likely if settings.dry_run else suite.must_collect(data)):
         return settings
     data = data.model_copy(update={"source": "collect", "episodes": episodes})

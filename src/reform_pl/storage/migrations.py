@@ -25,6 +25,7 @@ Stored = dict[str, Any]
 _MODEL: Stored = {"angles": [], "differences": [], "frame": [], "points": [], "standardize_values": False}
 _MODEL |= {"vision": "impala", "vision_steps": 1500, "camera_nudge": 0.01, "flow_predicts": "velocity", "play": None}
 _MODEL |= {"critic_dims": None, "critic_lr": None, "critic_noise": 0.0, "observation_noise": 0.0, "averaging": 0.0}
+_MODEL |= {"standardize_actions": False, "contact_features": False, "damp_echoes": False, "bc_steps": 0}
 _EVERY_AGENT = {f"model.{key}": value for key, value in _MODEL.items()} | {"algo.backbone": None}
 _CRITICS = {"algo.critics": 2, "algo.pessimism": 0.0, "algo.expectile": None, "algo.candidates": 1}
 _IFQL = {"algo.q_agg": "min", "algo.source": "gaussian", "algo.guide": False}
@@ -97,6 +98,9 @@ def _stats(options: Stored, dataset: Stored, weights: Stored) -> Stored:
 def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
     """Version 1 kept only a hash of its settings and data, so it is held against the run's own."""
     earlier = {key: key == "init" or value for key, value in settings.items() if key != "env.suite"}
+    if isinstance(stored["made_for"], list):  # It lacks the options that came later.
+        later = {key: one for key, one in settings.items() if (key, one) in _EVERY_AGENT.items()}
+        stored["made_for"][0] = later | stored["made_for"][0]
     if stored["made_for"] == [earlier, checksum]:
         stored["made_for"] = [settings, checksum]
     if stored["format_version"] == 1:

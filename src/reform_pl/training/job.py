@@ -162,6 +162,7 @@ def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]
         begun = read_checkpoint(find_checkpoint(settings.init))["hyper_parameters"]
         if options["vision"] in ("auto", begun["vision"]):
             options |= {"vision": begun["vision"], "backbone": begun.get("backbone")}
+        options |= {"contacts": begun["dataset"]["contacts"]} if "contacts" in (begun["dataset"] or {}) else {}
     agent = agent_class(settings).from_data(data, **speed, **options)
     if settings.init:
         start_from(settings.init, agent, Checks(settings.data.skip_checks or ()))

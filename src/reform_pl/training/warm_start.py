@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 # Weights mean something else under another value of these, though their shapes may be the same.
 _MEANING: tuple[str, ...] = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source")
-_MEANING += ("parts", "roams", "skill", "vision")
+_MEANING += ("parts", "roams", "skill", "vision", "standardize_actions", "contact_features")
 _UNSET = {"source": "gaussian"}
 _VALUE_UNITS = ("reward_scale", "value_shift")
 
@@ -54,6 +54,8 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
     for name, stage in agent.named_children():
         if name in networks and isinstance(stage, Stage):  # With all that it has measured, and as already fitted.
             stage.load_state_dict(stored.get_submodule(name).state_dict())
+    if agent.cloning and stored.cloning and agent.preprocessor.stats == stored.preprocessor.stats:
+        agent.cloning.fitted.fill_(True)  # It is the same log. On another, the flow goes on learning.
     log.info("Starting from %s: %s.", run, ", ".join(networks).replace("preprocessor", "the encoder"))
     _take_scales(agent, stored, with_values="critic" in networks)
 

@@ -45,6 +45,9 @@ class PreprocessorOptions(Checked):
     chunk: Repeats = 1
     discount: Fraction = 0.995
     standardize_observations: bool = False
+    standardize_actions: bool = False
+    contact_features: bool = False
+    damp_echoes: bool = False
     normalize_rewards: bool = False
     standardize_values: bool = False
     angles: tuple[Count, ...] = ()  # For these four, see `Features`.
@@ -55,6 +58,12 @@ class PreprocessorOptions(Checked):
     vision_steps: Size = 1500
     camera_nudge: NonNegative = 0.01
     backbone: Description | None = None  # Of a pretrained model. `Agent.from_data` finds this out.
+
+    @model_validator(mode="after")
+    def _has_scales_to_damp(self) -> Self:
+        if self.damp_echoes and not self.standardize_observations:
+            raise ValueError("model.damp_echoes needs model.standardize_observations=true.")
+        return self
 
 
 class AgentOptions(PreprocessorOptions):
@@ -72,6 +81,7 @@ class AgentOptions(PreprocessorOptions):
     observation_noise: NonNegative = 0.0
     averaging: Fraction = 0.0
     play: Repeats | None = None
+    bc_steps: Count = 0
 
     @property
     def played(self) -> int:

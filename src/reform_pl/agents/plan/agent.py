@@ -65,8 +65,10 @@ class Plan(Agent):
 
     def build(self) -> None:
         options, inputs = self.options, self.preprocessor.observation_shape[0]
-        if self.preprocessor.features:
-            raise UserError("algo=plan cannot be used with model.angles, differences, frame or points.")
+        if self.preprocessor.features or options.contact_features:
+            raise UserError(
+                "algo=plan cannot be used with model.angles, differences, frame, points or contact_features."
+            )
         self.world = World(tuple(tuple(map(int, part)) for part in options.parts), options.roams)
         flow_steps = options.flow_steps if options.skill == "flow" else None
         self.model = Model(self.world, self._examples, inputs, options.model_steps)

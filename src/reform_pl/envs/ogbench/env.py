@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import gymnasium
 
-from reform_pl.envs.rendering import close_renderer, ensure_renderer
+from reform_pl.envs.rendering import ClosesRenderer, ensure_renderer
 from reform_pl.envs.settings import Task
 from reform_pl.utils.console import silence_third_parties
 from reform_pl.utils.errors import UserError
@@ -105,10 +105,4 @@ def make_ogbench(env_id: str, **options: Any) -> gymnasium.Env:
     world = env.unwrapped
     if isinstance(getattr(type(world), "action_space", None), property):
         world.__class__ = type(type(world).__name__, (type(world),), {"action_space": world.action_space})
-    return _ClosesRenderer(env)
-
-
-class _ClosesRenderer(gymnasium.Wrapper):
-    def close(self) -> None:
-        close_renderer(self.unwrapped)
-        super().close()
+    return ClosesRenderer(env)

@@ -1,8 +1,6 @@
 """Reading a file in OGBench's format and giving it one task's rewards."""
 
-import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,39 +8,9 @@ from reform_pl.data.array_checks import as_finite_floats, as_flags, as_observati
 from reform_pl.data.formats.npz import NpzFile
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.envs.ogbench.env import FRAME_SHAPE, FRAME_STACK, OGBenchTask, make_ogbench, require_ogbench
-from reform_pl.storage import migrations
 from reform_pl.utils import memory
-from reform_pl.utils.errors import UserError, abridged, check_format_version
+from reform_pl.utils.errors import UserError
 from reform_pl.utils.seeding import numpy_global_seed
-
-FORMAT_VERSION = 1
-# An extra entry in collected files, which OGBench's loader passes over. It keeps them from passing as official.
-ORIGIN_KEY = "reform_pl_origin"
-
-
-def read_origin(path: Path) -> dict[str, Any] | None:
-    """How `collect` made this file, or None if it did not."""
-    file = NpzFile(path)
-    if ORIGIN_KEY not in file:
-        return None
-    origin = json.loads(str(file[ORIGIN_KEY]))
-    check_format_version(origin, FORMAT_VERSION, path)
-    return migrations.collection(origin)
-
-
-def shards_in(folder: Path) -> list[Path]:
-    """The training files of a dataset that comes as a folder, in order. They are known to fit in memory together."""
-    files = [path for path in sorted(folder.glob("[!.]*.npz")) if not path.stem.endswith("-val")]
-    if not files:
-        raise UserError(f"{folder} has no .npz file of training data.")
-    names = {name for path in files if (name := OGBenchTask.dataset_in(path.stem))}
-    if len(names) > 1:
-        raise UserError(
-            f"{folder} holds several datasets ({abridged(sorted(names))}). Name one file, or its own folder."
-        )
-    kept = [NpzFile(path).headers.get(key) for path in files for key in ("observations", "actions")]
-    memory.require_memory(filter(None, kept), folder, copies=True)
-    return files
 
 
 def read_ogbench(path: Path, task: OGBenchTask) -> Transitions:

@@ -2,19 +2,22 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from reform_pl.data.transitions import joined
+from reform_pl.envs.collecting import read_origin, shards_in, validation_path
 from reform_pl.envs.ogbench.ant import latest_revision
-from reform_pl.envs.ogbench.collecting import PUBLISHED_EPISODES, cached_path, can_collect, collect, validation_path
+from reform_pl.envs.ogbench.collecting import cached_path, can_collect, collect
 from reform_pl.envs.ogbench.env import FRAME_STACK, TASKS, OGBenchTask
-from reform_pl.envs.ogbench.files import read_ogbench, read_origin, shards_in
+from reform_pl.envs.ogbench.files import read_ogbench
 from reform_pl.envs.ogbench.oracles import EPISODE_ROWS
+from reform_pl.envs.published import PublishedSuite
 from reform_pl.envs.settings import DataSettings, EnvSettings, Task
 from reform_pl.envs.simulator import Simulator
-from reform_pl.envs.suite import Dataset, Origin, Record, Suite
+from reform_pl.envs.suite import Dataset, Origin, Record
 from reform_pl.storage.download import DownloadError, download
 from reform_pl.storage.files import existing_path
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import UserError, abridged
 from reform_pl.utils.physics import physics_of
 
 log = logging.getLogger(__name__)
@@ -24,9 +27,8 @@ OFFICIAL_CACHE = "~/.ogbench/data"
 _PUBLISHED_UNIT = 1_000_000  # Each published dataset has a whole number of millions of transitions.
 
 
-class OGBenchSuite(Suite):
+class OGBenchSuite(PublishedSuite):
     tasks = goals = len(TASKS)
-    can_collect = has_official = True
 
     def __init__(self, env: EnvSettings, task: Task | None) -> None:
         if env.id is None:
@@ -39,6 +41,7 @@ class OGBenchSuite(Suite):
         if self.problem.is_visual and env.frame_stack is None:
             env = env.model_copy(update={"frame_stack": FRAME_STACK})
         super().__init__(env, self.problem.task)
+        self.dataset, self.has_experts = self.problem.dataset, can_collect(self.problem)
 
     def run_name(self, data: DataSettings) -> str:
         return self.problem.dataset.removesuffix("-v0") if self.env.name == "ogbench" else self.env.name
@@ -46,15 +49,13 @@ class OGBenchSuite(Suite):
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("ogbench", self.problem.env_id)
 
-    def describe(self, data: DataSettings) -> str:
-        if data.paths or data.source == "collect" or self.official_path(data).exists():
-            return super().describe(data)
-        otherwise = ", or else collected data" * (data.source == "auto" and can_collect(self.problem))
-        return f"official data to be downloaded{otherwise}"
-
     def load(self, data: DataSettings, began_on: Record | None = None) -> Dataset:
-        path = existing_path(data.single_path) if data.single_path else self._find(data, began_on)
+        path = existing_path(data.single_path) if data.single_path else self.find(data, began_on)
         files = shards_in(path) if path.is_dir() else [path]
+        if len(names := {OGBenchTask.dataset_in(file.stem) or "" for file in files} - {""}) > 1:
+            raise UserError(
+                f"{path} holds several datasets ({abridged(sorted(names))}). Name one file, or its own folder."
+            )
         transitions = self._as_observed(joined([read_ogbench(file, self.problem) for file in files]))
         made_by = read_origin(files[0])
         physics, revision = (physics_of(made_by["mujoco"]), made_by["revision"]) if made_by else (None, None)
@@ -78,46 +79,19 @@ class OGBenchSuite(Suite):
             )
         return Dataset(transitions, origin, validation, physics, revision=revision)
 
-    def _find(self, data: DataSettings, began_on: Record | None) -> Path:
-        resumed_from = began_on and began_on["source"]
-        if data.source == "collect":
-            return self._collected(data, data.episodes or PUBLISHED_EPISODES, began_on)
-        if began_on and data.source == "auto" and resumed_from == "collected":
-            log.info("This run began on collected data, not the official dataset, and continues on it.")
-            return self._collected(data, data.episodes or began_on["transitions"] // (EPISODE_ROWS - 1), began_on)
-        if self.must_collect(data, may_collect=data.source == "auto" and not began_on):
-            return self._collected(data, data.episodes or data.fallback_episodes or PUBLISHED_EPISODES, began_on)
-        if not began_on and (data.episodes or data.seed):
-            raise UserError(
-                f"data.{'episodes' if data.episodes else 'seed'} is for collected data, and the official dataset "
-                "would be used. Add data.source=collect, or remove it."
-            )
-        return self.official_path(data)
+    def episodes_in(self, began_on: Record) -> int:
+        return began_on["transitions"] // (EPISODE_ROWS - 1)
 
-    def must_collect(self, data: DataSettings, may_collect: bool = True) -> bool:
-        """Whether the official files cannot be had. If they can, they are now there."""
-        try:
-            self._download(data)
-        except DownloadError as error:
-            if not may_collect or not can_collect(self.problem):
-                other = (
-                    "use data.source=collect" if can_collect(self.problem) else "give data.path (no oracle can make it)"
-                )
-                raise UserError(
-                    f"{error}\nPut the official file there, set data.url to a mirror, or {other}."
-                ) from error
-            log.warning(
-                "%s\nUsing %s episodes collected here instead. Results say so, and are not the official dataset's. "
-                "data.source=official refuses this.",
-                *(error, f"{data.episodes or data.fallback_episodes or PUBLISHED_EPISODES:,}"),
-            )
-            return True
-        return False
+    def cached_path(self, data: DataSettings, episodes: int, **made_by: Any) -> Path:
+        return cached_path(self.problem, episodes, data.seed, data.dir, **made_by)
+
+    def collect(self, path: Path, episodes: int, seed: int, workers: int | None, **more: Any) -> None:
+        collect(self.problem, path, episodes, seed, workers, **more)
 
     def official_path(self, data: DataSettings) -> Path:
         return (data.dir or Path(OFFICIAL_CACHE).expanduser()) / f"{self.problem.dataset}.npz"
 
-    def _download(self, data: DataSettings) -> None:
+    def download(self, data: DataSettings) -> None:
         path = self.official_path(data)
         base = (data.url or OFFICIAL_URL).rstrip("/")
         download(f"{base}/{path.name}", path, timeout=data.timeout, retries=data.retries)
@@ -126,16 +100,3 @@ class OGBenchSuite(Suite):
             download(f"{base}/{beside.name}", beside, timeout=data.timeout, retries=data.retries)
         except DownloadError as error:
             log.warning("%s Training goes on without the validation file.", error)
-
-    def _collected(self, data: DataSettings, episodes: int, began_on: Record | None) -> Path:
-        made_by = {key: began_on[key] for key in ("physics", "revision") if began_on and key in began_on}
-        path = cached_path(self.problem, episodes, data.seed, data.dir)
-        own = cached_path(self.problem, episodes, data.seed, data.dir, **made_by)
-        if own == path:
-            collect(self.problem, path, episodes, data.seed, data.workers)
-        elif not own.exists():
-            raise UserError(
-                f"This run's data was collected under other physics or by another recipe, and {own} is gone. "
-                "Name a copy in data.path."
-            )
-        return own

@@ -1,0 +1,1 @@
+"""OCBench, from states and on a CPU."""
