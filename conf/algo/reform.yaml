@@ -17,3 +17,4 @@ generator_source: ball
 generator_dims: ${model.generator_dims}
 generator_steps: ${model.generator_steps}
 boundary: reflect
+max_shift: null

@@ -61,7 +61,10 @@ class ReFORM(ActorCritic):
 
         w [batch * repeats, action_dim] -> z, and the fraction of steps that were reflected.
         """
-        return self.noise_generator(observations, noise, repeats)
+        steered, reflected = self.noise_generator(observations, noise, repeats)
+        if most := self.options.max_shift:  # Not in the paper. A point between two in the ball is in it too.
+            steered = noise.lerp(steered, most / (steered - noise).norm(dim=-1, keepdim=True).clamp_min(most))
+        return steered, reflected
 
     def decode(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
         """mu_1: the behaviour policy's action for z [batch * repeats, action_dim]. Gradients reach z alone."""

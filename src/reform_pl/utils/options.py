@@ -114,6 +114,7 @@ class ReFORMOptions(ActorCriticOptions):
     generator_dims: Sizes | None = None
     generator_steps: Repeats | None = None
     boundary: BoundaryName = "reflect"
+    max_shift: Positive | None = None
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
