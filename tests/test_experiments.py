@@ -16,7 +16,7 @@ RESULTS = EXPERIMENTS / "results"
 
 
 def test_every_sweep_is_listed_here():
-    assert {path.stem for path in EXPERIMENTS.glob("*.yaml")} == {*JOBS, "metaworld-tasks"}
+    assert {path.stem for path in EXPERIMENTS.glob("*.yaml")} == {*JOBS, "metaworld-tasks", "ocbench"}
 
 
 def config_and_grid(sweep):

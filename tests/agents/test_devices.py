@@ -109,15 +109,18 @@ def log_of(name):
         ("shelf for goals", "plan", ["algo.skill=flow"]),
         ("roaming", "plan", []),
         ("shelf", "ifql", ["algo.guide=true"]),
+        ("shelf", "reform", ["model.bc_steps=1", "model.contact_features=true", "model.standardize_actions=true"]),
         ("cameras", "bc", ["model.vision=keypoints"]),
     ],
 )
 def test_a_stage_learns_on_its_device(log, algo, overrides):
     data = log_of(log)
     for number in range(len(agent_for(algo, data, *overrides).stages())):
-        stage = agent_for(algo, data, *overrides).stages()[number]
+        stage = (agent := agent_for(algo, data, *overrides)).stages()[number]
         losses = stage.prepare(data, None, 0).losses
         stage.to("meta").requires_grad_(True)
+        if stage is agent.cloning:  # It normalises its batches on the device.
+            agent.to("meta")
         with OneDevice():
             (loss := next(iter(losses(0)))).backward()
         assert loss.is_meta

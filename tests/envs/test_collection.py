@@ -6,8 +6,8 @@ import pytest
 from support import QUICK, ROOT, refusal, result_of, succeeds
 
 from reform_pl import load_transitions
-from reform_pl.envs.ogbench import ant, oracles
 from reform_pl.envs import collecting
+from reform_pl.envs.ogbench import ant, oracles
 from reform_pl.envs.ogbench import collecting as datasets
 from reform_pl.envs.ogbench.env import OGBenchTask
 from reform_pl.utils.seeding import numpy_global_seed

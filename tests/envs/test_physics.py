@@ -9,7 +9,6 @@ import pytest
 import torch
 from support import QUICK, ROOT, checkpoint_of, refusal, result_of, succeeds
 
-from reform_pl.envs import collecting
 from reform_pl.envs.ogbench import collecting as datasets
 from reform_pl.envs.ogbench import oracles
 from reform_pl.envs.ogbench.env import make_ogbench

@@ -26,7 +26,7 @@ _RIDGE, _FITS, _MOST_SIDES = 1e-3, 4, 6
 
 
 def find_contacts(data: Transitions) -> dict[str, Any]:
-    """Under "gaps", [gaps, n + 1]: each is linear in a state, with its constant last, in deviations of the robot's entry.
+    """Under "gaps", [gaps, n + 1]: each one's weights on a state and its constant, in the robot's deviations.
 
     Under "turns", [turns, 3]: the entries of two angles' cosines, which their sines follow, and the thing's sides.
     """
@@ -41,8 +41,8 @@ def find_contacts(data: Transitions) -> dict[str, Any]:
     rests = (steps < _STILL).mean(0) > _OFTEN
     things, robot = np.flatnonzero(rests & varies), np.flatnonzero(~rests)
     fewest = _ROWS_FOR_A_WEIGHT * (len(things) + 1)
-    moving = {thing: moves for thing in things if (moves := steps[:, thing] > _MOVING).sum() >= fewest}
-    fits = (_gap(states[moves], entry, things) for moves in moving.values() for entry in robot)
+    moving = {int(thing): moves for thing in things if (moves := steps[:, thing] > _MOVING).sum() >= fewest}
+    fits = (_gap(states[moves], entry, things) for moves in moving.values() for entry in robot.tolist())
     gaps: list[np.ndarray] = []
     for size, gap in sorted(fits, key=lambda fit: fit[0]):
         alike = (abs(np.corrcoef(states @ gap[:-1], states @ other[:-1])[0, 1]) > _SAME for other in gaps)

@@ -1,0 +1,23 @@
+# ReFORM on OCBench's lite tasks, with the options for demonstrations. experiments/ocbench.sh runs it.
+defaults:
+  - train
+  - override env: ocbench
+  - override experiment: cpu
+  - override algo: reform
+  - _self_
+
+steps: 5000
+model:
+  standardize_actions: true
+  contact_features: true
+  damp_echoes: true
+  observation_noise: 0.05
+  play: 2
+  bc_steps: 20000
+  lr: 3.0e-3
+  flow_steps: 4
+data:
+  source: collect
+  episodes: 500
+eval:
+  episodes: 100
