@@ -1,28 +1,34 @@
 #!/usr/bin/env bash
-# The manual's tables for OCBench: experiments/ocbench.sh TASK EPISODES [ablations] [KEY=VALUE ...]
-#   experiments/ocbench.sh block-lite-single-task1 500
+# The manual's tables for OCBench: experiments/ocbench.sh PART ...
+# A part is single, stacking or chamber, or the name of an option to take away on the first of those.
 set -euf
-task=$1 episodes=$2
-shift 2
-out=${OUT:-runs/ocbench}/$task
+out=${OUT:-runs/ocbench} reform=(algo.max_shift=1.5 algo.candidates=4)
 
 train() {
-  local name=$1
-  shift
-  python -m reform_pl.train -cd experiments -cn ocbench "env.id=$task-v0" "data.episodes=$episodes" \
-    "run_dir=$out/$name/seed\${seed}" "$@"
+  local task=$1 name=$2
+  shift 2
+  python -m reform_pl.train -cd experiments -cn ocbench "env.id=$task-v0" "run_dir=$out/$task/$name" "$@"
 }
-reform=(algo.max_shift=1.5 algo.candidates=4)
 
-if [ "${1:-}" = ablations ]; then
+compare() {
+  local task=$1
   shift
-  for key in ${WITHOUT:-model.standardize_actions=false model.contact_features=false model.damp_echoes=false}; do
-    train "without-$(cut -d= -f1 <<<"${key#*.}")" "${reform[@]}" "$key" "$@"
-  done
-  exit
-fi
-train reform "${reform[@]}" "$@"
-# Both take that run's BC flow, and IFQL its critics too, so they differ from it only in how they choose.
-same=(algo=ifql algo.guide=false "init=$out/reform/seed\${seed}" steps=1 compile=false)
-train ifql "${same[@]}" "$@"
-train cloning "${same[@]}" algo.candidates=1 "$@"
+  train "$task" reform "${reform[@]}" "$@"
+  # Both take that run's BC flow, and IFQL its critics too, so they differ from it only in how they choose.
+  local same=(algo=ifql algo.guide=false "init=$out/$task/reform" steps=1 compile=false "$@")
+  train "$task" ifql "${same[@]}"
+  train "$task" cloning "${same[@]}" algo.candidates=1
+}
+
+without() { train block-lite-single-task1 "without-$part" "${reform[@]}" "$@"; }
+
+for part in "$@"; do
+  case $part in
+    single) compare block-lite-single-task1 ;;
+    stacking) compare block-lite-double-task2 data.episodes=1000 eval.episodes=50 ;;
+    chamber) compare chamber-lite-easy-task1 eval.episodes=50 ;;
+    bc_steps) without model.bc_steps=0 steps=10000 ;; # About as long as both stages.
+    max_shift) without algo.max_shift=null ;;
+    *) without "model.$part=false" ;;
+  esac
+done
