@@ -88,6 +88,24 @@ def wide() -> Lines:
     return [*lines, ["Mean", *(f"{mean_success(f'metaworld-wide/*/{eyes}'):.0f}" for eyes in columns)]]
 
 
+def ocbench() -> Lines:
+    lines = [["Lite task", "Episodes", "Cloning", "IFQL", "ReFORM"]]
+    for task, episodes in (
+        ("block-lite-single-task1", 500),
+        ("block-lite-double-task2", 1000),
+        ("chamber-lite-easy-task1", 500),
+    ):
+        cells = (successes(f"ocbench/{task}/{name}") for name in ("cloning", "ifql", "reform"))
+        lines.append([task.replace("-lite", "").replace("-task", " "), f"{episodes:,}", *cells])
+    return lines
+
+
+def ocbench_ablations() -> Lines:
+    keys = ("standardize_actions", "contact_features", "damp_echoes", "bc_steps", "max_shift")
+    cells = (successes(f"ocbench/block-lite-single-task1/without-{key}") for key in keys)
+    return [["Without", *(f"`{key}`" for key in keys)], ["ReFORM on block-single", *cells]]
+
+
 def baselines() -> Lines:
     def cells(data: str, algo: str) -> list[str]:
         folder = f"cpu-study/cube-single-{data}-task2/{algo}"
@@ -154,6 +172,8 @@ TABLES: dict[str, Callable[[], Lines]] = {
     "checks": checks,
     "baselines": baselines,
     "forty": forty,
+    "ocbench": ocbench,
+    "ocbench-ablations": ocbench_ablations,
     "goals": goals,
     "wide": wide,
     "cube-online": fine_tuning,

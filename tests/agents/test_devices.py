@@ -92,7 +92,7 @@ class OneDevice(TorchDispatchMode):
 @functools.cache
 def log_of(name):
     if name == "cameras":
-        return load_transitions(chase.demonstrations(8), image_size=24)
+        return load_transitions(chase.demonstrations(8), image_size=24, reward="end")
     if name == "roaming":
         speeds = np.random.default_rng(0).normal(size=(20, 31, 2)).repeat(10, 1)
         places = np.linspace(-3, 3, 40).reshape(20, 1, 2) + 0.02 * speeds.cumsum(1)
@@ -110,7 +110,7 @@ def log_of(name):
         ("roaming", "plan", []),
         ("shelf", "ifql", ["algo.guide=true"]),
         ("shelf", "reform", ["model.bc_steps=1", "model.contact_features=true", "model.standardize_actions=true"]),
-        ("cameras", "bc", ["model.vision=keypoints"]),
+        ("cameras", "ifql", ["model.vision=keypoints", "model.bc_steps=1"]),
     ],
 )
 def test_a_stage_learns_on_its_device(log, algo, overrides):

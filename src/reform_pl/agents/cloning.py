@@ -52,7 +52,8 @@ class Cloning(Stage):
         """Of so many batches, which are drawn and normalised together."""
         (agent,) = self._agent
         with torch.no_grad():
-            batch, draws = self.placed(agent.with_draws(sampler.sample(count * _BATCH, rng, augment=True), rng, 0))
+            batch = self.placed(sampler.sample(count * _BATCH, rng, augment=True))
+            batch, draws = self.placed(agent.with_draws(batch, rng, 0))
             batch = agent.encoded(batch, draws)
         columns = batch.observations, draws["bc_noise"], batch.actions, draws["bc_time"]
         for inputs in zip(*(column.split(_BATCH) for column in columns), strict=True):

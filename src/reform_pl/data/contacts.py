@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from reform_pl.data.angles import unwrapped
+from reform_pl.data.statistics import MOST_RELATED
 from reform_pl.data.transitions import Transitions
 
 log = logging.getLogger(__name__)
 
-_MOST_ROWS, _MOST_ENTRIES, _ROWS_FOR_A_WEIGHT = 50_000, 200, 10
+_MOST_ROWS, _MOST_WORK, _ROWS_FOR_A_WEIGHT = 50_000, 10**10, 10  # The work is the rows times the entries cubed.
 _STILL, _MOVING = 0.002, 0.02  # A step, in the entry's deviations.
 _OFTEN = 1 / 3  # An entry rests if so many of its steps are still.
 # In deviations, or in radians. A gap is smaller in most steps of contact, and a term that varies less is left out.
@@ -30,23 +31,23 @@ def find_contacts(data: Transitions) -> dict[str, Any]:
 
     Under "turns", [turns, 3]: the entries of two angles' cosines, which their sines follow, and the thing's sides.
     """
-    if data.has_images or data.states.shape[1] > _MOST_ENTRIES:
-        log.info("Contacts are sought only in states of up to %d entries, with no images.", _MOST_ENTRIES)
+    if data.has_images or (size := data.states.shape[1]) > MOST_RELATED:
+        log.info("Contacts are sought only in states of up to %d entries, with no images.", MOST_RELATED)
         return {"gaps": [], "turns": []}
-    data, rows = unwrapped(data), data.state_index[:: 1 + len(data) // _MOST_ROWS]
+    data, rows = unwrapped(data), data.state_index[:: 1 + len(data) // min(_MOST_ROWS, _MOST_WORK // size**3)]
     now = data.states[rows].astype(np.float64)
     mean, deviation = now.mean(0), now.std(0)
     scale = np.where(varies := deviation > 1e-6 * (1 + abs(mean)), deviation, np.inf)
     states, steps = (now - mean) / scale, abs(data.states[rows + 1] - now) / scale
     rests = (steps < _STILL).mean(0) > _OFTEN
-    things, robot = np.flatnonzero(rests & varies), np.flatnonzero(~rests)
+    things, robot = np.flatnonzero(rests & varies), np.flatnonzero(~rests).tolist()
     fewest = _ROWS_FOR_A_WEIGHT * (len(things) + 1)
     moving = {int(thing): moves for thing in things if (moves := steps[:, thing] > _MOVING).sum() >= fewest}
-    fits = (_gap(states[moves], entry, things) for moves in moving.values() for entry in robot.tolist())
+    fits = (_gap(touching, entry, things) for touching in map(states.__getitem__, moving.values()) for entry in robot)
     gaps: list[np.ndarray] = []
-    for size, gap in sorted(fits, key=lambda fit: fit[0]):
+    for error, gap in sorted(fits, key=lambda fit: fit[0]):
         alike = (abs(np.corrcoef(states @ gap[:-1], states @ other[:-1])[0, 1]) > _SAME for other in gaps)
-        if size < _SLIGHT and not any(alike):
+        if error < _SLIGHT and not any(alike):
             gaps.append(gap)
     turns = _turns(now, moving)
     log.info("Between the robot and what it moves there are %d gaps and %d angles.", len(gaps), len(turns))

@@ -10,8 +10,10 @@ from reform_pl.data.angles import unwrapped
 from reform_pl.data.array_checks import row_blocks
 from reform_pl.data.suspects import FEWEST_ROWS, NEARLY_ALL
 from reform_pl.data.transitions import Transitions
+from reform_pl.utils.errors import UserError
 
-_MOST_ROWS, _MOST_FRAMES, _MOST_RELATED = 100_000, 200, 100
+_MOST_ROWS, _MOST_FRAMES = 100_000, 200
+MOST_RELATED = 100  # Entries of a state, for anything that fits each of them to all the others.
 # An action is a target for the entry of the state that stays this near it, in the action's own deviations.
 _FOLLOWS = 0.5
 # Entries are never taken to determine one another more closely than this, in their deviations.
@@ -46,7 +48,7 @@ class DatasetStatistics:
             rows = _sample(np.arange(len(data)) if data.weights is None else np.flatnonzero(data.weights), _MOST_ROWS)
             states = data.states[data.state_index[rows]]
             found |= {"states": _span(data.states), "targets": find_targets(data.actions[rows], states)}
-            if states.shape[1] <= _MOST_RELATED:
+            if states.shape[1] <= MOST_RELATED:
                 relations = _relations(states, data.schema.parked if data.schema else [])
                 found |= {"relations": relations.tolist(), "residuals": _span(states @ relations)}
         return cls(
@@ -140,6 +142,8 @@ def echoes(data: Transitions) -> np.ndarray:
 
     Both that action and the state's last change must explain it. A position may follow a target, but it is no rate.
     """
+    if (size := data.states.shape[1]) > MOST_RELATED:
+        raise UserError(f"model.damp_echoes reads states of up to {MOST_RELATED} entries, and these have {size}.")
     rows = _sample(np.arange(len(data)), _MOST_ROWS)
     before, after = (data.states[data.state_index[rows] + later].astype(np.float64) for later in (0, 1))
     change, after = after - before, after - after.mean(0)

@@ -100,7 +100,7 @@ class Encoder(Stage):
 
     def augmented(self, batch: Batch, rng: Generator) -> Batch:
         """As if each camera had been nudged, so that the policy goes by where things are beside one another."""
-        change = self._nudge(len(batch.actions), rng) / self.deviation
+        change = self._nudge(len(batch.actions), rng).to(self.deviation) / self.deviation
         change = functional.pad(change.flatten(1), (self.vector_dim or 0, 0))
         return batch._replace(
             observations=batch.observations + change, next_observations=batch.next_observations + change
