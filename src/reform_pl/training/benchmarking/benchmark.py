@@ -89,7 +89,7 @@ def _describe(found: dict[str, Any]) -> str:
     return (
         f"{found['update_ms_per_run']:.3g} ms an update of one run, {found['limit_ratio']:.2f} times the processor's "
         f"limit; {found['peak_memory_mb']} MB. The file has a profile."
-    )
+    ) + " Compiling or capturing failed, so this is slower than it should be. A run says why." * found["fell_back"]
 
 
 def time_acting(agent: Agent, simulator: Simulator) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from torch.autograd import DeviceType
 from torch.utils.flop_counter import FlopCounterMode
 
 from reform_pl.agents import Agent
+from reform_pl.agents.compiling import say_once
 from reform_pl.data.module import TransitionsDataModule
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
@@ -200,5 +201,6 @@ def time_updates(
         "peak_memory_mb": peak_memory() // 10**6,
         "peak_gpu_memory_mb": torch.cuda.max_memory_allocated() // 10**6 if hardware.gpus else None,
         "threads": watch.threads,
+        "fell_back": say_once.cache_info().currsize > 0,  # The warning itself is hidden with the progress bar.
         **watch.profile(bool(hardware.gpus)),
     }
