@@ -2,6 +2,7 @@
 name: laser
 _target_: reform_pl.agents.LASER
 chunk: 5
+skills: null
 q_agg: mean
 critics: 8
 pessimism: 0.5

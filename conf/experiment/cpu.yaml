@@ -1,7 +1,7 @@
 # @package _global_
-# The best recipe that we know for a CPU, for clean and noisy data alike: IFQL, on a flow from ReFORM's ball.
+# The best recipe that we know for a CPU, for clean and noisy data alike: ReFORM, with conf/tuning/cpu-reform.yaml.
 defaults:
-  - override /algo: ifql
+  - override /algo: reform
   - override /model: cpu
 
 steps: auto

@@ -1,6 +1,8 @@
 # @package _global_
+defaults:
+  - _staged
+  - _self_
+
 algo:
   source: ball
-  q_agg: mean
   candidates: 16
-  guide: auto

@@ -1,9 +1,9 @@
 # @package _global_
-# Each update also goes through the whole flow, so fewer fit in the same time.
-steps: 11000
-model:
-  flow_steps: 3
+defaults:
+  - _staged
+  - _self_
+
 algo:
   distill: false
-  expectile: 0.9
-  candidates: 16
+  candidates: 8
+  max_shift: 1.5

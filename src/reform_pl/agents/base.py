@@ -1,6 +1,7 @@
 """What every algorithm shares: one update of its networks, and acting in the data's own units."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -13,6 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from reform_pl.agents.cloning import Cloning
 from reform_pl.agents.losses import Draws, Losses, Scalars
+from reform_pl.agents.skills import SKILLS_CHUNK, Entries, Skills, choose_skills, find_entries
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
 from reform_pl.data.automatic import choose_chunk
@@ -65,6 +67,9 @@ class Agent(Checkpointed, ABC):
         self.save_hyperparameters(given | self.options.model_dump(mode="json"), logger=False)
         self.preprocessor = Preprocessor(self.options, tuple(observation_shape), action_dim, dataset)
         self.observation_shape, self.action_dim = self.preprocessor.encoded_shape, self.options.chunk * action_dim
+        self.skills = self._make_skills((dataset or {}).get("skills")) if self.options.skills else None
+        if self.skills:  # The algorithm sees the world's parts, and its action is a code.
+            self.observation_shape, self.action_dim = (len(self.skills.entries),), self.skills.code_dim
         self.noise_source: Source = Gaussian()  # With its shape, what `act` takes, unless `build` says otherwise.
         self.noise_shape: tuple[int, ...] = (self.action_dim,)
         self.targets = Targets()
@@ -73,20 +78,39 @@ class Agent(Checkpointed, ABC):
         self.cloning = Cloning(self) if self.options.bc_steps else None
         self.averaged: Agent | None = None
         if self.options.averaging:
-            self.averaged = copy.deepcopy(self, {id(self.preprocessor): self.preprocessor}).requires_grad_(False)
+            shared = {id(part): part for part in (self.preprocessor, self.skills)}
+            self.averaged = copy.deepcopy(self, shared).requires_grad_(False)
+
+    def _make_skills(self, entries: Entries | None) -> Skills:
+        if self.uses_next_actions or not self.uses_rewards:
+            raise UserError(f"algo.skills needs critics that do without the log's next action, unlike {self.kind()}.")
+        if not entries:
+            raise UserError("algo.skills finds the world's parts in a log, so make the agent with from_data.")
+        with seeded_weights(self.options.seed, "skills' weights"):
+            return Skills(self, **entries)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         if cls.uses_rewards:
             data.require_rewards(cls.__name__)
+        contacts, entries = options.pop("contacts", None), options.pop("entries", None)  # Those of an `init`.
+        if options.get("skills") == "auto":
+            options["skills"], entries = choose_skills(data)
+        if options.get("skills") and options.get("chunk") == "auto":
+            options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK)
         options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
         options |= backbone_for(data, options)
-        dataset, contacts = describe_dataset(data), options.pop("contacts", None)  # Those of an `init`.
+        dataset = describe_dataset(data)
         if options.get("contact_features"):
-            dataset["contacts"] = find_contacts(data) if contacts is None else contacts
+            dataset["contacts"] = contacts or find_contacts(data)
+        if options.get("skills"):
+            dataset["skills"] = entries or find_entries(data)
         agent = cls(data.observation_shape, data.action_dim, dataset=dataset, **options)
         agent.preprocessor.fit(data)
+        if agent.skills:
+            agent.skills.measure(data)
+            agent.preprocessor.fit_rewards(agent.skills.rewarded(data))
         return agent
 
     @abstractmethod
@@ -145,13 +169,13 @@ class Agent(Checkpointed, ABC):
 
     def with_draws(self, batch: Batch, rng: Generator, step: int) -> tuple[Batch, Draws]:
         draws = self.draws_for(batch, rng) | {"step": torch.full((), step, device=rng.device)}
-        if self.options.observation_noise and len(self.observation_shape) == 1:
+        if self.options.observation_noise and len(self.observation_shape) == 1 and not self.skills:
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws
 
     def encoded(self, batch: Batch, draws: Draws) -> Batch:
         noise = self.options.observation_noise * draws["observation_noise"] if "observation_noise" in draws else None
-        return self.preprocessor.encode_batch(batch, noise)
+        return batch if self.skills else self.preprocessor.encode_batch(batch, noise)  # Theirs come normalised.
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, Scalars]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
@@ -178,7 +202,7 @@ class Agent(Checkpointed, ABC):
 
     def stages(self) -> list[Stage]:
         """What is fitted, in this order, before the first update."""
-        return [stage for stage in (self.preprocessor.encoder, self.cloning) if stage]
+        return [stage for stage in (self.preprocessor.encoder, self.skills, self.cloning) if stage]
 
     def as_learned(self, data: Transitions) -> Transitions:
         """What batches are drawn from, once the stages are fitted."""
@@ -189,7 +213,7 @@ class Agent(Checkpointed, ABC):
     @property
     def batch_spec(self) -> BatchSpec:
         options, needs = self.options, (self.uses_next_actions, self.uses_rewards)
-        return BatchSpec(options.chunk, options.discount, *needs, options.seed, self.as_learned)
+        return BatchSpec(1 if self.skills else options.chunk, options.discount, *needs, options.seed, self.as_learned)
 
     @property
     def acting(self) -> "Agent":
@@ -197,12 +221,20 @@ class Agent(Checkpointed, ABC):
         return self.averaged or self
 
     def draw_noise(self, size: int, rng: Generator) -> Tensor:
-        """The random input of `act`: [size, *noise_shape]."""
+        """The random input of `act_on_logged`: [size, *noise_shape], and with skills some more rows."""
+        if self.skills:
+            rows = math.prod(self.noise_shape[:-1]) + self.skills.noise_rows
+            return self.noise_source.sample((size, rows, self.action_dim), rng)
         return self.noise_source.sample((size, *self.noise_shape), rng)
 
     def act_on_logged(self, observations: Tensor, noise: Tensor) -> Tensor:
         """`act`, with the weights that it acts with, for observations in the data's own units."""
-        return self.acting.act(self.preprocessor.encode_observations(observations), noise)
+        encoded = self.preprocessor.encode_observations(observations)
+        if not self.skills:
+            return self.acting.act(encoded, noise)
+        own, for_the_skill = noise[:, : -self.skills.noise_rows], noise[:, -self.skills.noise_rows :]
+        codes = self.acting.act(self.skills.seen(observations), own if len(self.noise_shape) > 1 else own[:, 0])
+        return self.skills(encoded, codes, for_the_skill)
 
     def is_done(self, observations: Tensor) -> Tensor:
         """Normalised observations [batch, ...] -> [batch], bool: whether the task needs nothing more."""

@@ -30,10 +30,8 @@ class Cloning(Stage):
 
     def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         (agent,), batches = self._agent, StepStream(seed, "cloning's batches", _CPU)
-        encoder = agent.preprocessor.encoder
         training, held_out = (
-            one and Sampler(encoder.applied(one) if encoder else one, _CPU, agent.batch_spec)
-            for one in (data, validation)
+            one and Sampler(agent.as_learned(one), _CPU, agent.batch_spec) for one in (data, validation)
         )
         assert training
 

@@ -44,13 +44,12 @@ class ReFORM(ActorCritic):
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
-        options |= {"chunk": cls.rules["chunk"](data)} if options.get("chunk") == "auto" else {}
-        chosen = {key: options.get(key, cls.Options.model_fields[key].default) for key in ("chunk", "boundary")}
+        agent = super().from_data(data, **options)
         # On a line the paper's rule takes away the whole of a step that would leave, and its gradient with it.
-        if data.action_dim == 1 and chosen == {"chunk": 1, "boundary": "reflect"}:
+        if agent.action_dim == 1 and agent.options.boundary == "reflect":
             log.info("With a single action, the noise is mirrored at the ends of its interval: boundary=fold.")
-            options["boundary"] = "fold"
-        return super().from_data(data, **options)
+            return super().from_data(data, **options | {"boundary": "fold"})
+        return agent
 
     def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
         """The policy: mu(w; s) = mu_1(mu_2(w; s); s)."""

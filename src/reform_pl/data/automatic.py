@@ -16,6 +16,7 @@ _MOST_PAIRS = 200_000
 # A flow that sees a short log hundreds of times learns it by heart, and its samples leave the critic no choice.
 _UPDATES_PER_TRANSITION = 0.3
 _FEWEST_STEPS, MOST_STEPS = 6_000, 26_000
+_STAGE_TO_STEPS = 4
 
 
 def action_correlation(data: Transitions) -> float:
@@ -38,3 +39,8 @@ def choose_chunk(data: Transitions, least: int = 1) -> int:
 
 def choose_steps(transitions: int) -> int:
     return min(max(round(_UPDATES_PER_TRANSITION * transitions), _FEWEST_STEPS), MOST_STEPS)
+
+
+def choose_bc_steps(transitions: int, steps: int) -> int:
+    """A falling rate and weight decay allow twice the updates. A run of a few `steps` is a trial, and stays short."""
+    return min(choose_steps(2 * transitions), _STAGE_TO_STEPS * steps)

@@ -23,11 +23,25 @@ def possible_returns(data: Transitions, discount: float) -> tuple[float, float]:
     return min(returns), max(returns)
 
 
+def horizon(data: Transitions, discount: float) -> float:
+    """What a reward of 1 at every step adds up to."""
+    return 1 / (1 - discount) if discount < 1 else len(data) / data.episodes
+
+
+def returns_over(data: Transitions, steps: np.ndarray, discount: float) -> tuple[np.ndarray, np.ndarray]:
+    """For the `steps` [N] from each one on, within its episode: their discounted reward up to any terminal state, and a
+    mask that also carries all but one of their discounts, so that the one-step target still holds."""
+    returns, last, is_terminal = logged_returns(data, discount), np.arange(len(data)) + steps - 1, data.masks == 0
+    before = is_terminal.cumsum() - is_terminal
+    onward = (before[last] == before) * float(discount) ** (steps - 1)
+    rewards = returns - onward * (returns[last] - data.rewards[last])
+    return rewards.astype(np.float32), (onward * data.masks[last]).astype(np.float32)
+
+
 def logged_returns(data: Transitions, discount: float) -> np.ndarray:
     """[N]: the discounted return from each step. An episode that was cut short goes on at the data's mean reward."""
     onward = discount * data.masks.astype(np.float64)
-    horizon = 1 / (1 - discount) if discount < 1 else len(data) / data.episodes
-    returns = data.rewards + onward * data.episode_ends * horizon * data.rewards.mean(dtype=np.float64)
+    returns = data.rewards + onward * data.episode_ends * horizon(data, discount) * data.rewards.mean(dtype=np.float64)
     onward *= ~data.episode_ends
     reach = 1
     while reach < len(data) and onward.max() > 1e-9:  # Each round doubles the number of steps that have been summed.

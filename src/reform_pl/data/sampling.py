@@ -57,10 +57,12 @@ class Sampler:
         if self.hindsight:
             self.hindsight.states = self.states
 
-    def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
+    def draw_rows(self, size: int, rng: Generator) -> Tensor:
         rows = torch.randint(self._tickets or self.size, (size,), generator=rng, device=rng.device)
-        if self._tickets_up_to is not None:
-            rows = torch.searchsorted(self._tickets_up_to, rows, right=True)
+        return rows if self._tickets_up_to is None else torch.searchsorted(self._tickets_up_to, rows, right=True)
+
+    def sample(self, size: int, rng: Generator, *, augment: bool = False) -> Batch:
+        rows = self.draw_rows(size, rng)
         batch = self.gather(rows, shift_with=rng if augment and self.has_images else None)
         return self.hindsight.relabelled(batch, rows, rng) if self.hindsight else batch
 

@@ -141,9 +141,10 @@ def echoes(data: Transitions) -> np.ndarray:
     """[n], up to 1: how much of each entry only repeats the last action, as a joint's speed does under a servo.
 
     Both that action and the state's last change must explain it. A position may follow a target, but it is no rate.
+    None is sought in a state of more than `MOST_RELATED` entries.
     """
     if (size := data.states.shape[1]) > MOST_RELATED:
-        raise UserError(f"model.damp_echoes reads states of up to {MOST_RELATED} entries, and these have {size}.")
+        return np.zeros(size)
     rows = _sample(np.arange(len(data)), _MOST_ROWS)
     before, after = (data.states[data.state_index[rows] + later].astype(np.float64) for later in (0, 1))
     change, after = after - before, after - after.mean(0)

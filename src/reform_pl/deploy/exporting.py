@@ -148,7 +148,7 @@ def _metadata(agent: Agent) -> dict[str, Any]:
         "action_high": high,
         "noise": {
             "distribution": type(source).__name__.lower(),
-            "shape": list(agent.noise_shape),
+            "shape": list(agent.draw_noise(1, torch.Generator()).shape[1:]),
             **(dataclasses.asdict(source) if dataclasses.is_dataclass(source) else {}),  # type: ignore[arg-type]
             "recipe": getattr(source, "recipe", None),
         },

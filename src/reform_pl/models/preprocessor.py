@@ -127,6 +127,10 @@ class Preprocessor(nn.Module):
             self.frame_reach.fill_(np.linalg.norm(offsets, axis=1).max() or 1)
         if options.standardize_observations and data.states.ndim == 2:
             self._fit_observations(data)
+        return self.fit_rewards(data)
+
+    def fit_rewards(self, data: Transitions) -> Self:
+        options = self.options
         if options.normalize_rewards:
             self.reward_scale.fill_(float(abs(data.rewards).max()) or 1)
         if options.standardize_values:
@@ -165,17 +169,21 @@ class Preprocessor(nn.Module):
         """`noise` [batch, *encoded_shape] is added to the observations."""
 
         def encoded(one: Batch) -> Batch:
-            observations, onward = self.encode_observations(one.observations), self.options.discount * one.masks
+            observations = self.encode_observations(one.observations)
             return Batch(
                 observations if noise is None else observations + noise,
                 self.encode_actions(one.actions, one.observations),
-                (one.rewards - self.value_shift * (1 - onward)) / self.reward_scale,  # Which shifts and scales values.
+                self.encode_rewards(one.rewards, one.masks),
                 one.masks,
                 self.encode_observations(one.next_observations),
                 None if one.next_actions is None else self.encode_actions(one.next_actions, one.next_observations),
             )
 
         return batch.changed(encoded)
+
+    def encode_rewards(self, rewards: Tensor, masks: Tensor) -> Tensor:
+        """So that values are shifted and scaled."""
+        return (rewards - self.value_shift * (1 - self.options.discount * masks)) / self.reward_scale
 
     def encode_observations(self, observations: Tensor) -> Tensor:
         """With an encoder, they may also be what it has already made of them."""
@@ -204,10 +212,13 @@ class Preprocessor(nn.Module):
         states = self.observation_angles.moved(observations[..., : self.observation_shape[0]])
         return torch.cat([encoded, self.contacts(states[..., -states.shape[-1] // self.stats.frame_stack :])], -1)
 
-    def _standardised(self, vectors: Tensor) -> Tensor:
+    def tidied(self, vectors: Tensor) -> Tensor:
+        """Still in the data's own units, with angles unwrapped and far values clipped."""
         vectors = self.observation_angles.moved(vectors)
-        vectors = vectors.clamp(*self.observation_range) if self.clips else vectors
-        return (self.features(vectors) - self.observation_mean) / self.observation_scale
+        return vectors.clamp(*self.observation_range) if self.clips else vectors
+
+    def _standardised(self, vectors: Tensor) -> Tensor:
+        return (self.features(self.tidied(vectors)) - self.observation_mean) / self.observation_scale
 
     def decode_observations(self, observations: Tensor) -> Tensor:
         """The inverse, where there are no `features` and no encoder."""

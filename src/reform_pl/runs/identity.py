@@ -44,7 +44,8 @@ def agent_options(settings: AgentSettings) -> dict[str, Any]:
 
     One that is "auto" stays so, for `Agent.from_data` to settle.
     """
-    shared = options.AgentOptions.parse(settings.model.options | {"seed": settings.seed}, prefix="model.")
+    model = {key: settings.automatic.get(key, one) for key, one in settings.model.options.items()}
+    shared = options.AgentOptions.parse(model | {"seed": settings.seed}, prefix="model.")
     given = shared.model_dump() | settings.algo.options | settings.automatic
     ours = getattr(options, f"{settings.algo.target.removeprefix('reform_pl.agents.')}Options", None)
     own = (ours or agent_class(settings).Options).parse(given, prefix="algo.").model_dump(mode="json")

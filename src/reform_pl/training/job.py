@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from reform_pl.agents import Agent
+from reform_pl.data.automatic import choose_bc_steps
 from reform_pl.data.cameras import FrameSize
 from reform_pl.data.formats.fields import VECTORS
 from reform_pl.data.log_checks import Checks
@@ -158,11 +159,16 @@ def _frame_size(settings: TrainSettings) -> FrameSize:
 
 def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]) -> Agent:
     options = agent_options(settings)
+    if options["bc_steps"] == "auto":
+        steps = cast(int, with_steps(settings, {"transitions": len(data)}).steps)
+        options["bc_steps"] = 0 if settings.online.steps else choose_bc_steps(len(data), steps)
     if settings.init:  # Its encoder is taken too, so no hub is needed.
         begun = read_checkpoint(find_checkpoint(settings.init))["hyper_parameters"]
         if options["vision"] in ("auto", begun["vision"]):
             options |= {"vision": begun["vision"], "backbone": begun.get("backbone")}
-        options |= {"contacts": begun["dataset"]["contacts"]} if "contacts" in (begun["dataset"] or {}) else {}
+        options |= {"skills": begun.get("skills")} if options["skills"] == "auto" else {}
+        found = begun["dataset"] or {}
+        options |= {"contacts": found.get("contacts"), "entries": found.get("skills")}
     agent = agent_class(settings).from_data(data, **speed, **options)
     if settings.init:
         start_from(settings.init, agent, Checks(settings.data.skip_checks or ()))

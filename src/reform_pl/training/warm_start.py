@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 # Weights mean something else under another value of these, though their shapes may be the same.
 _MEANING: tuple[str, ...] = ("chunk", "flow_predicts", "angles", "differences", "frame", "points", "source")
-_MEANING += ("parts", "roams", "skill", "vision", "standardize_actions", "contact_features")
+_MEANING += ("parts", "roams", "skill", "vision", "standardize_actions", "contact_features", "skills")
 _UNSET = {"source": "gaussian"}
 _VALUE_UNITS = ("reward_scale", "value_shift")
 
@@ -32,6 +32,8 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
     networks = sorted(_networks(ours) & _networks(theirs) - set(agent.fitted_anew))
     if agent.values_are_returns != stored.values_are_returns:
         networks = [name for name in networks if not name.endswith("critic")]
+    if agent.skills:  # A run for another task lends what knows no reward.
+        networks = [name for name in networks if name in ("skills", "bc_flow", "one_step")]
     if not networks:
         raise UserError(f"init={run} is {stored.kind()}, which has no network in common with {agent.kind()}.")
     for key in _MEANING:
@@ -51,11 +53,16 @@ def start_from(run: Path, agent: Agent, checks: Checks) -> None:
                 raise UserError(f"Only one of init={run} and this run has task=goals, so they take other inputs.")
             raise UserError(f"The {name.partition('.')[0]} of init={run} has another size than this run's. Match it.")
         agent.get_parameter(name).copy_(ours[name].copy_(theirs[name]))
+    success = agent.skills.success.clone() if agent.skills else torch.empty(0)
     for name, stage in agent.named_children():
         if name in networks and isinstance(stage, Stage):  # With all that it has measured, and as already fitted.
             stage.load_state_dict(stored.get_submodule(name).state_dict())
-    if agent.cloning and stored.cloning and agent.preprocessor.stats == stored.preprocessor.stats:
-        agent.cloning.fitted.fill_(True)  # It is the same log. On another, the flow goes on learning.
+    is_same_log = agent.preprocessor.stats == stored.preprocessor.stats  # On another, the flows go on learning.
+    if agent.cloning and stored.cloning:
+        agent.cloning.fitted.fill_(is_same_log)
+    if agent.skills:
+        agent.skills.fitted.fill_(is_same_log)
+        agent.skills.success.copy_(success)
     log.info("Starting from %s: %s.", run, ", ".join(networks).replace("preprocessor", "the encoder"))
     _take_scales(agent, stored, with_values="critic" in networks)
 

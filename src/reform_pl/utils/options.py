@@ -82,6 +82,7 @@ class AgentOptions(PreprocessorOptions):
     averaging: Fraction = 0.0
     play: Repeats | None = None
     bc_steps: Count = 0
+    skills: Repeats | None = None
 
     @property
     def played(self) -> int:
@@ -90,7 +91,8 @@ class AgentOptions(PreprocessorOptions):
 
     def bc_flow(self, observation_shape: tuple[int, ...], action_dim: int) -> Any:
         """A new `Flow` of these options' size."""
-        size, predicts_end = (self.hidden_dims, self.flow_steps), self.flow_predicts == "action"
+        widths = (self.skills and self.critic_dims) or self.hidden_dims  # A code is simpler than a chunk.
+        size, predicts_end = (widths, self.flow_steps), self.flow_predicts == "action"
         return resolve_name("reform_pl.models:Flow")(observation_shape, action_dim, *size, predicts_end=predicts_end)
 
 
@@ -189,6 +191,7 @@ class ReBRACOptions(ActorCriticOptions):
 
 class SteerOptions(ActorCriticOptions):
     base: str
+    skills: None = None
     base_noise: Sizes | None = None
     source: SourceName | None = None
     noise_bound: Positive | None = None
@@ -204,6 +207,7 @@ def _lists(parts: Any) -> Any:
 
 class PlanOptions(AgentOptions):
     parts: Annotated[tuple[tuple[Count | str, ...], ...], BeforeValidator(_lists)] = ()
+    skills: None = None
     roams: bool = False  # `from_data` finds this out.
     skill: Literal["regression", "flow"] = "regression"
     skill_steps: Size = 24_000

@@ -1,0 +1,17 @@
+# @package _global_
+# What the recipe for a CPU gives ReFORM and IFQL alike: see docs/algorithms.md.
+steps: 6000
+model:
+  standardize_actions: true
+  contact_features: true
+  damp_echoes: true
+  observation_noise: 0.05
+  bc_steps: auto
+  play: 2
+  flow_steps: 4
+  lr: 3.0e-3
+  discount: 0.995
+algo:
+  skills: auto
+  q_agg: mean
+  expectile: 0.95
