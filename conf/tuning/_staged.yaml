@@ -1,6 +1,6 @@
 # @package _global_
 # What the recipe for a CPU gives ReFORM and IFQL alike: see docs/algorithms.md.
-steps: 6000
+steps: 5000
 model:
   standardize_actions: true
   contact_features: true
@@ -10,8 +10,8 @@ model:
   play: 2
   flow_steps: 4
   lr: 3.0e-3
-  discount: 0.995
+  discount: auto
 algo:
   skills: auto
   q_agg: mean
-  expectile: 0.95
+  expectile: auto

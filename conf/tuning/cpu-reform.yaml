@@ -5,5 +5,5 @@ defaults:
 
 algo:
   distill: false
-  candidates: 8
-  max_shift: 1.5
+  candidates: auto
+  max_shift: auto

@@ -9,6 +9,7 @@ from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, Scalars, draw_for_bc, td_loss, weighted_sum
 from reform_pl.data.batch import Batch
 from reform_pl.models import MLP, Critic, Flow, Source, aggregate, given, q_values
+from reform_pl.models.codes import CodeCritic, PlaceValue
 from reform_pl.utils.options import ActorCriticOptions
 
 
@@ -29,12 +30,18 @@ class ActorCritic(Agent):
         self.critic, self.target_critic = self.make_critic(), self.make_critic()
         self.track(self.target_critic, self.critic)
         if options.expectile and self.values_are_returns:
-            self.value: nn.Module = MLP(shape, 0, widths, 1, layer_norm=True)
+            self.value: nn.Module = (
+                PlaceValue(len(self.skills.entries), widths)
+                if self.skills
+                else MLP(shape, 0, widths, 1, layer_norm=True)
+            )
         self.choose_among(options.candidates)
 
     def make_critic(self) -> nn.Module:
         """Any module that takes observations and actions, and gives [critics, batch]."""
         widths = self.options.critic_dims or self.options.hidden_dims
+        if self.skills:
+            return CodeCritic(self.skills.one_part, len(self.skills.entries), widths, self.options.critics)
         return Critic(self.observation_shape, self.action_dim, widths, self.options.critics)
 
     def choose_among(self, candidates: int) -> None:

@@ -14,10 +14,10 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from reform_pl.agents.cloning import Cloning
 from reform_pl.agents.losses import Draws, Losses, Scalars
-from reform_pl.agents.skills import SKILLS_CHUNK, Entries, Skills, choose_skills, find_entries
+from reform_pl.agents.skills import Skills, choose_skills, find_world
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
-from reform_pl.data.automatic import choose_chunk
+from reform_pl.data.automatic import SKILLS_CHUNK, WITH_SKILLS, WITHOUT_SKILLS, choose_chunk
 from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.contacts import find_contacts
 from reform_pl.data.transitions import Transitions
@@ -69,7 +69,7 @@ class Agent(Checkpointed, ABC):
         self.observation_shape, self.action_dim = self.preprocessor.encoded_shape, self.options.chunk * action_dim
         self.skills = self._make_skills((dataset or {}).get("skills")) if self.options.skills else None
         if self.skills:  # The algorithm sees the world's parts, and its action is a code.
-            self.observation_shape, self.action_dim = (len(self.skills.entries),), self.skills.code_dim
+            self.observation_shape, self.action_dim = self.skills.observation_shape, self.skills.code_dim
         self.noise_source: Source = Gaussian()  # With its shape, what `act` takes, unless `build` says otherwise.
         self.noise_shape: tuple[int, ...] = (self.action_dim,)
         self.targets = Targets()
@@ -78,34 +78,37 @@ class Agent(Checkpointed, ABC):
         self.cloning = Cloning(self) if self.options.bc_steps else None
         self.averaged: Agent | None = None
         if self.options.averaging:
-            shared = {id(part): part for part in (self.preprocessor, self.skills)}
+            shared = {id(part): part for part in (self.preprocessor, *(self.skills.modules() if self.skills else ()))}
             self.averaged = copy.deepcopy(self, shared).requires_grad_(False)
 
-    def _make_skills(self, entries: Entries | None) -> Skills:
+    def _make_skills(self, world: dict[str, Any] | None) -> Skills:
         if self.uses_next_actions or not self.uses_rewards:
             raise UserError(f"algo.skills needs critics that do without the log's next action, unlike {self.kind()}.")
-        if not entries:
+        if not world:
             raise UserError("algo.skills finds the world's parts in a log, so make the agent with from_data.")
         with seeded_weights(self.options.seed, "skills' weights"):
-            return Skills(self, **entries)
+            return Skills(self, **world)
 
     @classmethod
     def from_data(cls, data: Transitions, **options: Any) -> Self:
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         if cls.uses_rewards:
             data.require_rewards(cls.__name__)
-        contacts, entries = options.pop("contacts", None), options.pop("entries", None)  # Those of an `init`.
+        contacts, world = options.pop("contacts", None), options.pop("world", None)  # Those of an `init`.
         if options.get("skills") == "auto":
-            options["skills"], entries = choose_skills(data)
-        if options.get("skills") and options.get("chunk") == "auto":
+            options["skills"], world = choose_skills(data)
+        world = (world or find_world(data)) if options.get("skills") else None
+        if world and not world["roams"] and options.get("chunk") == "auto":
             options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK)
+        usual = WITH_SKILLS if world else WITHOUT_SKILLS
+        options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
         options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
         options |= backbone_for(data, options)
         dataset = describe_dataset(data)
         if options.get("contact_features"):
             dataset["contacts"] = contacts or find_contacts(data)
-        if options.get("skills"):
-            dataset["skills"] = entries or find_entries(data)
+        if world:
+            dataset["skills"] = world
         agent = cls(data.observation_shape, data.action_dim, dataset=dataset, **options)
         agent.preprocessor.fit(data)
         if agent.skills:
@@ -169,13 +172,13 @@ class Agent(Checkpointed, ABC):
 
     def with_draws(self, batch: Batch, rng: Generator, step: int) -> tuple[Batch, Draws]:
         draws = self.draws_for(batch, rng) | {"step": torch.full((), step, device=rng.device)}
-        if self.options.observation_noise and len(self.observation_shape) == 1 and not self.skills:
+        if self.options.observation_noise and len(self.observation_shape) == 1:
             draws["observation_noise"] = Gaussian().sample((len(batch.actions), *self.observation_shape), rng)
         return self.preprocessor.augmented(batch, rng), draws
 
     def encoded(self, batch: Batch, draws: Draws) -> Batch:
         noise = self.options.observation_noise * draws["observation_noise"] if "observation_noise" in draws else None
-        return batch if self.skills else self.preprocessor.encode_batch(batch, noise)  # Theirs come normalised.
+        return (self.skills or self.preprocessor).encode_batch(batch, noise)
 
     def objective(self, batch: Batch, draws: Draws) -> tuple[Tensor, Scalars]:
         """The total loss of a batch in the data's own units, and every scalar to log. This is what gets compiled."""
@@ -233,7 +236,8 @@ class Agent(Checkpointed, ABC):
         if not self.skills:
             return self.acting.act(encoded, noise)
         own, for_the_skill = noise[:, : -self.skills.noise_rows], noise[:, -self.skills.noise_rows :]
-        codes = self.acting.act(self.skills.seen(observations), own if len(self.noise_shape) > 1 else own[:, 0])
+        places = self.skills.observed(self.skills.places(observations))
+        codes = self.acting.act(places, own if len(self.noise_shape) > 1 else own[:, 0])
         return self.skills(encoded, codes, for_the_skill)
 
     def is_done(self, observations: Tensor) -> Tensor:

@@ -17,6 +17,10 @@ _MOST_PAIRS = 200_000
 _UPDATES_PER_TRANSITION = 0.3
 _FEWEST_STEPS, MOST_STEPS = 6_000, 26_000
 _STAGE_TO_STEPS = 4
+SKILLS_CHUNK = 3  # The least, where there are events. A skill that is asked at every step dithers before a grasp.
+# A chunk's ball has room to exploit the critics. A code's has not, and its values must carry across a long task.
+WITHOUT_SKILLS = {"discount": 0.99, "expectile": 0.9, "candidates": 4, "max_shift": 1.5}
+WITH_SKILLS = {"discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": None}
 
 
 def action_correlation(data: Transitions) -> float:

@@ -28,14 +28,19 @@ def horizon(data: Transitions, discount: float) -> float:
     return 1 / (1 - discount) if discount < 1 else len(data) / data.episodes
 
 
-def returns_over(data: Transitions, steps: np.ndarray, discount: float) -> tuple[np.ndarray, np.ndarray]:
+def returns_over(data: Transitions, steps: np.ndarray, discount: float, least: int) -> tuple[np.ndarray, np.ndarray]:
     """For the `steps` [N] from each one on, within its episode: their discounted reward up to any terminal state, and a
-    mask that also carries all but one of their discounts, so that the one-step target still holds."""
+    mask that also carries all but one of their discounts, so that the one-step target still holds.
+
+    Fewer than `least` are made up by first waiting, at the first one's reward.
+    """
     returns, last, is_terminal = logged_returns(data, discount), np.arange(len(data)) + steps - 1, data.masks == 0
     before = is_terminal.cumsum() - is_terminal
     onward = (before[last] == before) * float(discount) ** (steps - 1)
     rewards = returns - onward * (returns[last] - data.rewards[last])
-    return rewards.astype(np.float32), (onward * data.masks[last]).astype(np.float32)
+    waits, powers = (least - steps).clip(min=0) * ~is_terminal, float(discount) ** np.arange(least + 1)
+    rewards = data.rewards * (powers.cumsum() - powers)[waits] + powers[waits] * rewards
+    return rewards.astype(np.float32), (powers[waits] * onward * data.masks[last]).astype(np.float32)
 
 
 def logged_returns(data: Transitions, discount: float) -> np.ndarray:

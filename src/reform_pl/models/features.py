@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from reform_pl.utils.errors import UserError
 
-_SHARPNESS = (3, 12)  # A tenth of a deviation decides a grasp.
+SHARPNESS = (3, 12)  # A tenth of a deviation decides a grasp.
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,14 @@ class Contacts(nn.Module):
     def __init__(self, gaps: list[list[float]], turns: list[list[int]]) -> None:
         super().__init__()
         self.register_buffer("weights", torch.tensor(gaps), persistent=False)
-        self.turns, self.width = turns, len(_SHARPNESS) * len(gaps) + 2 * len(turns)
+        self.turns, self.width = turns, len(SHARPNESS) * len(gaps) + 2 * len(turns)
 
     def forward(self, states: Tensor) -> Tensor:
         """[..., n] -> [..., width]"""
         parts = []
         if len(self.weights):  # A sum, since some devices would round a product to a few digits.
             gaps = (states[..., None, :] * self.weights[:, :-1]).sum(-1) + self.weights[:, -1]
-            parts += [(sharpness * gaps).tanh() for sharpness in _SHARPNESS]
+            parts += [(sharpness * gaps).tanh() for sharpness in SHARPNESS]
         for *entries, sides in self.turns:
             hand, thing = (torch.atan2(states[..., entry + 1, None], states[..., entry, None]) for entry in entries)
             parts += [(sides * (hand - thing)).cos(), (sides * (hand - thing)).sin()]

@@ -168,7 +168,7 @@ def _new_agent(settings: TrainSettings, data: Transitions, speed: dict[str, Any]
             options |= {"vision": begun["vision"], "backbone": begun.get("backbone")}
         options |= {"skills": begun.get("skills")} if options["skills"] == "auto" else {}
         found = begun["dataset"] or {}
-        options |= {"contacts": found.get("contacts"), "entries": found.get("skills")}
+        options |= {"contacts": found.get("contacts"), "world": found.get("skills")}
     agent = agent_class(settings).from_data(data, **speed, **options)
     if settings.init:
         start_from(settings.init, agent, Checks(settings.data.skip_checks or ()))

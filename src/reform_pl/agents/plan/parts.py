@@ -23,9 +23,10 @@ class Events(NamedTuple):
     last: np.ndarray  # and the one after which it rests.
 
 
-def find_events(data: Transitions, parts: Sequence[Sequence[int]]) -> Events:
+def find_events(data: Transitions, parts: Sequence[Sequence[int]], deviation: np.ndarray | None = None) -> Events:
     """Where parts move at once, as a drawer and the cube in it do, the event is that of the one which changes most."""
-    deviation, left = data.observation_moments()[1].clip(min=1e-30), data.steps_left()
+    deviation = data.observation_moments()[1].clip(min=1e-30) if deviation is None else deviation
+    left = data.steps_left()
     found = []
     for number, part in enumerate(parts):
         values = data.states[:, list(part)] / deviation[list(part)]
