@@ -6,6 +6,7 @@ for dataset in "$@"; do
   case $dataset in
     scene-noisy) episodes=1000 ;;
     antmaze-* | cube-double-clean) episodes=300 ;;
+    cube-single-*) episodes=100 ;;
     *) episodes=200 ;;
   esac
   out=${OUT:-runs/cpu-40}/$dataset

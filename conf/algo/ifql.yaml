@@ -8,4 +8,3 @@ pessimism: 0.0
 expectile: 0.9
 candidates: 32
 source: gaussian
-guide: false

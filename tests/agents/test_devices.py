@@ -74,6 +74,16 @@ def test_losses_and_actions_follow_the_weights_to_their_device(algo):
     assert_follows_its_weights(agent_for(algo, DATA), DATA)
 
 
+@pytest.mark.parametrize("log", ["shelf", "roaming"])
+def test_so_do_those_with_skills(log):
+    data = log_of(log)
+    agent = agent_for("reform", data, "algo.skills=20", "algo.expectile=0.9")
+    assert_follows_its_weights(agent, data, acts=False)
+    noise, observations = agent.draw_noise(8, torch.Generator()), torch.as_tensor(data.observations[:8])
+    with OneDevice():
+        assert agent(observations.to("meta"), noise.to("meta")).is_meta
+
+
 def test_so_do_those_of_a_steered_policy():
     agent = Steer.from_data(DATA, base=lambda _, noise: noise, noise_bound=1, hidden_dims=(4,), compile=False)
     assert_follows_its_weights(agent, DATA, acts=False)  # The base is asked on the CPU.
@@ -108,7 +118,8 @@ def log_of(name):
         ("shelf", "plan", []),
         ("shelf for goals", "plan", ["algo.skill=flow"]),
         ("roaming", "plan", []),
-        ("shelf", "ifql", ["algo.guide=true"]),
+        ("shelf", "ifql", ["algo.skills=20"]),
+        ("roaming", "reform", ["algo.skills=20"]),
         ("shelf", "reform", ["model.bc_steps=1", "model.contact_features=true", "model.standardize_actions=true"]),
         ("cameras", "ifql", ["model.vision=keypoints", "model.bc_steps=1"]),
     ],
@@ -119,7 +130,7 @@ def test_a_stage_learns_on_its_device(log, algo, overrides):
         stage = (agent := agent_for(algo, data, *overrides)).stages()[number]
         losses = stage.prepare(data, None, 0).losses
         stage.to("meta").requires_grad_(True)
-        if stage is agent.cloning:  # It normalises its batches on the device.
+        if stage in (agent.cloning, agent.skills):  # They normalise their batches on the device.
             agent.to("meta")
         with OneDevice():
             (loss := next(iter(losses(0)))).backward()

@@ -43,7 +43,6 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
     [
         ("v1", "one_step", [3, 6]),
         ("v1-additions", "averaged.bc_flow.field", []),
-        ("v1-guide", "critic.twins", []),
         ("v1-recording", "bc_flow.field", []),
         ("v1-faults", "bc_flow.field", []),
         ("v1-checks", "averaged.bc_flow.field", []),
@@ -54,7 +53,6 @@ def test_a_checkpoint_acts_as_it_did(folder, name):
 def test_a_run_folder_continues_to_the_same_weights_and_is_reported(folder, network, curve, tmp_path, monkeypatch):
     shutil.copytree(STORED / folder, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("reform_pl.agents.baselines.guide._ROUNDS", 2)  # As when the folder was written.
     if curve:  # A report needs scores.
         succeeds("report", "runs=run", "out=report")
     before = read_result(tmp_path / "run" / "result.json")["settings"]
@@ -94,6 +92,20 @@ def inside(tmp_path, monkeypatch):
         return EXPECTED[folder]
 
     return inside
+
+
+def test_a_guided_run_is_audited_and_exported_and_lends_its_flow(inside):
+    arguments = [key for key in inside("v1-guide")["arguments"] if key != "algo.guide=true"]
+    assert read_result(Path("run/result.json"))["settings"]["algo.guide"] is True
+    succeeds("export", "run=run")
+    audited = succeeds("evaluate", "run=run", "audit=true")
+    assert "the data's support" in audited.out + audited.err and "Q averages" not in audited.out + audited.err
+    before = Path("run/checkpoints/last.ckpt").read_bytes()
+    assert "init=RUN" in refusal("train", *arguments, "algo=ifql", "steps=6")
+    assert Path("run/checkpoints/last.ckpt").read_bytes() == before and Path("run/result.json").exists()
+    same = ["model.standardize_actions=false", "model.contact_features=false", "algo.chunk=1"]
+    started = succeeds("train", *arguments, *same, "steps=2", "init=run", "run_dir=anew")
+    assert "run: bc_flow." in started.out + started.err
 
 
 @pytest.mark.parametrize("run", ["scheduled", "stacked/1"])

@@ -14,7 +14,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import Policy, UserError, load_policy, load_transitions
 from reform_pl.agents import IFQL
-from reform_pl.agents.baselines import guide
 from reform_pl.data.batch import BatchSpec
 from reform_pl.data.formats.experience import Played
 from reform_pl.data.sampling import Buffer, Sampler
@@ -326,19 +325,3 @@ def test_logs_that_do_not_go_together(tmp_path):
         load_transitions([tmp_path / "a.npz", tmp_path / "wider.npz"])
     both = [tmp_path / "a.npz", tmp_path / "turned.npz"]
     assert load_transitions(both).observations.tolist() == 2 * [[x, 1] for x in range(4)]  # Aligned by name.
-
-
-def test_a_guided_run_judges_its_new_episodes_by_the_same_guide(arguments, tmp_path, monkeypatch):
-    monkeypatch.setattr(guide, "_ROUNDS", 1)
-    log = dict(np.load(tmp_path / "log.npz"))
-    log["observations"][:, :, 1] = log["observations"][:, :1, 1]
-    log["rewards"][0] = 0
-    np.savez(tmp_path / "log.npz", **log)
-    added, add = [], Buffer.add
-    monkeypatch.setattr(Buffer, "add", lambda buffer, steps: (added.append(steps), add(buffer, steps)))
-    succeeds(*arguments, "algo.guide=true", "online.steps=20", "online.focus=0.5")
-    steps = added[0]
-    assert sum(map(len, added)) == 20
-    assert not steps.masks.any()
-    assert len(set(steps.rewards) - {-1, 0}) > 0
-    assert steps.weights.min() > 0

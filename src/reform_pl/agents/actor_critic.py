@@ -29,7 +29,7 @@ class ActorCritic(Agent):
         widths = options.critic_dims or options.hidden_dims
         self.critic, self.target_critic = self.make_critic(), self.make_critic()
         self.track(self.target_critic, self.critic)
-        if options.expectile and self.values_are_returns:
+        if options.expectile:
             self.value: nn.Module = (
                 PlaceValue(len(self.skills.entries), widths)
                 if self.skills
@@ -41,7 +41,7 @@ class ActorCritic(Agent):
         """Any module that takes observations and actions, and gives [critics, batch]."""
         widths = self.options.critic_dims or self.options.hidden_dims
         if self.skills:
-            return CodeCritic(self.skills.one_part, len(self.skills.entries), widths, self.options.critics)
+            return CodeCritic(self.skills.codes, len(self.skills.entries), widths, self.options.critics)
         return Critic(self.observation_shape, self.action_dim, widths, self.options.critics)
 
     def choose_among(self, candidates: int) -> None:
@@ -97,7 +97,9 @@ class ActorCritic(Agent):
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         if "critic_noise" in draws:
             # Over a longer chunk the state moves further, so more noise still leaves the actions' effects apart.
-            noise = self.options.critic_noise * (1 if self.skills else self.options.chunk) ** 0.5 * draws["critic_noise"]
+            noise = (
+                self.options.critic_noise * (1 if self.skills else self.options.chunk) ** 0.5 * draws["critic_noise"]
+            )
             batch = batch._replace(observations=batch.observations + noise)
         if self.options.expectile:
             value = self.value_loss(batch, self.options.expectile)

@@ -41,9 +41,7 @@ class Agent(Checkpointed, ABC):
     unfit_for: Mapping[str, str] = {}  # Of "export", "online" and "bench", each with the reason.
     fitted_anew: ClassVar[tuple[str, ...]] = ()  # Networks that `init` does not copy.
     clipped_alone: ClassVar[tuple[str, ...]] = ()  # Networks whose gradients would drown the others'.
-    # The options that may be "auto", and how the data then settles each.
-    rules: ClassVar[dict[str, Callable[[Transitions], Any]]] = {"chunk": choose_chunk, "vision": choose_vision}
-    values_are_returns = True  # Not so where a stage gives the critics something else to learn.
+    values_are_returns = True  # Not so where the critics only rank actions.
     explores = False  # While it plays the episodes that online fine-tuning learns from.
     options: AgentOptions
 
@@ -102,7 +100,8 @@ class Agent(Checkpointed, ABC):
             options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK)
         usual = WITH_SKILLS if world else WITHOUT_SKILLS
         options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
-        options |= {key: rule(data) for key, rule in cls.rules.items() if options.get(key) == "auto"}
+        rules = {"chunk": choose_chunk, "vision": choose_vision}
+        options |= {key: rule(data) for key, rule in rules.items() if options.get(key) == "auto"}
         options |= backbone_for(data, options)
         dataset = describe_dataset(data)
         if options.get("contact_features"):
@@ -113,7 +112,6 @@ class Agent(Checkpointed, ABC):
         agent.preprocessor.fit(data)
         if agent.skills:
             agent.skills.measure(data)
-            agent.preprocessor.fit_rewards(agent.skills.rewarded(data))
         return agent
 
     @abstractmethod
@@ -238,7 +236,7 @@ class Agent(Checkpointed, ABC):
         own, for_the_skill = noise[:, : -self.skills.noise_rows], noise[:, -self.skills.noise_rows :]
         places = self.skills.observed(self.skills.places(observations))
         codes = self.acting.act(places, own if len(self.noise_shape) > 1 else own[:, 0])
-        return self.skills(encoded, codes, for_the_skill)
+        return self.skills(encoded, self.skills.codes(codes, places), for_the_skill)
 
     def is_done(self, observations: Tensor) -> Tensor:
         """Normalised observations [batch, ...] -> [batch], bool: whether the task needs nothing more."""

@@ -22,11 +22,12 @@ from reform_pl.agents.plan.survey import survey
 from reform_pl.data.angles import unwrapped
 from reform_pl.data.automatic import MOST_STEPS
 from reform_pl.data.batch import Batch, BatchSpec
+from reform_pl.data.contacts import STILL
 from reform_pl.data.returns import horizon, returns_over
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.models import Flow, Stage, StageLosses, on_kernel
-from reform_pl.models.codes import WAVES, OnePart, with_waves
+from reform_pl.models.codes import WAVES, Codes, with_waves
 from reform_pl.models.features import SHARPNESS
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.streams import StepStream
@@ -40,7 +41,6 @@ log = logging.getLogger(__name__)
 _FEWEST_STEPS, _STEPWISE = 100_000, 0.05
 _LENGTH, _ROAMING_LENGTH = 50, 16
 _NEVER = 3  # A step after which no event comes is drawn as if it waited for so many lengths.
-_CODED = 0.999  # The quantile of a change's size that a code of 1 stands for.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")
@@ -51,11 +51,19 @@ def choose_skills(data: Transitions) -> tuple[int, dict[str, Any]] | tuple[None,
     is_play = np.mean(data.rewards[data.episode_ends] == data.rewards.max()) < 0.5
     if len(data) >= _FEWEST_STEPS and is_play and np.mean(np.diff(data.rewards) != 0) < _STEPWISE:
         with suppress(UserError):
-            world = find_world(data)
-            length = _ROAMING_LENGTH if world["roams"] else _LENGTH
-            log.info("This is long play, and its reward follows the world's parts, so algo.skills=%d.", length)
-            return length, world
+            if _follows(data, (world := find_world(data))["parts"]):
+                length = _ROAMING_LENGTH if world["roams"] else _LENGTH
+                log.info("This is long play, and its reward follows the world's parts, so algo.skills=%d.", length)
+                return length, world
     return None, None
+
+
+def _follows(data: Transitions, parts: list[list[int]]) -> bool:
+    """Whether the reward changes only while a part moves. The algorithm would be blind to any other cause."""
+    states = data.states[:, [entry for part in parts for entry in part]]
+    rows = data.state_index[np.flatnonzero((np.diff(data.rewards) != 0) & (data.steps_left()[:-1] > 1))]
+    rests = (abs(states[rows + 2] - states[rows]) < STILL * states.std(0)).all(1)
+    return bool(rests.sum() <= _STEPWISE * len(rows))
 
 
 def find_world(data: Transitions) -> dict[str, Any]:
@@ -90,7 +98,7 @@ class Skills(Stage):
         super().__init__()
         options, self.parts, self.roams = agent.options, parts, roams
         self.entries = [entry for group in (*parts, context) for entry in group]
-        self.one_part, self.code_dim = OnePart(list(map(len, parts))), sum(map(len, parts))
+        self.codes, self.code_dim = Codes(list(map(len, parts)), roams), sum(map(len, parts))
         self.observation_shape = (len(self.entries) * (WAVES if roams else 1),)
         self.length, self.action_dim = options.skills or _LENGTH, agent.action_dim
         self.rounds = -(-(options.bc_steps or MOST_STEPS) // self.updates_a_round)
@@ -110,9 +118,10 @@ class Skills(Stage):
         states = self._agent[0].preprocessor.tidied(torch.as_tensor(data.states))[:, self.entries]
         self.mean.copy_(states.mean(0))
         self.deviation.copy_(states.std(0).where(states.std(0) > 0, 1))
-        reach = torch.as_tensor(np.quantile(self._changes(data).codes.abs().numpy(), _CODED, axis=0))
-        self.one_part.reach.copy_(reach.where(reach > 0, 1))
+        self.codes.measure(self._places_in(data)[data.state_index, : self.code_dim], self._changes(data).codes)
         self.success.copy_(torch.tensor([data.rewards.max(), np.ptp(data.rewards)]))
+        ending = replace(data, masks=data.masks * (data.rewards < data.rewards.max()))
+        self._agent[0].preprocessor.fit_rewards(self.rewarded(ending))
 
     def places(self, observations: Tensor) -> Tensor:
         """[batch, n] in the data's own units -> [batch, entries], standardised."""
@@ -145,8 +154,13 @@ class Skills(Stage):
 
     def applied(self, data: Transitions) -> Transitions:
         """One normalised transition for each step, from place to place, with its code as the action."""
-        (agent,), changes = self._agent, self._changes(data)
-        rewards, masks = returns_over(self.rewarded(data), changes.steps, agent.options.discount, self.length)
+        (agent,), changes, (best, bonus) = self._agent, self._changes(data), self.success.tolist()
+        discount = agent.options.discount
+        rewards, masks = returns_over(self.rewarded(data), changes.steps, discount, self.length)
+        # Play moves on from success, but parts stay where they are put, so success could last.
+        stays = data.rewards[np.arange(len(data)) + changes.steps - 1] >= best
+        rewards += stays * masks * discount * (best + bonus) * horizon(data, discount)
+        masks *= ~stays
         encoded = agent.preprocessor.encode_rewards(*self.placed((torch.as_tensor(rewards), torch.as_tensor(masks))))
         ends = np.stack([data.state_index, data.state_index + changes.steps], 1).ravel()
         return Transitions(
@@ -194,7 +208,7 @@ class Skills(Stage):
             yield loss
 
     def _inputs(self, observations: Tensor, codes: Tensor) -> Tensor:
-        chosen, (far, near) = self.one_part.chosen(codes), SHARPNESS
+        chosen, (far, near) = self.codes.chosen(codes), SHARPNESS
         change = chosen * codes
         return torch.cat([observations * self.visible, far * change, (near * change).tanh(), 2 * chosen - 1], -1)
 
@@ -218,5 +232,6 @@ class Skills(Stage):
             steps = np.select([last < left, finishes], [last + 1, left], steps)
             waits = np.select([last < left, finishes], [first.clip(min=0) / self.length, 0], _NEVER)
         places = self._places_in(data)[:, : self.code_dim]
-        codes = (places[data.state_index + steps] - places[data.state_index]) / self.one_part.reach
-        return Changes(steps, torch.cat(list(map(self.one_part, codes.split(2**16)))).cpu(), np.exp(-waits))
+        codes = (places[data.state_index + steps] - places[data.state_index]) / self.codes.reach
+        chosen = torch.cat(list(map(self.codes.chosen, codes.split(2**16))))
+        return Changes(steps, (codes * chosen).cpu(), np.exp(-waits))

@@ -18,7 +18,7 @@ from reform_pl.data.transitions import Transitions
 log = logging.getLogger(__name__)
 
 _MOST_ROWS, _MOST_WORK, _ROWS_FOR_A_WEIGHT = 50_000, 10**10, 10  # The work is the rows times the entries cubed.
-_STILL, _MOVING = 0.002, 0.02  # A step, in the entry's deviations.
+STILL, _MOVING = 0.002, 0.02  # A step, in the entry's deviations.
 _OFTEN = 1 / 3  # An entry rests if so many of its steps are still.
 # In deviations, or in radians. A gap is smaller in most steps of contact, and a term that varies less is left out.
 _SLIGHT, _MOST = 0.15, 0.75
@@ -39,7 +39,7 @@ def find_contacts(data: Transitions) -> dict[str, Any]:
     mean, deviation = now.mean(0), now.std(0)
     scale = np.where(varies := deviation > 1e-6 * (1 + abs(mean)), deviation, np.inf)
     states, steps = (now - mean) / scale, abs(data.states[rows + 1] - now) / scale
-    rests = (steps < _STILL).mean(0) > _OFTEN
+    rests = (steps < STILL).mean(0) > _OFTEN
     things, robot = np.flatnonzero(rests & varies), np.flatnonzero(~rests).tolist()
     fewest = _ROWS_FOR_A_WEIGHT * (len(things) + 1)
     moving = {int(thing): moves for thing in things if (moves := steps[:, thing] > _MOVING).sum() >= fewest}

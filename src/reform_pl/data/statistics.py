@@ -10,7 +10,6 @@ from reform_pl.data.angles import unwrapped
 from reform_pl.data.array_checks import row_blocks
 from reform_pl.data.suspects import FEWEST_ROWS, NEARLY_ALL
 from reform_pl.data.transitions import Transitions
-from reform_pl.utils.errors import UserError
 
 _MOST_ROWS, _MOST_FRAMES = 100_000, 200
 MOST_RELATED = 100  # Entries of a state, for anything that fits each of them to all the others.

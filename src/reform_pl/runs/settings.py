@@ -92,7 +92,7 @@ class AgentSettings(Checked):
     @property
     def automatic(self) -> dict[str, Any]:
         """The options that are left to the data, each with a value that can stand in for it."""
-        stand_ins: dict[str, Any] = {"chunk": 1, "guide": False, "skills": None, "bc_steps": 0, "parts": [[0]], "vision": "impala"}
+        stand_ins: dict[str, Any] = {"chunk": 1, "skills": None, "bc_steps": 0, "parts": [[0]], "vision": "impala"}
         stand_ins |= {"discount": 0.99, "expectile": 0.9, "candidates": 1, "max_shift": None}
         given = self.model.options | self.algo.options
         return {key: value for key, value in stand_ins.items() if given.get(key) == "auto"}

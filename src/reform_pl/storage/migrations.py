@@ -57,6 +57,8 @@ def checkpoint(stored: Stored) -> Stored:
         if (data := stored.get("run", {}).get("data", {})).get("source") == "collected":
             stored["run"]["data"] = {"physics": "", "revision": 1} | data  # The cache had no folder for each physics.
         stored["format_version"] = TENSORS_VERSION
+    if stored["agent"] == "IFQL":
+        _unguided(stored["hyper_parameters"])
     weights = _untracked(stored["state_dict"])
     if "wanted.weights" in weights:
         weights["planner.wanted.weights"] = weights.pop("wanted.weights")
@@ -66,6 +68,12 @@ def checkpoint(stored: Stored) -> Stored:
     if "skill.gaps" in weights and "is_increment" in weights:
         weights.setdefault("handling", 0 * weights["skill.gaps"][:, 0])
     return stored
+
+
+def _unguided(options: Stored) -> None:
+    """IFQL could have a guide. Its critics then learned advantages, with no expectile and no value network."""
+    if options.pop("guide", False):
+        options["expectile"] = None
 
 
 def _untracked(weights: Stored) -> Stored:
@@ -99,6 +107,7 @@ def _stats(options: Stored, dataset: Stored, weights: Stored) -> Stored:
 def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
     """Version 1 kept only a hash of its settings and data, so it is held against the run's own."""
     earlier = {key: key == "init" or value for key, value in settings.items() if key != "env.suite"}
+    earlier |= {"algo.guide": False} if settings["algo"] == "ifql" else {}
     if isinstance(stored["made_for"], list):  # It lacks the options that came later.
         later = {key: one for key, one in settings.items() if (key, one) in (_EVERY_AGENT | _REFORM).items()}
         stored["made_for"][0] = later | stored["made_for"][0]
@@ -141,6 +150,8 @@ def _one_coverage(progress: Stored) -> Stored:
 
 def run_config(stored: Stored) -> Stored:
     data, model = stored["data"], _MODEL | stored["model"]
+    if stored["algo"]["_target_"] == "reform_pl.agents.IFQL":
+        _unguided(stored["algo"])
     if "command" not in stored:  # There were three experiments, which their models tell apart.
         recipes = {"cpu": "pusht" if model["frame"] else "cpu", "small": model["generator_dims"] and "quickstart"}
         stored["command"] = [f"experiment={name}"] if (name := recipes.get(model["name"])) else []
@@ -183,6 +194,8 @@ def result(stored: Stored, data_settings: Callable[[], Stored]) -> Stored:
         stored["settings"] = settings | {
             key: one for key, one in unstated.items() if key.partition(".")[2] not in stated
         }
+        if stored["settings"].get("algo.guide") is False:
+            del stored["settings"]["algo.guide"]
     if "physics" not in stored and isinstance(versions, dict) and "mujoco" in versions:
         with suppress(ValueError):
             stored["physics"] = physics_of(str(versions["mujoco"]))

@@ -140,10 +140,9 @@ class FQLOptions(ActorCriticOptions):
 
 class IFQLOptions(ActorCriticOptions):
     q_agg: Aggregate = "min"
-    expectile: InnerFraction = 0.9
+    expectile: InnerFraction | None = 0.9
     candidates: Repeats = 32
     source: SourceName = "gaussian"
-    guide: bool = False
 
 
 class DSRLOptions(ActorCriticOptions):

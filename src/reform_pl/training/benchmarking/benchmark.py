@@ -43,8 +43,6 @@ def benchmark(settings: BenchSettings) -> None:
         raise UserError(f"bench cannot time algo={settings.algo.name}: {reason}. Time a run instead.")
     if "chunk" in settings.automatic:
         raise UserError("bench has no data to choose a chunk from. Give algo.chunk a number.")
-    if settings.algo.options.get("guide"):  # It changes what an update learns from, not what it costs.
-        settings = settings.model_copy(update={"algo": settings.algo.model_copy(update={"guide": False})})
     require_replaceable(settings.out, is_json_with("settings", "cores"))
     settings = settings.settled({})
     hardware, options = Hardware(settings.device, settings.model.batch_size), agent_options(settings)
