@@ -2,7 +2,7 @@
 # The manual's tables for OCBench: experiments/ocbench.sh PART ...
 # A part is single, stacking or chamber, or the name of an option to take away on the first of those.
 set -euf
-out=${OUT:-runs/ocbench} reform=(algo.max_shift=1.5 algo.candidates=4)
+out=${OUT:-runs/ocbench}
 
 train() {
   local task=$1 name=$2
@@ -13,14 +13,14 @@ train() {
 compare() {
   local task=$1
   shift
-  train "$task" reform "${reform[@]}" "$@"
+  train "$task" reform "$@"
   # Both take that run's BC flow, and IFQL its critics too, so they differ from it only in how they choose.
-  local same=(algo=ifql algo.guide=false "init=$out/$task/reform" steps=1 compile=false "$@")
+  local same=(algo=ifql "init=$out/$task/reform" steps=1 compile=false "$@")
   train "$task" ifql "${same[@]}"
   train "$task" cloning "${same[@]}" algo.candidates=1
 }
 
-without() { train block-lite-single-task1 "without-$part" "${reform[@]}" "$@"; }
+without() { train block-lite-single-task1 "without-$part" "$@"; }
 
 for part in "$@"; do
   case $part in

@@ -1,9 +1,9 @@
-# ReFORM on OCBench's lite tasks, with the options for demonstrations. experiments/ocbench.sh runs it.
+# OCBench's lite tasks. It repeats what experiment=cpu gives ReFORM there, so that IFQL gets the same.
+# experiments/ocbench.sh runs it.
 defaults:
   - train
   - override env: ocbench
   - override experiment: cpu
-  - override algo: reform
   - _self_
 
 steps: 5000

@@ -72,10 +72,13 @@ def goals() -> Lines:
 
 
 def forty() -> Lines:
-    lines = [["Data", "`experiment=cpu`", "`experiment=plan`", "Published, on official data"]]
+    lines = [["Data", "Episodes", "ReFORM, by task", "ReFORM", "The plan", "Published, on official data"]]
     for data in DATASETS:
-        means = (f"{mean_success(f'cpu-40/{data}-*/{algo}/*'):.0f}" for algo in ("ifql", "plan"))
-        lines.append([data, *means, PUBLISHED.get(data, "")])
+        ours, plan = (f"cpu-40/{data}-*/{algo}/*" for algo in ("reform", "plan"))
+        cells = ["", "not run", ""]
+        if found := runs(ours):
+            cells = [f"{found[0]['data']['transitions'] // 1000:,}", successes(ours), f"{mean_success(ours):.0f}"]
+        lines.append([data, *cells, f"{mean_success(plan):.0f}", PUBLISHED.get(data, "")])
     return lines
 
 

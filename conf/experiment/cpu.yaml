@@ -1,5 +1,5 @@
 # @package _global_
-# The best recipe that we know for a CPU, for clean and noisy data alike: ReFORM, with conf/tuning/cpu-reform.yaml.
+# The best recipe that we know for a CPU, for clean and noisy data alike: ReFORM, as tuning/cpu-reform.yaml sets it.
 defaults:
   - override /algo: reform
   - override /model: cpu

@@ -1,8 +1,5 @@
 # @package _global_
-defaults:
-  - _staged
-  - _self_
-
 algo:
   source: ball
+  q_agg: mean
   candidates: 16

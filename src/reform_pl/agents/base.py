@@ -92,17 +92,8 @@ class Agent(Checkpointed, ABC):
         """An agent with the data's shapes, action bounds and, if its options ask for them, scales."""
         if cls.uses_rewards:
             data.require_rewards(cls.__name__)
-        contacts, world = options.pop("contacts", None), options.pop("world", None)  # Those of an `init`.
-        if options.get("skills") == "auto":
-            options["skills"], world = choose_skills(data)
-        world = (world or find_world(data)) if options.get("skills") else None
-        if world and not world["roams"] and options.get("chunk") == "auto":
-            options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK)
-        usual = WITH_SKILLS if world else WITHOUT_SKILLS
-        options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
-        rules = {"chunk": choose_chunk, "vision": choose_vision}
-        options |= {key: rule(data) for key, rule in rules.items() if options.get(key) == "auto"}
-        options |= backbone_for(data, options)
+        options = cls.settled(data, options)
+        contacts, world = options.pop("contacts", None), options.pop("world")
         dataset = describe_dataset(data)
         if options.get("contact_features"):
             dataset["contacts"] = contacts or find_contacts(data)
@@ -113,6 +104,20 @@ class Agent(Checkpointed, ABC):
         if agent.skills:
             agent.skills.measure(data)
         return agent
+
+    @classmethod
+    def settled(cls, data: Transitions, options: dict[str, Any]) -> dict[str, Any]:
+        """With nothing left to "auto", and with the "world" that any skills are for. An `init` has given its own."""
+        if options.get("skills") == "auto":
+            options["skills"], options["world"] = choose_skills(data)
+        world = options["world"] = (options.get("world") or find_world(data)) if options.get("skills") else None
+        if options.get("chunk") == "auto":
+            options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK if world and not world["roams"] else 1)
+        if options.get("vision") == "auto":
+            options["vision"] = choose_vision(data)
+        usual = WITH_SKILLS if world else WITHOUT_SKILLS
+        options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
+        return options | backbone_for(data, options)
 
     @abstractmethod
     def build(self) -> None:

@@ -7,7 +7,7 @@ Equations are numbered as in the paper. docs/method.md has them written out.
 
 import logging
 import math
-from typing import Any, Self
+from typing import Any
 
 from scipy.special import chdtri
 from torch import Generator, Tensor, nn
@@ -43,13 +43,15 @@ class ReFORM(ActorCritic):
         self.noise_generator = make_generator(options.generator, shape, dim, *size, boundary)
 
     @classmethod
-    def from_data(cls, data: Transitions, **options: Any) -> Self:
-        agent = super().from_data(data, **options)
+    def settled(cls, data: Transitions, options: dict[str, Any]) -> dict[str, Any]:
+        world = (options := super().settled(data, options))["world"]
+        chosen = {key: options.get(key, cls.Options.model_fields[key].default) for key in ("chunk", "boundary")}
+        size = sum(map(len, world["parts"])) if world else chosen["chunk"] * data.action_dim
         # On a line the paper's rule takes away the whole of a step that would leave, and its gradient with it.
-        if agent.action_dim == 1 and agent.options.boundary == "reflect":
+        if size == 1 and chosen["boundary"] == "reflect":
             log.info("With a single action, the noise is mirrored at the ends of its interval: boundary=fold.")
-            return super().from_data(data, **options | {"boundary": "fold"})
-        return agent
+            options["boundary"] = "fold"
+        return options
 
     def propose(self, observations: Tensor, noise: Tensor, repeats: int = 1) -> Tensor:
         """The policy: mu(w; s) = mu_1(mu_2(w; s); s)."""
