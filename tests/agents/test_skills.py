@@ -195,8 +195,8 @@ def test_a_stack_of_runs_with_skills_equals_lone_runs(arguments, tmp_path):
     ("given", "expected"),
     [
         ([], (None, 16, 0.99, 4, 1.5)),
-        (["algo.skills=20"], (20, 16, 0.997, 64, None)),
-        (["algo.skills=20", "model.discount=0.9", "online.steps=1", "model.bc_steps=1"], (20, 1, 0.9, 64, None)),
+        (["algo.skills=20"], (20, 16, 0.997, 64, 0.3)),
+        (["algo.skills=20", "model.discount=0.9", "online.steps=1", "model.bc_steps=1"], (20, 1, 0.9, 64, 0.3)),
         (["online.steps=1"], (None, 0, 0.99, 4, 1.5)),
     ],
 )

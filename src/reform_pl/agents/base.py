@@ -17,7 +17,7 @@ from reform_pl.agents.losses import Draws, Losses, Scalars
 from reform_pl.agents.skills import Skills, choose_skills, find_world
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
-from reform_pl.data.automatic import SKILLS_CHUNK, WITH_SKILLS, WITHOUT_SKILLS, choose_chunk
+from reform_pl.data.automatic import choose_chunk, usual_options
 from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.contacts import find_contacts
 from reform_pl.data.transitions import Transitions
@@ -111,11 +111,11 @@ class Agent(Checkpointed, ABC):
         if options.get("skills") == "auto":
             options["skills"], options["world"] = choose_skills(data)
         world = options["world"] = (options.get("world") or find_world(data)) if options.get("skills") else None
+        usual = usual_options(world)
         if options.get("chunk") == "auto":
-            options["chunk"] = choose_chunk(data, least=SKILLS_CHUNK if world and not world["roams"] else 1)
+            options["chunk"] = choose_chunk(data, least=usual["chunk"])
         if options.get("vision") == "auto":
             options["vision"] = choose_vision(data)
-        usual = WITH_SKILLS if world else WITHOUT_SKILLS
         options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
         return options | backbone_for(data, options)
 

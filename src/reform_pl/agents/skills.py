@@ -9,7 +9,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import find_events
 from reform_pl.agents.plan.survey import survey
 from reform_pl.data.angles import unwrapped
-from reform_pl.data.automatic import MOST_STEPS
+from reform_pl.data.automatic import MOST_STEPS, usual_options
 from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.contacts import STILL
 from reform_pl.data.returns import horizon, returns_over
@@ -39,8 +39,8 @@ log = logging.getLogger(__name__)
 
 # `auto` is for a log of so many steps, whose reward changes in under this fraction of them.
 _FEWEST_STEPS, _STEPWISE = 100_000, 0.05
-_LENGTH, _ROAMING_LENGTH = 50, 16
-_NEVER = 3  # A step after which no event comes is drawn as if it waited for so many lengths.
+_HASTE = 3  # A step's weight falls by e to this power for each length that it waits for its event.
+_NEVER = 3  # The lengths that it waits if none comes.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")
@@ -52,7 +52,7 @@ def choose_skills(data: Transitions) -> tuple[int, dict[str, Any]] | tuple[None,
     if len(data) >= _FEWEST_STEPS and is_play and np.mean(np.diff(data.rewards) != 0) < _STEPWISE:
         with suppress(UserError):
             if _follows(data, (world := find_world(data))["parts"]):
-                length = _ROAMING_LENGTH if world["roams"] else _LENGTH
+                length = int(usual_options(world)["skills"])
                 log.info("This is long play, and its reward follows the world's parts, so algo.skills=%d.", length)
                 return length, world
     return None, None
@@ -100,7 +100,7 @@ class Skills(Stage):
         self.entries = [entry for group in (*parts, context) for entry in group]
         self.codes, self.code_dim = Codes(list(map(len, parts)), roams), sum(map(len, parts))
         self.observation_shape = (len(self.entries) * (WAVES if roams else 1),)
-        self.length, self.action_dim = options.skills or _LENGTH, agent.action_dim
+        self.length, self.action_dim = cast(int, options.skills), agent.action_dim
         self.rounds = -(-(options.bc_steps or MOST_STEPS) // self.updates_a_round)
         shape = (agent.observation_shape[0] + 3 * self.code_dim,)
         self.flow = Flow(shape, self.action_dim, options.hidden_dims, options.flow_steps, predicts_end=True)
@@ -234,4 +234,4 @@ class Skills(Stage):
         places = self._places_in(data)[:, : self.code_dim]
         codes = (places[data.state_index + steps] - places[data.state_index]) / self.codes.reach
         chosen = torch.cat(list(map(self.codes.chosen, codes.split(2**16))))
-        return Changes(steps, (codes * chosen).cpu(), np.exp(-waits))
+        return Changes(steps, (codes * chosen).cpu(), np.exp(-_HASTE * waits))

@@ -1,6 +1,7 @@
 """What `auto` stands for: settings that are judged from the data."""
 
 import logging
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +18,18 @@ _MOST_PAIRS = 200_000
 _UPDATES_PER_TRANSITION = 0.3
 _FEWEST_STEPS, MOST_STEPS = 6_000, 26_000
 _STAGE_TO_STEPS = 4
-SKILLS_CHUNK = 3  # The least, where there are events. A skill that is asked at every step dithers before a grasp.
-# A chunk's ball has room to exploit the critics. A code's has not, and its values must carry across a long task.
-WITHOUT_SKILLS = {"discount": 0.99, "expectile": 0.9, "candidates": 4, "max_shift": 1.5}
-WITH_SKILLS = {"discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": None}
+# By how the world's parts move, if there are skills. Their values must carry across a long task. Steering climbs the
+# nearest slope, which in a chunk's large ball is a critic's error, and among events must not lose the better kinds.
+# A skill that is asked at every step dithers before a grasp, so `chunk` is the least.
+_USUAL: dict[str, dict[str, Any]] = {
+    "no skills": {"skills": None, "chunk": 1, "discount": 0.99, "expectile": 0.9, "candidates": 4, "max_shift": 1.5},
+    "events": {"skills": 50, "chunk": 3, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": 0.3},
+    "roams": {"skills": 16, "chunk": 1, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": None},
+}
+
+
+def usual_options(world: dict[str, Any] | None) -> dict[str, Any]:
+    return _USUAL["no skills" if not world else "roams" if world["roams"] else "events"]
 
 
 def action_correlation(data: Transitions) -> float:
