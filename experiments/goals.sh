@@ -5,10 +5,10 @@ here=$(cd "$(dirname "$0")" && pwd)
 export PYTHONPATH="$here:$here/../tests:${PYTHONPATH:-}"
 mkdir -p runs/goals
 
-for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large fetch cupboard reform ifql}; do
+for name in ${*:-cube-single cube-double cube-triple cube-quadruple scene antmaze-large fetch cupboard ifql}; do
   log=runs/goals/$name.npz
   case $name in
-    reform | ifql) given=(experiment=cpu "algo=$name" steps=20000 task=goals env=cube-single-noisy data.source=collect data.episodes=200) ;;
+    ifql) given=(experiment=cpu "algo=$name" steps=20000 task=goals env=cube-single-noisy data.source=collect data.episodes=200) ;;
     fetch)
       [ -e "$log" ] || python "$here/fetch.py" "$log"
       given=(experiment=plan task=goals env=custom "data.path=$log" env.id=fetch:NoisyFetch-v0) ;;

@@ -7,10 +7,10 @@ from statistics import mean
 import pytest
 import tables
 from omegaconf import OmegaConf
-from support import QUICK, ROOT, command, succeeds
+from support import QUICK, ROOT, command, settings_for, succeeds
 
 JOBS = {"ogbench": 720, "ablations": 24, "xi": 15, "radius": 15, "d4rl": 180, "visual": 30}
-JOBS |= {"cpu-study": 54, "cpu-ablations": 16, "cpu-40": 40, "cpu-40-plan": 40, "metaworld": 10}
+JOBS |= {"cpu-study": 54, "cpu-ablations": 16, "cpu-40-plan": 40, "metaworld": 10}
 EXPERIMENTS = ROOT / "experiments"
 RESULTS = EXPERIMENTS / "results"
 
@@ -42,14 +42,20 @@ def test_a_dry_run_lists_jobs_and_their_states(cube_file, tmp_path, monkeypatch)
     assert len(list(tmp_path.rglob("config.yaml"))) == 1
 
 
-@pytest.mark.parametrize(("name", "algo"), [("cpu-study", "*"), ("cpu-40", "ifql")])
-def test_every_cell_of_a_cpu_sweep_is_committed_with_the_same_budget_and_data(name, algo):
-    config, grid = config_and_grid(name)
-    runs = tables.runs(f"{name}/*/{algo}/*")
+def test_every_cell_of_the_study_is_committed_with_the_same_budget_and_data():
+    config, grid = config_and_grid("cpu-study")
+    runs = tables.runs("cpu-study/*/*/*")
     assert sorted(tuple(str(run[key]) for key in grid) for run in runs) == sorted(product(*grid.values()))
     assert {(run["steps"], run["eval"]["episodes"]) for run in runs} == {(config.steps, config.eval.episodes)}
     data = {(run["env"], run["task"], run["data"]["sha256"]) for run in runs}
     assert len(data) == len({(run["env"], run["task"]) for run in runs})
+
+
+def test_the_recipe_is_committed_for_whole_datasets_with_one_budget():
+    runs = tables.runs("cpu-40/*/reform/*")
+    datasets = {run["env"] for run in runs}
+    assert sorted((run["env"], run["task"]) for run in runs) == sorted(product(datasets, tables.TASKS))
+    assert {(run["seed"], run["steps"]) for run in runs} == {(0, settings_for("experiment=cpu").steps)}
 
 
 def test_the_plan_is_committed_for_every_task():

@@ -154,9 +154,9 @@ def _measure(
     size, observations = len(nearby), agent.preprocessor.encode_observations(batch.observations)
     noise, draws = agent.draw_noise(size, rng), agent.draws_for(batch, rng) | {"step": torch.tensor(0)}
     measured = distances(actions := agent.act_on_logged(batch.observations, noise))
-    if agent.skills:  # Its other networks work on codes.
+    if agent.skills or not agent.values_are_returns:  # Its critics judge no returns of these actions.
         return measured
-    if (critic := getattr(agent.acting, "critic", None)) is not None and agent.values_are_returns:
+    if (critic := getattr(agent.acting, "critic", None)) is not None:
         measured["q"] = agent.preprocessor.decode_values(q_values(critic, observations, actions).mean(0))
     if steer := getattr(agent.acting, "steer", None):
         measured["radius"] = steer(observations, noise if noise.ndim == 2 else noise[:, 0])[0].norm(dim=-1)
