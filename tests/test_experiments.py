@@ -113,7 +113,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         read("gpu/tf32.json"),
     )
     solved = [point["step"] for point in paper["curve"] if point["success"] < 1][-1] + 5000
-    forty = [average(f"cpu-40/*/{algo}/*") for algo in ("ifql", "plan")]
+    forty = [average(f"cpu-40/*/{algo}/*") for algo in ("reform", "plan")]
     goals = average(*(f"goals/{world}" for world in tables.PUBLISHED_GOALS))
     wide = [average(f"metaworld-wide/*/{eyes}") for eyes in ("camera", "positions")]
     offline = 100 * mean(run["curve"][0]["success"] for run in tables.runs("pusht-online/*"))
@@ -122,7 +122,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         "ReFORM at the paper's size": [f"{solved:,}", f"{paper['steps']:,}", f"{paper['wall_seconds'] / 3600:.1f}"],
         "The recipes": forty,
         "OCBench": (ocbench := [average(f"ocbench/block-lite-{task}/reform") for task in ("single*", "double*")]),
-        "Goals": [goals, *(average(f"goals/{name}") for name in ("reform", "ifql", "fetch", "cupboard"))],
+        "Goals": [goals, *(average(f"goals/{name}") for name in ("ifql", "fetch", "cupboard"))],
         "Push-T": [
             f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}",
             average("pusht/*"),
@@ -131,11 +131,12 @@ def test_the_figures_in_prose_are_the_committed_ones():
         ],
         "Cameras": wide,
         "Online": [average(*(f"online/task{n}/*" for n in tables.TASKS)), f"{offline:.0f}", average("pusht-online/*")],
+        "Online fine": [average("online-reform/*")],
         "Steering": [average("steer/base"), average("steer/steered")],
     }
     headlines = [*forty, goals, *wide, average("paper-size/*"), average("metaworld-wide/*/rough")]
     headlines += [*ocbench, average("ocbench/chamber*/reform")]
-    headlines += [average(f"cpu-40/cube-single-{data}-*/ifql/*") for data in ("clean", "noisy")]
+    headlines += [average("cpu-40/scene-noisy-*/reform/*")]
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
         ("README.md", "What has been"): [*headlines, average("cpu-40/scene-noisy-*/plan/*")],

@@ -91,6 +91,7 @@ class Skills(Stage):
     name, updates_a_round, weight_decay = "skills", 50, 0.1
     mean: Tensor  # [entries], as is the next.
     deviation: Tensor
+    visible: Tensor  # [n]: 1 for the entries of an observation that the skill sees.
     success: Tensor  # The log's best reward, and the bonus for it.
 
     def __init__(self, agent: "Agent", parts: list[list[int]], context: list[int], roams: bool) -> None:
