@@ -4,6 +4,7 @@ defaults:
   - train
   - override env: ocbench
   - override experiment: cpu
+  - override algo: reform
   - _self_
 
 steps: 5000

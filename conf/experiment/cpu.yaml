@@ -1,7 +1,7 @@
 # @package _global_
-# The best recipe that we know for a CPU, for clean and noisy data alike: ReFORM, as tuning/cpu-reform.yaml sets it.
+# IFQL on a flow from ReFORM's ball, for short tasks on a CPU. Add algo=reform for precise tasks and long ones.
 defaults:
-  - override /algo: reform
+  - override /algo: ifql
   - override /model: cpu
 
 steps: auto

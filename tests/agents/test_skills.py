@@ -110,7 +110,9 @@ def test_auto_is_for_long_play_whose_reward_follows_the_parts(monkeypatch):
         data, rewards=(data.observations[:, 0] < -0.6).astype(np.float32) * (data.observations[:, 1] < 0.1)
     )
     no_parts = replace(data, states=np.random.default_rng(0).normal(size=data.states.shape).astype(np.float32))
-    for other in (demonstrations, shaped, of_the_hand, no_parts, data.for_goals()):
+    one_box = replace(data, states=data.states[:, :3], rewards=(data.observations[:, 2] > -0.3).astype(np.float32))
+    assert skills.find_world(one_box)["parts"] == [[2]]
+    for other in (one_box, demonstrations, shaped, of_the_hand, no_parts, data.for_goals()):
         assert skills.choose_skills(other) == (None, None)
 
 
@@ -205,6 +207,7 @@ def test_what_the_recipe_leaves_to_the_log(given, expected, arguments, tmp_path)
     succeeds(
         *arguments,
         "experiment=cpu",
+        "algo=reform",
         *quick,
         "model.critic_dims=[8]",
         "online.envs=1",

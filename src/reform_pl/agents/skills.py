@@ -47,11 +47,13 @@ _BATCH, _CPU = 256, torch.device("cpu")
 
 
 def choose_skills(data: Transitions) -> tuple[int, dict[str, Any]] | tuple[None, None]:
-    """They are for joining the pieces of long play. Demonstrations, which end at their best reward, need none."""
+    """They are for joining the pieces of long play. Demonstrations, which end at their best reward, need none.
+    Nor does a single part, which one event puts anywhere."""
     is_play = np.mean(data.rewards[data.episode_ends] == data.rewards.max()) < 0.5
     if len(data) >= _FEWEST_STEPS and is_play and np.mean(np.diff(data.rewards) != 0) < _STEPWISE:
         with suppress(UserError):
-            if _follows(data, (world := find_world(data))["parts"]):
+            world = find_world(data)
+            if (world["roams"] or len(world["parts"]) > 1) and _follows(data, world["parts"]):
                 length = int(usual_options(world)["skills"])
                 log.info("This is long play, and its reward follows the world's parts, so algo.skills=%d.", length)
                 return length, world
