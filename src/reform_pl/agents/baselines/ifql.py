@@ -4,7 +4,7 @@ from torch import Generator, Tensor
 
 from reform_pl.agents.actor_critic import ActorCritic
 from reform_pl.agents.losses import Draws
-from reform_pl.models import aggregate, make_source
+from reform_pl.models import Stage, aggregate, make_source
 from reform_pl.utils.errors import UserError
 from reform_pl.utils.options import IFQLOptions
 
@@ -18,10 +18,10 @@ class IFQL(ActorCritic):
         self.values_are_returns = self.options.expectile is not None
         self.noise_source = make_source(self.options.source, self.action_dim**0.5, self.action_dim)
 
-    def on_fit_start(self) -> None:
+    def stages(self) -> list[Stage]:
         if not self.values_are_returns:
             raise UserError("Without algo.expectile IFQL can act, but not learn. init=RUN starts anew from its flow.")
-        super().on_fit_start()
+        return super().stages()
 
     def choose_among(self, candidates: int) -> None:
         self.noise_shape = (candidates, self.action_dim)
