@@ -1,6 +1,7 @@
 name: dsrl
 _target_: reform_pl.agents.DSRL
 chunk: 1
+n_step: null
 skills: null
 noise_bound: ${env.dsrl_bound}
 q_agg: ${env.q_agg}

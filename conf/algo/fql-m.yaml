@@ -2,6 +2,7 @@
 name: fql-m
 _target_: reform_pl.agents.FQL
 chunk: 1
+n_step: null
 skills: null
 alpha: ${env.fql_alpha.m}
 q_agg: ${env.q_agg}

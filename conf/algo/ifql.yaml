@@ -1,6 +1,7 @@
 name: ifql
 _target_: reform_pl.agents.IFQL
 chunk: 1
+n_step: null
 skills: null
 q_agg: min
 critics: 2

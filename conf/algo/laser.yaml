@@ -2,6 +2,7 @@
 name: laser
 _target_: reform_pl.agents.LASER
 chunk: 5
+n_step: null
 skills: null
 q_agg: mean
 critics: 8

@@ -1,6 +1,7 @@
 name: qam
 _target_: reform_pl.agents.QAM
 chunk: 1
+n_step: null
 skills: null
 discount: 0.99
 max_grad_norm: 1.0

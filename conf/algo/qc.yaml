@@ -1,6 +1,7 @@
 name: qc
 _target_: reform_pl.agents.QC
 chunk: 5
+n_step: null
 skills: null
 discount: 0.99
 q_agg: mean

@@ -1,6 +1,7 @@
 name: rebrac
 _target_: reform_pl.agents.ReBRAC
 chunk: 1
+n_step: null
 discount: 0.99
 max_grad_norm: null
 q_agg: min

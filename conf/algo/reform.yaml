@@ -1,6 +1,7 @@
 name: reform
 _target_: reform_pl.agents.ReFORM
 chunk: 1
+n_step: null
 skills: null
 q_agg: ${env.q_agg}
 critics: 2

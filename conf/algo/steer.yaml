@@ -5,6 +5,7 @@ base_noise: null # The shape of one noise, if the file does not give it.
 source: null # Of that noise: as the file's metadata says, or else gaussian.
 noise_bound: null # With a bound, the noise is learned too.
 chunk: auto # The base's own.
+n_step: null
 q_agg: mean
 critics: 2
 pessimism: 0.0

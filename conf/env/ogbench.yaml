@@ -13,5 +13,6 @@ env:
   dsrl_bound: null
   frame_stack: null
   horizon: null
+  reward: standard
 
 task: null # The id's: goals, unless it has "singletask".

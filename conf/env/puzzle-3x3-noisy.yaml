@@ -9,3 +9,4 @@ fql_alpha:
   l: ${published:${env.id},fql_alpha,null,10}
 dsrl_bound: null
 horizon: null
+reward: standard

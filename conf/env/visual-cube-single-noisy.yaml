@@ -7,3 +7,4 @@ fql_alpha: {s: 30, m: 300, l: 3000}
 dsrl_bound: null
 frame_stack: 3
 horizon: null
+reward: standard

@@ -19,13 +19,13 @@ def numbered(episodes=50, length=LENGTH):
     return replace(data, states=np.arange(len(data.states), dtype=np.float32)[:, None]).for_goals()
 
 
-@pytest.mark.parametrize("chunk", [1, 4])
-def test_each_step_costs_one_until_the_goals_row(chunk):
-    batch = Sampler(numbered(3, 6), torch.device("cpu"), BatchSpec(chunk, 0.8)).sample(
+@pytest.mark.parametrize(("chunk", "n_step"), [(1, None), (4, None), (1, 3)])
+def test_each_step_costs_one_until_the_goals_row(chunk, n_step):
+    batch = Sampler(numbered(3, 6), torch.device("cpu"), BatchSpec(chunk, 0.8, n_step=n_step)).sample(
         500, torch.Generator().manual_seed(0)
     )
     for (now, goal), reward, mask, (then, same) in zip(batch[0], *batch[2:5], strict=True):
-        steps = min(chunk, 6 - int(now) % 7)
+        steps = min(n_step or chunk, 6 - int(now) % 7)
         assert (then, same) == (now + steps, goal)
         is_reached = now <= goal < then
         assert reward == pytest.approx(-sum(0.8**k for k in range(int(goal - now) if is_reached else steps)))

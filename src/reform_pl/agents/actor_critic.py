@@ -7,7 +7,7 @@ from torch import Generator, Tensor, nn
 
 from reform_pl.agents.base import Agent
 from reform_pl.agents.losses import Draws, Losses, Scalars, draw_for_bc, td_loss, weighted_sum
-from reform_pl.data.batch import Batch
+from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.models import MLP, Critic, Flow, Source, aggregate, given, q_values
 from reform_pl.models.codes import CodeCritic, PlaceValue
 from reform_pl.utils.options import ActorCriticOptions
@@ -43,6 +43,10 @@ class ActorCritic(Agent):
         if self.skills:
             return CodeCritic(self.skills.codes, len(self.skills.entries), widths, self.options.critics)
         return Critic(self.observation_shape, self.action_dim, widths, self.options.critics)
+
+    @property
+    def batch_spec(self) -> BatchSpec:
+        return super().batch_spec._replace(n_step=self.options.n_step)
 
     def choose_among(self, candidates: int) -> None:
         """From now on, act with the best of this many samples. Training is not affected."""

@@ -17,6 +17,12 @@ class BatchSpec(NamedTuple):
     uses_rewards: bool = True
     seed: int | None = None
     as_learned: Callable[[Transitions], Transitions] = lambda data: data  # What the batches are drawn from.
+    n_step: int | None = None
+
+    @property
+    def steps(self) -> int:
+        """From an observation to the next one."""
+        return self.n_step or self.chunk
 
 
 class Batch(NamedTuple):

@@ -14,7 +14,7 @@ _PRESENT, _ANY = 0.2, 0.3
 
 class Hindsight:
     def __init__(self, data: Transitions, states: Tensor, device: torch.device, spec: BatchSpec) -> None:
-        self.states, self.chunk, self.discount = states, spec.chunk, spec.discount
+        self.states, self.steps, self.discount = states, spec.steps, spec.discount
         self.state_index = torch.as_tensor(data.state_index, device=device)
         self.steps_left = torch.as_tensor(data.steps_left(), device=device)
         # A critic must also see goals that a step does not lead to. Behaviour cloning would only be misled by them.
@@ -27,8 +27,8 @@ class Hindsight:
         """
         now, left = self.state_index[rows], self.steps_left[rows]
         goal = self._draw(now, left, rng)
-        steps, offsets = goal - now, torch.arange(self.chunk, device=rows.device)
-        is_reached = (steps >= 0) & (steps < left.clamp_max(self.chunk))
+        steps, offsets = goal - now, torch.arange(self.steps, device=rows.device)
+        is_reached = (steps >= 0) & (steps < left.clamp_max(self.steps))
         cost = ((offsets < steps[:, None]) * self.discount**offsets).sum(1)
         goals = self.states[goal.to(self.states.device)].to(rows.device)
         return batch._replace(

@@ -23,7 +23,7 @@ _MOST_TICKETS = 1024
 class Sampler:
     """On the CPU the tensors share the arrays' memory. States too large for a GPU stay on the host.
 
-    With chunks of more than one step, a row stands for that many steps from it on: see `_windows`.
+    With chunks or n-step returns, a row stands for several steps from it on: see `_windows`.
     """
 
     def __init__(self, data: Transitions, device: torch.device, spec: BatchSpec = BatchSpec()) -> None:  # noqa: B008
@@ -39,7 +39,8 @@ class Sampler:
         self.size, self.has_images = len(data), data.has_images
         self.first_states = torch.as_tensor(data.first_states(), device=device) if data.frame_stack > 1 else None
         self.frame_offsets = torch.arange(1 - data.frame_stack, 1, device=device)[:, None]
-        self.chunk, self.discount, self.gives_next_actions = spec.chunk, spec.discount, spec.uses_next_actions
+        self.chunk, self.steps, self.discount = spec.chunk, spec.steps, spec.discount
+        self.gives_next_actions = spec.uses_next_actions
         self.hindsight = Hindsight(data, self.states, device, spec) if data.goals else None
         self.episode_ends = torch.as_tensor(data.episode_ends, device=device)
         self._tickets_up_to, self._tickets = None, 0
@@ -71,7 +72,7 @@ class Sampler:
         if not self.gives_next_actions:
             return batch
         # Never from another episode: past its end the last action repeats, as in a chunk.
-        following = self.columns[1][self._rows_from(rows, 2 * self.chunk)[0][:, self.chunk :]]
+        following = self.columns[1][self._rows_from(rows, self.steps + self.chunk)[0][:, self.steps :]]
         return batch._replace(next_actions=following.flatten(1))
 
     def _rows_from(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -84,7 +85,7 @@ class Sampler:
     def _transitions(self, rows: Tensor, shift_with: Generator | None) -> Batch:
         state, actions, rewards, masks = (column.index_select(0, rows) for column in self.columns)
         last_state = state
-        if self.chunk > 1:
+        if max(self.chunk, self.steps) > 1:
             last_state, actions, rewards, masks = self._windows(rows)
         wanted = torch.cat([state + self.frame_offsets, last_state + 1 + self.frame_offsets])
         if self.first_states is not None:
@@ -102,14 +103,16 @@ class Sampler:
         return Batch(now, actions, rewards, masks, later)
 
     def _windows(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """For the `chunk` steps from each row: the last one's state, their actions as one vector, their discounted
+        """For the `steps` from each row: the last one's state, a chunk of actions as one vector, their discounted
         reward, and a mask that also carries all but one of their discounts, so that the one-step target still holds.
 
         At an episode's end the window is cut short, and its last action repeats.
         """
-        offsets, (window, inside) = torch.arange(self.chunk, device=rows.device), self._rows_from(rows, self.chunk)
+        window, inside = self._rows_from(rows, max(self.chunk, self.steps))
+        actions = _rows_of(self.columns[1], window[:, : self.chunk])
+        state, rewards, masks = (_rows_of(self.columns[column], window[:, : self.steps]) for column in (0, 2, 3))
+        offsets, inside = torch.arange(self.steps, device=rows.device), inside[:, : self.steps]
         last = inside.sum(1, keepdim=True) - 1
-        state, actions, rewards, masks = (_rows_of(column, window) for column in self.columns)
         alive_after = masks.cumprod(1)
         alive_before = torch.cat([torch.ones_like(masks[:, :1]), alive_after[:, :-1]], dim=1)
         reward = (rewards * inside * alive_before * self.discount**offsets).sum(1)

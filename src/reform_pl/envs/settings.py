@@ -39,11 +39,14 @@ class EnvSettings(Checked):
     fql_alpha: dict[Literal["s", "m", "l"], Positive | None] = Field(default_factory=dict)
     dsrl_bound: Positive | None = None
     mirror: bool = False
+    reward: Literal["standard", "sparse"] = "standard"
 
     @model_validator(mode="after")
-    def _has_a_mirror(self) -> Self:
+    def _suits_its_suite(self) -> Self:
         if self.mirror and self.suite != "pusht":
             raise ValueError("env.mirror is for env=pusht, whose symmetry is known.")
+        if self.reward == "sparse" and self.suite != "ogbench":
+            raise ValueError("env.reward is for OGBench. For a log of your own, see data.reward.")
         return self
 
 

@@ -28,6 +28,8 @@ _MODEL |= {"critic_dims": None, "critic_lr": None, "critic_noise": 0.0, "observa
 _MODEL |= {"standardize_actions": False, "contact_features": False, "damp_echoes": False, "bc_steps": 0}
 _EVERY_AGENT = {f"model.{key}": value for key, value in _MODEL.items()} | {"algo.backbone": None, "algo.skills": None}
 _REFORM = {"algo.max_shift": None}
+_N_STEP = {"algo.n_step": None}
+_LATER = _EVERY_AGENT | _REFORM | _N_STEP
 _CRITICS = {"algo.critics": 2, "algo.pessimism": 0.0, "algo.expectile": None, "algo.candidates": 1}
 _IFQL = {"algo.q_agg": "min", "algo.source": "gaussian", "algo.guide": False}
 _ONLINE = {"online.focus": 0.0, "online.critics_apart": False, "online.bonus": 0.0, "online.blur": 1.0}
@@ -109,12 +111,12 @@ def stage_progress(stored: Stored, settings: Stored, checksum: str) -> Stored:
     earlier = {key: key == "init" or value for key, value in settings.items() if key != "env.suite"}
     earlier |= {"algo.guide": False} if settings["algo"] == "ifql" else {}
     if isinstance(stored["made_for"], list):  # It lacks the options that came later.
-        later = {key: one for key, one in settings.items() if (key, one) in (_EVERY_AGENT | _REFORM).items()}
+        later = {key: one for key, one in settings.items() if (key, one) in _LATER.items()}
         stored["made_for"][0] = later | stored["made_for"][0]
     if stored["made_for"] == [earlier, checksum]:
         stored["made_for"] = [settings, checksum]
     if stored["format_version"] == 1:
-        known = {key: value for key, value in earlier.items() if (key, value) not in (_EVERY_AGENT | _REFORM).items()}
+        known = {key: value for key, value in earlier.items() if (key, value) not in _LATER.items()}
         # Which of these the hash left out depends on the algorithm.
         optional = [key for key, value in (_CRITICS | _IFQL).items() if (key, value) in known.items()]
         for left_out in (keys for count in range(len(optional) + 1) for keys in combinations(optional, count)):
@@ -186,7 +188,7 @@ def result(stored: Stored, data_settings: Callable[[], Stored]) -> Stored:
     settings, versions = stored.get("settings"), stored.get("versions")
     if isinstance(settings, dict):
         unstated = _EVERY_AGENT | (_IFQL if stored.get("algo") == "ifql" else {})
-        unstated |= _CRITICS if "algo.q_agg" in unstated | settings else {}
+        unstated |= _CRITICS | _N_STEP if "algo.q_agg" in unstated | settings else {}
         unstated |= _REFORM if "algo.boundary" in settings else {}
         unstated |= _ONLINE if stored.get("online_steps") else {}
         settings |= {} if "skipped_updates" in stored else data_settings()

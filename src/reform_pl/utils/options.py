@@ -102,6 +102,13 @@ class ActorCriticOptions(AgentOptions):
     pessimism: NonNegative = 0.0
     expectile: InnerFraction | None = None
     candidates: Repeats = 1
+    n_step: Repeats | None = None
+
+    @model_validator(mode="after")
+    def _has_one_length_of_return(self) -> Self:
+        if self.n_step and self.skills:
+            raise ValueError("With algo.skills a return reaches to the next event, so algo.n_step would be ignored.")
+        return self
 
 
 class ReFORMOptions(ActorCriticOptions):

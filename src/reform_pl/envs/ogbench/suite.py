@@ -1,10 +1,14 @@
 """OGBench: official files where they can be had, collected ones where not."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from reform_pl.data.transitions import joined
+import numpy as np
+
+from reform_pl.data.formats.experience import Played
+from reform_pl.data.transitions import Transitions, joined
 from reform_pl.envs.collecting import read_origin, shards_in, validation_path
 from reform_pl.envs.ogbench.ant import latest_revision
 from reform_pl.envs.ogbench.collecting import cached_path, can_collect, collect
@@ -38,6 +42,8 @@ class OGBenchSuite(PublishedSuite):
         self.problem = OGBenchTask.parse(env.id, "goals" if is_for_goals else task)
         if self.problem.is_visual and self.problem.task == "goals":
             raise UserError(f"task=goals needs a state vector, and {env.id} has images. Give task=1 to 5.")
+        if self.problem.task == "goals" and env.reward == "sparse":
+            raise UserError("task=goals makes its own rewards, so env.reward would be ignored. Remove it.")
         if self.problem.is_visual and env.frame_stack is None:
             env = env.model_copy(update={"frame_stack": FRAME_STACK})
         super().__init__(env, self.problem.task)
@@ -78,6 +84,16 @@ class OGBenchSuite(PublishedSuite):
                 path,
             )
         return Dataset(transitions, origin, validation, physics, revision=revision)
+
+    def _as_observed(self, transitions: Transitions) -> Transitions:
+        return super()._as_observed(self._rewarded(transitions))
+
+    def labelled(self, played: Played, like: Transitions, data: DataSettings) -> Transitions:
+        return self._rewarded(super().labelled(played, like, data))
+
+    def _rewarded(self, steps: Transitions) -> Transitions:
+        """The standard reward is minus the number of things that are not yet in place."""
+        return replace(steps, rewards=np.sign(steps.rewards)) if self.env.reward == "sparse" else steps
 
     def episodes_in(self, began_on: Record) -> int:
         return began_on["transitions"] // (EPISODE_ROWS - 1)
