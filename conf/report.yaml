@@ -5,6 +5,7 @@ defaults:
 runs: runs
 out: reports/latest
 metric: normalized
+methods: null
 
 hydra:
   help:
@@ -16,3 +17,4 @@ hydra:
       runs     a folder, or several as [a,b], searched at any depth for result.json
       out      the folder to write
       metric   what to aggregate: normalized (returns, scaled within each task) or success (unscaled)
+      methods  these alone, in this order, as in [reform,fql]

@@ -14,6 +14,7 @@ defaults:
 task: 1 # Or goals.
 seed: 0
 steps: null # The paper's count for this env and task.
+label: null # The method's name in reports.
 run_dir: null # Under runs/, named after the settings.
 compile: true
 dry_run: false
@@ -66,6 +67,8 @@ hydra:
   callbacks:
     list_jobs:
       _target_: reform_pl.training.listing.ListJobs
+    say_best:
+      _target_: reform_pl.training.search.SayBest
   help:
     template: |
       Train a policy from offline data. The same command continues an interrupted run.
@@ -78,6 +81,7 @@ hydra:
       task            1 to 5 on OGBench; or goals, for a policy that is told its goal when it acts
       steps           updates; null is the paper's count
       run_dir         null names a folder under runs/
+      label           the method's name in reports
       model           paper, small or cpu
       data.source     official, collect (made here), or auto (official, else collect)
       data.path       a file, folder or pattern to train on; python -m reform_pl.inspect shows how it is read

@@ -22,7 +22,8 @@ class StackedLauncher(Launcher):
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> Sequence[JobReturn]:
         from reform_pl.runs.cli import JobFailed, plain, wants_scores
         from reform_pl.runs.settings import TrainSettings
-        from reform_pl.training.command import score_of
+        from reform_pl.training.command import DIVERGED, score_of
+        from reform_pl.training.search import worst_score
         from reform_pl.training.sweep import LauncherSettings, train_sweep
         from reform_pl.utils.errors import UserError
 
@@ -39,6 +40,8 @@ class StackedLauncher(Launcher):
         for job, result in zip(ready, results, strict=True):
             if result:
                 job.return_value = score_of(job.return_value, result, wants_scores(self.config.hydra))
+            elif result == DIVERGED and (worst := worst_score(self.config.hydra)) is not None:
+                job.return_value = worst
             else:
                 job.return_value, job.status = JobFailed(), JobStatus.FAILED
         return jobs

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support import QUICK, flat_log, refusal, result_of, settings_for, succeeds, write_hdf5
 
+from reform_pl.envs.d4rl.env import TASKS, make_d4rl
 from reform_pl.envs.registry import suite_for
 from reform_pl.runs.identity import agent_options
 
@@ -51,3 +52,32 @@ def test_the_file_is_downloaded_into_d4rls_own_cache(server, tmp_path, monkeypat
 def test_fql_has_its_authors_settings(env, alpha, q_agg):
     options = agent_options(settings_for(f"env={env}", "algo=fql"))
     assert (options["alpha"], options["q_agg"]) == (alpha, q_agg)
+
+
+@pytest.mark.parametrize(
+    ("name", "sizes", "expert"),
+    [
+        ("hopper-medium", (11, 3), 3234.3),
+        ("walker2d-medium-replay", (17, 6), 4592.3),
+        ("halfcheetah-expert", (17, 6), 12135),
+    ],
+)
+def test_locomotion_files_get_their_normalised_score(name, sizes, expert, server, tmp_path):
+    runner, _, data = name.partition("-")
+    file = f"{runner}_{data.replace('-', '_')}-v2.hdf5"
+    server.files = {file: write_hdf5(tmp_path / "log.h5", flat_log(40, *sizes)).read_bytes()}
+    given = ["env=d4rl", f"env.id={name}-v2", f"data.url={server.url}", f"data.dir={tmp_path}", "env.horizon=3"]
+    succeeds("train", *QUICK, *given, "eval.episodes=1", f"run_dir={tmp_path}/run")
+    result, task = result_of(tmp_path / "run"), TASKS[f"{name}-v2"]
+    assert (result["env"], server.requests) == (f"{name}-v2", [f"/gym_mujoco_v2/{file}"])
+    assert (result["eval"]["d4rl_score"], task.score(expert)) == pytest.approx(
+        (task.score(result["eval"]["return_mean"]), 100)
+    )
+
+    with make_d4rl(f"{name}-v2") as env:
+        env.reset(seed=0), env.action_space.seed(0)
+        total, ends = 0, ()
+        while not any(ends):
+            _, reward, *ends, _ = env.step(env.action_space.sample())
+            total += reward
+    assert task.score(total) == pytest.approx(0, abs=2.5)

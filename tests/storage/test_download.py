@@ -66,3 +66,9 @@ def test_offline_means_no_request(fetch, server, monkeypatch):
     with pytest.raises(DownloadError, match="REFORM_PL_OFFLINE"):
         fetch()
     assert server.requests == []
+
+
+def test_others_who_share_the_folder_can_read_the_file(fetch, tmp_path):
+    fetch()
+    (tmp_path / "usual").touch()
+    assert (tmp_path / "a.npz").stat().st_mode == (tmp_path / "usual").stat().st_mode

@@ -3,13 +3,17 @@
 import ast
 import csv
 import json
+import re
 import sys
+from itertools import pairwise
+from unittest import mock
 
 import pytest
 import torch
 import variants
 import yaml
 from forks import finishes
+from lightning.pytorch.loggers import WandbLogger
 from support import (
     QUICK,
     ROOT,
@@ -274,7 +278,33 @@ def test_every_example_on_the_page_of_parts(cube_file, plugins, tmp_path, monkey
                 assert "plugin=mine" in refusal("evaluate", f"run={number}")
             succeeds("evaluate", f"run={number}", "plugin=mine", "episodes=0", "audit=true")
             succeeds("export", f"run={number}", "plugin=mine", "format=pt2")
-    assert len({next(iter(curve(tmp_path / str(run), "validation/total").values())) for run in range(5)}) == 5
+    assert len({next(iter(curve(tmp_path / str(run), "validation/total").values())) for run in range(7)}) == 7
+    assert [result_of(tmp_path / str(run)).get("label") for run in (1, 4)] == [None, "Distributional"]
+
+
+@pytest.fixture
+def manual():
+    exec("\n\n".join(blocks("extending.md", "python")), classes := {})
+    return classes
+
+
+def test_the_manuals_distributional_critic_learns_the_returns_quantiles(manual):
+    data = random_transitions(episodes=40, length=50)
+    data.states[:], data.actions[:], data.masks[:], data.rewards[:] = 0, 0, 0, torch.linspace(0, 1, 2000)
+    agent = manual["Distributional"].from_data(data, hidden_dims=(8,), flow_steps=1, lr=0.01, seed=0, compile=False)
+    plain_trainer(100).fit(agent, TransitionsDataModule(data))
+    found = agent.critic.quantiles(torch.zeros(1, 3), torch.zeros(1, 2))[:, 0].mean(0)
+    torch.testing.assert_close(found, agent.critic.levels, rtol=0, atol=0.08)
+
+
+def test_the_manuals_delayed_actor_moves_at_every_second_update(manual):
+    def after(steps):
+        agent = manual["Delayed"].from_data(DATA, hidden_dims=(8,), flow_steps=1, seed=0, compile=False)
+        plain_trainer(steps).fit(agent, TransitionsDataModule(DATA))
+        return [next(network.parameters()) for network in (agent.noise_generator, agent.critic)]
+
+    moved = [[not torch.equal(*pair) for pair in zip(*ends, strict=True)] for ends in pairwise(map(after, (1, 2, 3)))]
+    assert moved == [[False, True], [True, True]]
 
 
 @pytest.mark.parametrize("name", ["qam", "rebrac"])
@@ -311,14 +341,36 @@ def test_mlflow_has_one_run_with_the_settings_and_the_whole_curve(train, tmp_pat
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     from mlflow import MlflowClient
 
-    for steps in (2, 4):
-        succeeds(*train, "logger=mlflow", "log.every=1", f"steps={steps}", "run_dir=run")
-    client = MlflowClient(f"sqlite:///{tmp_path}/run/mlflow.db")
-    (run,) = client.search_runs([client.get_experiment_by_name("reform_pl").experiment_id])
+    def start(steps):
+        succeeds(*train, "logger=mlflow", "log.every=1", "checkpoint.keep_every=2", f"steps={steps}", "run_dir=run")
+        client = MlflowClient(f"sqlite:///{tmp_path}/run/mlflow.db")
+        (run,) = client.search_runs([client.get_experiment_by_name("reform_pl").experiment_id])
+        return client, run, [(one.step, one.value) for one in client.get_metric_history(run.info.run_id, "loss/total")]
+
+    start(3)
+    # As if it had been killed after its third update.
+    (tmp_path / "run" / "result.json").unlink()
+    next(tmp_path.glob("run/checkpoints/*2.ckpt")).replace(tmp_path / "run" / "checkpoints" / "last.ckpt")
+    client, run, logged = start(4)
     assert (run.data.params["model.lr"], run.info.status) == ("0.001", "FINISHED")
-    logged = {point.step: point.value for point in client.get_metric_history(run.info.run_id, "loss/total")}
-    assert logged == pytest.approx(curve(tmp_path / "run", "loss/total"))
+    assert len(logged) == 4 and dict(logged) == pytest.approx(curve(tmp_path / "run", "loss/total"))
     assert {path.name for path in tmp_path.iterdir()} == {"log.h5", "run"}
+
+    client.delete_run(run.info.run_id)
+    assert [step for step, _ in start(5)[2]] == [5]
+    notes = tmp_path / "run" / "loggers.json"
+    notes.write_text(re.sub("[0-9a-f]{32}", "0" * 32, notes.read_text()))  # As once the bin has been emptied.
+    succeeds(*train, "logger=mlflow", "steps=6", "run_dir=run")
+
+
+def test_wandb_is_told_how_a_run_ended(train, monkeypatch):
+    wandb = mock.MagicMock(__spec__=None)
+    wandb.run, wandb.init.return_value.id = None, "one"
+    monkeypatch.setattr(WandbLogger, "experiment", wandb.init.return_value)
+    monkeypatch.setattr(WandbLogger, "log_hyperparams", wandb.log_hyperparams)
+    succeeds(*train, "logger=wandb", "run_dir=fine")
+    refusal(*train, "logger=wandb", "algo=bc", "algo._target_=variants.Diverging", "seed=1", "run_dir=not")
+    assert wandb.init.return_value.finish.call_args_list == [mock.call(exit_code=0), mock.call(exit_code=1)]
 
 
 def test_wandb_has_a_run_for_each_job_even_in_a_stack(train, tmp_path, monkeypatch):
@@ -341,10 +393,95 @@ def test_wandb_has_a_run_for_each_job_even_in_a_stack(train, tmp_path, monkeypat
 def test_optuna_finds_the_trial_with_the_best_score(pendulum, tmp_path):
     search = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.direction=maximize", "hydra.sweeper.n_trials=3"]
     search += ["model.lr=tag(log,interval(1e-4,1e-1))"]
-    succeeds(*pendulum, *search)
+    told = succeeds(*pendulum, *search).out
     results = [result_of(path.parent) for path in tmp_path.glob("runs/**/result.json")]
     best = max(results, key=lambda result: result["eval"]["return_mean"])
     found = yaml.safe_load(next(tmp_path.glob("multirun/*/optimization_results.yaml")).read_text())
     assert len(results) == 3 and found["best_value"] == best["eval"]["return_mean"]
     assert found["best_params"] == {"model.lr": best["settings"]["model.lr"]}
+    assert f"with: model.lr={best['settings']['model.lr']}\n" in told
+    assert "direction=maximize" in command(*pendulum, *search, "hydra.sweeper.direction=minimize").err
     assert "needs a score" in command(*pendulum, *search, "eval.episodes=0").err
+
+
+def test_a_study_survives_divergence_and_is_resumed(pendulum, tmp_path):
+    import optuna
+
+    search = ["-m", "hydra/sweeper=optuna", "hydra.sweeper.direction=maximize", "hydra.sweeper.study_name=mine"]
+    search += [f"hydra.sweeper.storage=sqlite:///{tmp_path}/study.db", "hydra.sweeper.n_trials=1"]
+    search += ["algo=bc", "algo._target_=variants.Diverging", "model.lr=interval(1e-4,1e-3)"]
+    assert "Every trial diverged" in succeeds(*pendulum, *search, "seed=1").out
+    succeeds(*pendulum, *search, "seed=1", "hydra/launcher=stacked")
+    assert "The best trial" in succeeds(*pendulum, *search, "seed=0").out
+    trials = optuna.load_study("mine", f"sqlite:///{tmp_path}/study.db").trials
+    assert [trial.value > -1e6 for trial in trials] == [False, False, True]
+
+
+def test_a_label_names_the_result_and_not_the_folder(train, tmp_path):
+    for given, label in (
+        ([], None),
+        (["label='Ours (v2)'"], "Ours (v2)"),
+        (["steps=6"], "Ours (v2)"),
+        (["steps=6", "label=3"], "3"),
+    ):
+        succeeds(*train, *given)
+        (found,) = tmp_path.glob("runs/*/*/*/result.json")
+        assert result_of(found.parent).get("label") == label
+
+
+def test_a_sweeps_folders_say_what_differs_and_any_command_finds_them(train, tmp_path):
+    def names():
+        return sorted(path.name for path in tmp_path.glob("runs/*/*"))
+
+    succeeds(*train, "model.lr=0.1")
+    (whole,) = names()
+    assert "already finished" in succeeds(*train, "-m", "model.lr=0.1,0.2").out
+    (short,) = {*names()} - {whole}
+    assert re.fullmatch(r"reform_model\.lr-0\.2_[0-9a-f]{8}", short)
+    assert "already finished" in succeeds(*train, "model.lr=0.2").out
+    assert short in succeeds(*train, "-m", "model.lr=0.2", "seed=1,2", "dry_run=true").out
+    assert short not in succeeds(*train, "-m", "model.lr=0.1,0.2", "model.tau=0.5", "dry_run=true").out
+
+
+def test_self_log_lands_on_our_own_steps_across_resumes(train, plugins, tmp_path):
+    plugins(
+        own="""from lightning import Callback
+class Logs(Callback):
+    def on_train_batch_start(self, trainer, agent, *_):
+        agent.log("before", float(trainer.global_step))
+    def on_train_batch_end(self, trainer, agent, *_):
+        agent.log_dict({"after": float(trainer.global_step)})
+"""
+    )
+    for steps in (3, 5, 8):
+        succeeds(*train, "+callbacks.own._target_=own.Logs", "log.every=2", f"steps={steps}", "run_dir=run")
+    steps = list(curve(tmp_path / "run", "loss/total"))
+    assert curve(tmp_path / "run", "after") == {step: step for step in steps} and steps == [2, 4, 6, 8]
+    assert curve(tmp_path / "run", "before") == {step: step - 1 for step in steps}
+
+
+def test_the_forecast_leaves_compiling_out(train, monkeypatch):
+    clock, step = [0], agents.Agent.training_step
+
+    def slow_at_first(agent, *given):
+        clock[0] += 40 if agent.global_step else 36_000
+        return step(agent, *given)
+
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    monkeypatch.setattr(agents.Agent, "training_step", slow_at_first)
+    assert re.search(r"9/10 \[05:20<00:3\d", succeeds(*train, "steps=10").err)
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("humanoidmaze-medium", "env=ogbench env.id=humanoidmaze-medium-navigate-singletask-v0"),
+        ("puzzle-4x5-noisy", "env=ogbench env.id=puzzle-4x5-noisy-singletask-v0"),
+        ("scene-play-singletask-task2-v0", "env=ogbench env.id=scene-play-singletask-task2-v0"),
+        ("hopper-medium", "env=d4rl env.id=hopper-medium-v2"),
+    ],
+)
+def test_a_dataset_without_a_config_is_pointed_to(name, hint):
+    assert hint in refusal("train", f"env={name}")
+    assert "new " in succeeds("train", *hint.split(), "device=cpu", "dry_run=true").out
+    assert "Did you mean" in refusal("train", "env=scene-nosy")

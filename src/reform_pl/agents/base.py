@@ -201,10 +201,19 @@ class Agent(Checkpointed, ABC):
             _, scalars = self.objective(batch, draws)
         return {name.replace("loss/", "validation/"): scalars[name] for name in scalars if name.startswith("loss/")}
 
-    def log_scalars(self, scalars: dict[str, Any]) -> None:
-        """Log against the number of updates. Lightning's own counter for loggers slips by one on each resume."""
-        for logger in self.loggers:
-            logger.log_metrics({name: float(value) for name, value in scalars.items()}, step=self.global_step)
+    def log(self, name: str, value: Any, prog_bar: bool = False, logger: Any = None, *more: Any, **how: Any) -> None:
+        """While training, at the steps of `log_scalars`."""
+        trainer: Any = self._trainer
+        is_ours = trainer and trainer.training and logger is not False and how.get("on_step") is not False
+        super().log(name, value, prog_bar, False if is_ours else logger, *more, **how)
+        if is_ours and (every := trainer.log_every_n_steps):
+            update = trainer.fit_loop.total_batch_idx + 1  # `global_step` changes in the midst of it.
+            self.log_scalars({name: trainer.callback_metrics[name]} if update % every == 0 else {}, update)
+
+    def log_scalars(self, scalars: dict[str, Any], update: int | None = None) -> None:
+        """Against the number of updates. Lightning's own counter for loggers is one behind, and slips on a resume."""
+        for logger in self.loggers if scalars else ():
+            logger.log_metrics({name: float(value) for name, value in scalars.items()}, update or self.global_step)
 
     def stages(self) -> list[Stage]:
         """What is fitted, in this order, before the first update."""

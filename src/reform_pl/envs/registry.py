@@ -1,13 +1,16 @@
 """The suite for each value of `env.suite`."""
 
 import logging
+from contextlib import suppress
 
 from reform_pl.envs.collecting import validation_path
 from reform_pl.envs.custom import CustomSuite
+from reform_pl.envs.d4rl.env import TASKS
 from reform_pl.envs.d4rl.suite import D4RLSuite
 from reform_pl.envs.metaworld.suite import MetaWorldSuite
 from reform_pl.envs.minari import MinariSuite
 from reform_pl.envs.ocbench.suite import OCBenchSuite
+from reform_pl.envs.ogbench.env import OGBenchTask
 from reform_pl.envs.ogbench.suite import OGBenchSuite
 from reform_pl.envs.published import PublishedSuite
 from reform_pl.envs.pusht.suite import PushTSuite
@@ -30,6 +33,16 @@ _SUITES: dict[str, type[Suite]] = {
 
 def suite_for(env: EnvSettings, task: Task | None) -> Suite:
     return _SUITES[env.suite](env, task)
+
+
+def overrides_for(name: str) -> str | None:
+    """How to ask for a benchmark's dataset that has no config of its own."""
+    if found := next((one for one in (name, f"{name}-v2") if one in TASKS), None):
+        return f"env=d4rl env.id={found}"
+    with suppress(UserError):
+        if found := OGBenchTask.id_like(name):
+            return f"env=ogbench env.id={found}"
+    return None
 
 
 def collect_dataset(settings: CollectSettings) -> None:

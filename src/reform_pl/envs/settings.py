@@ -14,10 +14,10 @@ UserPath = Annotated[
     Path, BeforeValidator(lambda value: str(value) if type(value) is int else value), AfterValidator(Path.expanduser)
 ]
 UserPaths = UserPath | Annotated[list[UserPath], Field(min_length=1)]
-_ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-PathList = Annotated[list[UserPath], _ONE_OR_MORE, Field(min_length=1)]
-Ids = Annotated[list[int | str], _ONE_OR_MORE]
-Names = Annotated[list[str], _ONE_OR_MORE]
+ONE_OR_MORE = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+PathList = Annotated[list[UserPath], ONE_OR_MORE, Field(min_length=1)]
+Ids = Annotated[list[int | str], ONE_OR_MORE]
+Names = Annotated[list[str], ONE_OR_MORE]
 Side = Annotated[Size, Field(le=ceilings.IMAGE_SIDE)]
 Episodes = Annotated[Size, Field(le=ceilings.EPISODES)]
 Processes = Annotated[Size, Field(le=ceilings.PROCESSES)]
@@ -72,7 +72,7 @@ class DataSettings(Checked):
     shift: Names | None = None
     first_values: dict[str, float | list[float]] | None = None
     message_types: PathList | None = None
-    error_codes: Annotated[list[float], _ONE_OR_MORE] | None = None
+    error_codes: Annotated[list[float], ONE_OR_MORE] | None = None
     skip_checks: Names | None = None
     repair_spikes: bool = True
     unwrap_angles: bool = True

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from reform_pl.envs.ogbench.published import published
-from reform_pl.runs.naming import free_among
+from reform_pl.runs.naming import named_among
 from reform_pl.runs.secrets import remember, scrubbed, through_the_environment
 from reform_pl.utils.console import showing_messages, silence_third_parties
 from reform_pl.utils.errors import UserError, did_you_mean, printable
@@ -79,9 +79,9 @@ def swept_keys(overrides: Iterable[str]) -> list[str]:
     return keys
 
 
-def swept_in_this_job() -> list[str]:
+def swept_in_this_job() -> list[str] | None:
     if not in_sweep():
-        return []
+        return None
     job = HydraConfig.get()
     axes = [f"{key}={values}" for key, values in (job.sweeper.get("params") or {}).items()]
     typed = job.job.env_set.get(_SWEPT, "").split()
@@ -151,7 +151,7 @@ def _move_multirun_flag_first() -> None:
 def _note_swept_keys() -> None:
     """A job sees only its own values, and may run on another machine."""
     places = [place for place, argument in enumerate(sys.argv) if place and swept_keys([argument])]
-    if keys := free_among(swept_keys(sys.argv[place] for place in places)):
+    if keys := named_among(swept_keys(sys.argv[place] for place in places)):
         sys.argv.insert(places[0], f"+hydra.job.env_set.{_SWEPT}='{' '.join(keys)}'")
 
 
@@ -164,7 +164,8 @@ def _explain(error: HydraException, command: str) -> str:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         options = [option for option in error.options if not option.startswith("_")]
-        return f"Unknown {group} {choice!r}.{did_you_mean(choice, options)}\nChoose from: {', '.join(options)}"
+        hint = (group == "env" and _as_an_id(choice)) or did_you_mean(choice, options)
+        return f"Unknown {group} {choice!r}.{hint}\nChoose from: {', '.join(options)}"
     if unknown := re.match(r"Could not override '([^']+)'", str(error)):
         with hydra.initialize_config_dir(str(CONF_DIR), version_base="1.3"):
             known = list(_keys(cast(dict[str, Any], OmegaConf.to_container(hydra.compose(command)))))
@@ -178,6 +179,12 @@ def _explain(error: HydraException, command: str) -> str:
             "a value with spaces, commas, brackets or = needs inner quotes, as in \"out='my (new) folder'\"."
         )
     return message
+
+
+def _as_an_id(name: str) -> str:
+    from reform_pl.envs.registry import overrides_for  # Here, since it loads the benchmarks.
+
+    return f" Use {found}" if (found := overrides_for(name)) else ""
 
 
 def _keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:

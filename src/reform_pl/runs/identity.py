@@ -7,6 +7,7 @@ from hydra.utils import get_class
 
 from reform_pl.data.log_checks import Check
 from reform_pl.envs.registry import suite_for
+from reform_pl.runs.cli import CONF_DIR
 from reform_pl.runs.naming import by_key, is_free
 from reform_pl.runs.settings import ADAM, AgentSettings, TrainSettings
 from reform_pl.utils import options
@@ -37,6 +38,13 @@ def agent_class(settings: AgentSettings) -> "type[Agent]":
     if not issubclass(found, Agent):
         raise UserError(f"algo._target_={settings.algo.target} is not a subclass of reform_pl.agents.Agent.")
     return found
+
+
+def label_of(settings: TrainSettings) -> str | None:
+    """What reports call the run's method, if not by its `algo`. A user's class would pass for the one it extends."""
+    module, _, kind = settings.algo.target.rpartition(".")
+    has_our_name = (CONF_DIR / "algo" / f"{settings.algo.name}.yaml").exists()
+    return settings.label or (kind if has_our_name and module.split(".")[0] != "reform_pl" else None)
 
 
 def agent_options(settings: AgentSettings) -> dict[str, Any]:

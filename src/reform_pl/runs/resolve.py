@@ -37,7 +37,7 @@ class Command:
     """How a job was asked for."""
 
     overrides: list[str]
-    swept: list[str]  # The keys that have other values in other jobs.
+    swept: list[str] | None  # The keys that have other values in other jobs, if this is a sweep.
     root: Path | None  # Under which its folder is named, unless the user has named that.
     has_own_configs: bool  # Of the user's, through -cd, -cn, -cp or hydra.searchpath.
 
@@ -54,7 +54,9 @@ class Command:
         if not OmegaConf.is_interpolation(config, "run_dir"):
             return cls(overrides, swept, given, is_own)
         pattern = cast(dict[str, Any], OmegaConf.to_container(config))["run_dir"]
-        if "${hydra:" not in pattern and (lost := [key for key in free_among(swept) if f"${{{key}" not in pattern]):
+        if "${hydra:" not in pattern and (
+            lost := [key for key in free_among(swept or ()) if f"${{{key}" not in pattern]
+        ):
             raise UserError(
                 f"The jobs of each {lost[0]} would share a folder and a result. Put ${{{lost[0]}}} in run_dir."
             )

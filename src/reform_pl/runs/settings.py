@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field
+from pydantic import BeforeValidator, ConfigDict, Field
 
 from reform_pl.envs.settings import (
+    ONE_OR_MORE,
     DataSettings,
     EnvSettings,
     Episodes,
@@ -16,6 +17,9 @@ from reform_pl.envs.settings import (
 )
 from reform_pl.utils import ceilings
 from reform_pl.utils.validation import Checked, Count, Fraction, NonNegative, Positive, Repeats, Size, Sizes
+
+# The command line reads label=2 as a number.
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
 
 
 class NamedOptions(Checked):
@@ -131,6 +135,7 @@ class TrainSettings(AgentSettings):
     steps: Size | Literal["auto"] | None
     run_dir: UserPath | None
     compile: bool
+    label: Name | None = None
     dry_run: bool = False
     online: OnlineSettings = OnlineSettings()
     init: UserPath | None = None
@@ -226,6 +231,7 @@ class ReportSettings(Checked):
     runs: PathList
     out: UserPath
     metric: Literal["normalized", "success"] = "normalized"
+    methods: Annotated[list[Name], ONE_OR_MORE, Field(min_length=1)] | None = None
 
 
 class ToySettings(Checked):

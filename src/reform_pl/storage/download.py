@@ -1,6 +1,7 @@
 """Fetching a file once, whole, however many jobs want it."""
 
 import os
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ def download(url: str, path: Path, *, timeout: float, retries: int, sha256: str 
             cause = "the server does not answer" if isinstance(error, requests.ConnectionError) else error
             raise DownloadError(f"Could not download {url}: {str(cause).rstrip('.')}.") from error
         write_text(_receipt(path), str(path.stat().st_size))
+        shutil.copymode(_receipt(path), path)  # Pooch's file is its owner's alone, whatever the umask says.
 
 
 def was_downloaded(path: Path) -> bool:

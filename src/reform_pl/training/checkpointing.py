@@ -22,7 +22,7 @@ from reform_pl.training.job import Job
 from reform_pl.training.monitoring import EventsLogger
 from reform_pl.training.schedule import Schedule
 from reform_pl.utils.console import progress_bar
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import Diverged
 from reform_pl.utils.signals import Interrupted, StopSignals
 
 # This many updates in a row with a non-finite gradient end the run.
@@ -49,7 +49,7 @@ def require_finite(count: Skipped, step: int, schedule: Schedule) -> None:
         return
     path = schedule.folder.checkpoint
     kept = f"The last good checkpoint is {path}." if path.exists() else "No checkpoint was saved."
-    raise UserError(
+    raise Diverged(
         f"The losses or gradients {cause}, so training stopped. {kept}\n"
         "Try a lower model.lr, smaller rewards or model.standardize_observations=true."
     )

@@ -1,7 +1,9 @@
 """What `python -m reform_pl.train` does for each job before it needs torch, so that a mistake is answered at once."""
 
+import logging
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from reform_pl.envs.registry import suite_for
@@ -13,9 +15,13 @@ from reform_pl.runs.secrets import to_share
 from reform_pl.runs.settings import ADAM, TrainSettings
 from reform_pl.training.devices import Devices
 from reform_pl.training.schedule import Schedule, with_steps
-from reform_pl.utils.errors import UserError, printable
+from reform_pl.training.search import worst_score
+from reform_pl.utils.errors import Diverged, UserError, printable
+
+log = logging.getLogger(__name__)
 
 Result = dict[str, Any]
+DIVERGED: Result = {}  # What such a run of a stack has in place of one.
 
 
 def run(config: DictConfig) -> TrainSettings | float | None:
@@ -29,12 +35,19 @@ def run(config: DictConfig) -> TrainSettings | float | None:
         settings.eval.episodes and suite_for(settings.env, settings.task).simulator(settings.data)
     ):
         raise UserError("This sweeper needs a score from each run, so give it a simulator and eval.episodes above 0.")
+    worst = worst_score(HydraConfig.get()) if wants_scores() else None
     if is_stacked():
         return settings
     check_settings(settings)
     from reform_pl.training.run import train
 
-    return score_of(settings, train(settings), wants_scores())
+    try:
+        return score_of(settings, train(settings), wants_scores())
+    except Diverged as error:
+        if worst is None:
+            raise
+        log.warning("%s The search goes on.", error)
+        return worst
 
 
 def score_of(settings: TrainSettings, result: Result, is_needed: bool) -> float | None:

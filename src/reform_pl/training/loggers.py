@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from lightning.pytorch.loggers import Logger, MLFlowLogger, WandbLogger
@@ -12,6 +13,32 @@ from reform_pl.runs.settings import Built, TrainSettings
 from reform_pl.storage.files import write_json
 from reform_pl.training.assembling import built, class_of, named
 from reform_pl.training.monitoring import EventsLogger
+from reform_pl.utils.errors import import_extra
+
+
+class ContinuingMLFlowLogger(MLFlowLogger):
+    """MLflow drops nothing, so the points that a killed run logged after its last checkpoint would be there twice."""
+
+    @cached_property
+    def _reached(self) -> dict[str, int]:
+        client, run = self.experiment, str(self.run_id)
+        histories = {tag: client.get_metric_history(run, tag) for tag in client.get_run(run).data.metrics}
+        return {tag: max(point.step for point in history) for tag, history in histories.items()}
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        new = {tag: one for tag, one in metrics.items() if (step or 0) > self._reached.get(tag, -1)}
+        super().log_metrics(new, step)
+
+
+def _is_in_mlflow(store: str, run_id: str) -> bool:
+    """Whether the run is still there, and not in the bin."""
+    mlflow = import_extra("mlflow", "mlflow")
+    try:
+        return bool(mlflow.MlflowClient(store).get_run(run_id).info.lifecycle_stage == "active")
+    except mlflow.MlflowException as error:
+        if error.error_code == "RESOURCE_DOES_NOT_EXIST":
+            return False
+        raise
 
 
 class Loggers:
@@ -40,7 +67,10 @@ class Loggers:
             usual |= {"name": title, "id": earlier}
         elif issubclass(kind, MLFlowLogger):
             store = f"sqlite:///{path.absolute() / 'mlflow.db'}"
-            usual |= {"run_name": title, "run_id": earlier, "tracking_uri": store}
+            is_there = earlier and _is_in_mlflow(part.keywords.get("tracking_uri") or store, earlier)
+            usual |= {"run_name": title, "run_id": earlier if is_there else None, "tracking_uri": store}
+            if kind is MLFlowLogger:
+                part = part.model_copy(update={"target": f"{__name__}.{ContinuingMLFlowLogger.__name__}"})
             usual |= {} if part.keywords.get("tracking_uri") else {"artifact_location": str(path.absolute() / "mlflow")}
         logger = built(key, part, Logger, **usual)
         if isinstance(logger, WandbLogger | MLFlowLogger):
@@ -57,4 +87,4 @@ class Loggers:
         while self.others:
             (logger := self.others.pop()).finalize(status)
             if isinstance(logger, WandbLogger):
-                logger.experiment.finish()
+                logger.experiment.finish(exit_code=int(status != "success"))

@@ -54,7 +54,7 @@ class ProgressBar(TQDMProgressBar):
         self._since: tuple[float, int] | None = None
 
     def on_train_start(self, *_: Any) -> None:
-        bar = progress_bar(self.title, self.last, "update", initial=self.trainer.global_step, smoothing=0.05)
+        bar = progress_bar(self.title, self.last, "update", initial=self.trainer.global_step, smoothing=0)
         self.train_progress_bar = cast(Any, bar)
 
     def init_validation_tqdm(self) -> Tqdm:
@@ -70,6 +70,8 @@ class ProgressBar(TQDMProgressBar):
             agent.log_scalars({"speed/updates_per_second": (step - self._since[1]) / (now - self._since[0])})
             self._since = None
         self._since = None if self.pauses_after(step) else self._since or (now, step)
+        if bar.n == bar.initial:  # The first update compiles, which says nothing of the time that is left.
+            bar.unpause()
         bar.update()
         if step == self.last:  # Before the last evaluation prints.
             bar.close()

@@ -2,8 +2,8 @@
 
 import logging
 import shlex
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from reform_pl.data.formats.opening import matching_paths
@@ -12,10 +12,10 @@ from reform_pl.evaluation.rollouts import describe_scores
 from reform_pl.runs.cli import report_failure
 from reform_pl.runs.code import with_its_code
 from reform_pl.runs.folder import NOT_EVALUATED, RunFolder, provenance
-from reform_pl.runs.identity import learning_settings
+from reform_pl.runs.identity import label_of, learning_settings
 from reform_pl.runs.settings import TrainSettings
 from reform_pl.storage.checkpoints import read_checkpoint
-from reform_pl.training.command import Result, check_settings, is_finished
+from reform_pl.training.command import DIVERGED, Result, check_settings, is_finished
 from reform_pl.training.fitting import Trained, fit, prepare_rank
 from reform_pl.training.hardware import Hardware
 from reform_pl.training.job import Job, load_data, prepare
@@ -24,7 +24,7 @@ from reform_pl.training.schedule import Schedule
 from reform_pl.training.stacking.member import why_alone
 from reform_pl.training.stacking.stack import sharing_data, train_together
 from reform_pl.utils.console import duration, silence_third_parties
-from reform_pl.utils.errors import UserError
+from reform_pl.utils.errors import Diverged, UserError
 
 log = logging.getLogger(__name__)
 
@@ -44,10 +44,20 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
     silence_third_parties()
     results: dict[int, Result] = {}
     together: dict[int, Job] = {}
+
+    @contextmanager
+    def failing_alone(place: int) -> Iterator[None]:
+        with report_failure(stack[place].run_dir):
+            try:
+                yield
+            except Diverged:
+                results[place] = DIVERGED
+                raise
+
     with ExitStack() as held:
         hardware = None
         for place, settings in enumerate(stack):
-            with report_failure(settings.run_dir):
+            with failing_alone(place):
                 check_settings(settings)
                 if not hardware:
                     hardware = Hardware(settings.device, settings.model.batch_size)
@@ -61,8 +71,8 @@ def train_stacked(stack: Sequence[TrainSettings]) -> list[Result | None]:
                 else:
                     together[place] = sharing_data(job, list(together.values()))
         for job, outcome in train_together(list(together.values())):
-            with report_failure(job.settings.run_dir):
-                results[next(place for place, one in together.items() if one is job)] = _conclude(job, outcome)
+            with failing_alone(place := next(place for place, one in together.items() if one is job)):
+                results[place] = _conclude(job, outcome)
     return [results.get(place) for place in range(len(stack))]
 
 
@@ -72,9 +82,14 @@ def _start(settings: TrainSettings, hardware: Hardware) -> Job | Result:
     log.info("Run: %s", folder.path)
     folder.check_continues(settings)
     settings, result = with_its_code(settings), folder.read_result()
+    if not settings.label and folder.config.exists():
+        settings = settings.model_copy(update={"label": folder.read_settings().label})
     if result and is_finished(settings, result):
         if settings.accept_edits:
             folder.write_settings(folder.read_settings().model_copy(update={"code": settings.code}))
+        if (label := label_of(settings)) != result.get("label"):
+            folder.write_settings(folder.read_settings().model_copy(update={"label": settings.label}))
+            folder.write_result(result := result | {"label": label})
         if settings.data.path and all(map(matching_paths, settings.data.paths)):  # It may have grown since.
             checkpoint = read_checkpoint(folder.checkpoint) if folder.checkpoint.exists() else {}
             load_data(settings, suite_for(settings.env, settings.task), None, result["data"], checkpoint)
@@ -112,6 +127,7 @@ def _write_result(job: Job, trained: Trained) -> Result:
         if trained.last > schedule.offline:
             lengths["online_steps"] = round((trained.last - schedule.offline) / online.updates_per_step)
     result = job.description | {
+        **({"label": label} if (label := label_of(settings)) else {}),
         "physics": job.simulator and job.simulator.physics(),
         "seed": settings.seed,
         **lengths,
@@ -140,7 +156,7 @@ def _summarize(result: dict[str, Any], folder: RunFolder) -> None:
     log.info(
         "\n%s on %s, task %s, seed %s: %s.\n%s updates on %s data%s in %s.\n"
         "Run folder: %s\nCurves: tensorboard --logdir %s",
-        *(result["algo"], result["env"], result["task"], result["seed"], scores),
+        *(result.get("label", result["algo"]), result["env"], result["task"], result["seed"], scores),
         *(f"{result['steps']:,}", result["data"]["source"], online, duration(result.get("wall_seconds", 0))),
         *(folder.path, shlex.quote(str(folder.path))),
     )

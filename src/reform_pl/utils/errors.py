@@ -34,6 +34,10 @@ class UserError(Exception):
         return cls(f"{path} is truncated or damaged ({cause}). Copy it again; if it is a cached file, delete it.")
 
 
+class Diverged(UserError):
+    """Training stopped for gradients that were not finite. To a search, that is a result."""
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)

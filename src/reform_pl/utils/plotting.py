@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # Names come from users, and may hold dollar signs.
+    "pdf.fonttype": 42,  # Many publishers refuse the default, Type 3.
     "font.size": 9,
     "xtick.labelsize": 7.5,
     "axes.titlesize": 10,
@@ -41,4 +42,10 @@ def png(figure: Figure, software: str = "reform_pl") -> bytes:
     """`software` is noted at the file's start."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=120, metadata={"Software": software})
+    return content.getvalue()
+
+
+def pdf(figure: Figure) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format="pdf", metadata={"CreationDate": None})
     return content.getvalue()

@@ -1,5 +1,7 @@
 import csv
 import json
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -32,6 +34,11 @@ def report(tmp_path):
     return report
 
 
+def cells(path):
+    header, _, *rows = path.read_text().splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in (header, *rows)]
+
+
 def test_a_report_worked_out_by_hand(add, report, tmp_path):
     returns = {("reform", 1): (-100, -120), ("fql", 1): (-200, -140), ("reform", 2): (-52, -48), ("fql", 2): (-44, -60)}
     for (algo, task), values in returns.items():
@@ -50,9 +57,15 @@ def test_a_report_worked_out_by_hand(add, report, tmp_path):
     rows = [[cell.strip() for cell in line.split("|")[4:6]] for line in (out / "return.md").read_text().splitlines()]
     assert rows[4:] == [["**-80.0**", "-111.0"]]
     assert rows[2:4] == [["**-110.0 ± 10.0**", "-170.0 ± 30.0"], ["**-50.0 ± 2.0**", "**-52.0 ± 8.0**"]]
-    assert r"$\mathbf{90.0 \pm 10.0}$ & $30.0 \pm 30.0$" in (out / "normalized.tex").read_text()
+    assert r"$\mathbf{90.0 \pm 10.0}\ (50\%)$ & $30.0 \pm 30.0\ (50\%)$" in (out / "normalized.tex").read_text()
     page = (out / "index.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.png"))) == 5
+    assert [path.read_bytes()[:5] for path in out.glob("*.pdf")] == [b"%PDF-"] * 5
+    assert "**" not in (out / "success.md").read_text()  # All are equal.
+    # Over the tasks, the seeds have -76 and -84, and -122 and -100.
+    assert cells(out / "return_by_dataset.md")[1:] == [
+        ["scene-noisy", "2", "official", "**-80.0 ± 4.0**", "-111.0 ± 11.0"]
+    ]
 
 
 def test_results_that_name_only_their_mujoco_are_pooled_by_its_physics(add, report):
@@ -96,6 +109,10 @@ def test_every_run_that_is_left_out_is_named(add, report):
         ({}, ["fql"]),
         ({"source": "collected"}, ["fql (collected)", "fql (official)"]),
         ({"transitions": 50}, ["fql (official 1000)", "fql (official 50)"]),
+        ({"label": "Ours"}, ["Ours", "fql"]),
+        ({"label": "fql", "algo": "bc"}, ["fql (algo=bc)", "fql (algo=fql)"]),
+        ({"settings": {"model.lr": 2, "algo.alpha": 3, "code.mine": "a1"}}, ["fql (lr=1)", "fql (lr=2)"]),
+        ({"settings": {"model.lr": 1, "algo.alpha": 3, "code.mine": "a1"}}, ["fql (mine=a1)", "fql (mine=null)"]),
         ({"steps": 200}, ["fql (steps=100)", "fql (steps=200)"]),
         ({"settings": {"model.lr": 2, "algo.alpha": 3}, "task": 2}, ["fql (lr=1)", "fql (lr=2)"]),
         ({"settings": {"model.lr": 1, "algo.alpha": 9}}, ["fql (alpha=3)", "fql (alpha=9)"]),
@@ -105,7 +122,7 @@ def test_every_run_that_is_left_out_is_named(add, report):
 def test_only_repeats_of_one_experiment_are_pooled(add, tmp_path, second, methods):
     first = {"settings": {"model.lr": 1, "algo.alpha": 3}}
     add("fql", -1, **first)
-    add("fql", -2, seed=1, **first | second)
+    add(return_mean=-2, seed=1, **{"algo": "fql"} | first | second)
     assert arrange(gather(tmp_path / "runs").runs).methods == methods
 
 
@@ -139,6 +156,8 @@ def test_success_is_aggregated_unscaled(add, report, tmp_path):
         for task in (1, 2):
             add(algo, 0, task=task, eval={"success": success, "return_mean": success})
     assert {name: entry["iqm"] for name, entry in report()["overall"].items()} == {"reform": 1, "fql": 0}
+    assert cells(tmp_path / "out" / "normalized.md")[1][3:] == ["**100.0** (90%)", "0.0 (88%)"]
+    assert "<td>88%</td>" in (tmp_path / "out" / "index.html").read_text()
     found = report("metric=success")
     assert {name: entry["iqm"] for name, entry in found["overall"].items()} == {"reform": 0.9, "fql": 0.88}
     assert found["metric"] == "success" and "success rates" in (tmp_path / "out" / "index.html").read_text()
@@ -152,7 +171,7 @@ def test_a_method_that_missed_a_task_has_no_mean(add, report, tmp_path):
         add(algo, -10 * task, task=task)
     report()
     last = (tmp_path / "out" / "return.md").read_text().splitlines()[-1]
-    assert [cell.strip() for cell in last.split("|")[1:-1]] == ["mean", "", "", "**-15.0**", "-"]
+    assert [cell.strip() for cell in last.split("|")[1:-1]] == ["mean", "", "", "-15.0", "-"]
 
 
 def test_any_setting_may_differ_between_environments(add, report):
@@ -160,3 +179,37 @@ def test_any_setting_may_differ_between_environments(add, report):
         for lr in (1, 2):
             add("qam", -lr, env=env, settings={"algo.discount": discount, "algo.chunk": len(env), "model.lr": lr})
     assert {name: entry["tasks"] for name, entry in report()["overall"].items()} == {"qam (lr=1)": 2, "qam (lr=2)": 2}
+
+
+def test_methods_are_chosen_and_ordered_before_scores_are_scaled(add, report, tmp_path):
+    add("reform", -1), add("bc", -100), add("reform", -2, label="Ours"), add("fql", -3), add("fql", -5, steps=7)
+    overall = report("methods=[fql,Ours]")["overall"]
+    scores = {"fql (steps=100)": 2 / 3, "fql (steps=7)": 0, "Ours": 1}
+    assert [(name, entry["iqm"]) for name, entry in overall.items()] == list(scores.items())
+    assert cells(tmp_path / "out" / "return.md")[0][3:] == list(scores)
+    assert "There are: Ours, bc" in refusal("report", f"runs={tmp_path}/runs", f"out={tmp_path}/out", "methods=ours")
+
+
+@pytest.fixture
+def fine_tuned(add, report, tmp_path):
+    for name, before, after in (("[a]_ \\input{b} 5% & é^~#$<|*", 0.2, 0.9), ("fql", 0.4, 0.5)):
+        curve = [{"step": step, "success": one, "return_mean": one} for step, one in ((100, before), (150, after))]
+        for task in (1, 2):
+            add("fql", 0, label=name, task=task, online_steps=50, curve=curve, eval=curve[1])
+    report()
+    return tmp_path / "out"
+
+
+def test_a_cell_leads_from_offline_to_online(fine_tuned):
+    assert cells(fine_tuned / "success_by_dataset.md")[1][3:] == ["20.0 → **90.0**", "40.0 → 50.0"]
+    assert r"$20.0 \to \mathbf{90.0}$" in (fine_tuned / "success.tex").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
+def test_the_tables_and_figures_go_into_a_paper(fine_tuned):
+    parts = [rf"\input{{{path.name}}}" for path in fine_tuned.glob("*.tex")]
+    parts += [rf"\includegraphics[width=10cm]{{{path.name}}}" for path in fine_tuned.glob("*.pdf")]
+    start = r"\documentclass{article}\usepackage{graphicx}\begin{document}"
+    (fine_tuned / "paper.tex").write_text("\n\n".join([start, *parts, r"\end{document}"]))
+    done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=fine_tuned, capture_output=True, input=b"")
+    assert (done.returncode, len(parts)) == (0, 12), done.stdout

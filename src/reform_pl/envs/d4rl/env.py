@@ -1,5 +1,6 @@
-"""The twelve D4RL tasks of the paper: their files, horizons and reference returns, and environments for them."""
+"""D4RL's tasks: their files, horizons and reference returns, and environments for them."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, SupportsFloat
 
@@ -11,12 +12,16 @@ from reform_pl.data.env_specs import make_by_id, register_robotics
 from reform_pl.envs.ogbench.env import require_ogbench
 from reform_pl.utils.errors import UserError
 
+_MAZES = {"umaze": "u-maze", "medium": "big-maze", "large": "hardest-maze"}
+# With D4RL's random and expert returns. Gymnasium's v4 has the models and rewards of its v2, and v5 changed both.
+_RUNNERS = {"Hopper": (-20.272305, 3234.3), "Walker2d": (1.629008, 4592.3), "HalfCheetah": (-280.178953, 12135.0)}
+
 
 @dataclass(frozen=True)
 class D4RLTask:
-    world: str  # pen, door, or the name of a maze
+    world: str  # pen, door, the name of a maze, or a Gymnasium id
     file: str
-    sha256: str | None  # From TensorFlow Datasets, which has none for door.
+    sha256: str | None  # From TensorFlow Datasets, where we have it.
     horizon: int
     random_return: float
     expert_return: float
@@ -24,14 +29,14 @@ class D4RLTask:
 
     @property
     def is_maze(self) -> bool:
-        return self.world not in ("pen", "door")
+        return self.world in _MAZES
 
     def score(self, episode_return: float) -> float:
         return 100 * (episode_return - self.random_return) / (self.expert_return - self.random_return)
 
 
 def _maze(world: str, multistart: bool, multigoal: bool, sha256: str) -> D4RLTask:
-    name = {"umaze": "u-maze", "medium": "big-maze", "large": "hardest-maze"}[world]
+    name = _MAZES[world]
     file = f"ant_maze_v2/Ant_maze_{name}_noisy_multistart_{multistart}_multigoal_{multigoal}_sparse_fixed.hdf5"
     return D4RLTask(world, file, sha256, 700 if world == "umaze" else 1000, 0, 1)
 
@@ -67,11 +72,18 @@ TASKS = {
     "door-expert-v1": _door("expert"),
 }
 # fmt: on
+TASKS |= {
+    f"{runner.lower()}-{data.replace('_', '-')}-v2": D4RLTask(
+        f"{runner}-v4", f"gym_mujoco_v2/{runner.lower()}_{data}-v2.hdf5", None, 1000, *returns
+    )
+    for runner, returns in _RUNNERS.items()
+    for data in ("random", "medium", "expert", "medium_replay", "medium_expert", "full_replay")
+}
 
 
 def d4rl_task(name: str | None) -> D4RLTask:
     if name not in TASKS:
-        raise UserError(f"{name} is not one of the supported D4RL tasks: {', '.join(TASKS)}.")
+        raise UserError(f"env.id={name} is not one of the supported D4RL tasks: {', '.join(TASKS)}.")
     return TASKS[name]
 
 
@@ -83,6 +95,9 @@ def make_d4rl(name: str, max_episode_steps: int | None = None, **options: Any) -
         from reform_pl.envs.d4rl.maze import AntMaze
 
         return TimeLimit(AntMaze(task.world, **options), horizon)
+    if task.world not in ("pen", "door"):
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            return make_by_id(task.world, max_episode_steps=horizon, **options)
     register_robotics()
     if task.world == "pen":
         return _EndsWhenDropped(make_by_id("AdroitHandPen-v1", max_episode_steps=horizon, **options))

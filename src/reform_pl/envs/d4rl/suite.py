@@ -24,6 +24,9 @@ class D4RLSuite(Suite):
         self.problem = d4rl_task(env.id)
         self.reward_offset = -1 if self.problem.is_maze else 0
 
+    def run_name(self, data: DataSettings) -> str:
+        return str(self.env.id) if self.env.name == "d4rl" else self.env.name
+
     def simulator(self, data: DataSettings) -> Simulator:
         return self._simulator("d4rl", str(self.env.id))
 

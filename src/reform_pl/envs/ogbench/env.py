@@ -57,6 +57,19 @@ class OGBenchTask:
                 return "-".join([*words[: length + 1], "v0"])
         return None
 
+    @classmethod
+    def id_like(cls, name: str) -> str | None:
+        """The id that a name such as `humanoidmaze-medium` or `puzzle-4x5-noisy` stands for."""
+        if not (dataset := cls.dataset_in(f"{name}-clean")):
+            return None
+        world, style, _ = dataset.rsplit("-", 2)
+        if _ID.fullmatch(name) and style != "singletask":
+            return name
+        is_maze = "maze" in world or "soccer" in world
+        styles = {"clean": "navigate", "noisy": "explore"} if is_maze else {"clean": "play"}
+        style = styles.get(style, style)
+        return f"{world}-{style}-singletask-v0" if style in {*styles.values(), "noisy", "stitch"} else None
+
     @property
     def dataset(self) -> str:
         return f"{self.world}-{self.style}-v0"

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from reform_pl.evaluation.reporting import statistics
-from reform_pl.evaluation.reporting.grouping import Grid, Run, group_by
+from reform_pl.evaluation.reporting.grouping import Grid, Run, group_by, raw_text
 from reform_pl.evaluation.reporting.statistics import tasks_by_quality
 from reform_pl.utils.plotting import COLOURS, panels
 
@@ -77,7 +77,8 @@ class Figures:
                 self._band(panel, method, _THRESHOLDS, *curve)
             panel.set(title=f"{quality.capitalize()} data", xlim=(0, 1), ylim=(-0.02, 1.02))
             panel.set(xlabel=self.grid.score_name.capitalize(), ylabel="Fraction of runs above it")
-        return self._with_legend(figure)
+        overall = self.summary["overall"]
+        return self._with_legend(figure, [f"{method}: {_raw(overall[method])}" for method in self.styles])
 
     def curves(self, measure: str, label: str) -> Figure | None:
         lines = {
@@ -99,12 +100,17 @@ class Figures:
 
     def _bar_panels(self, count: int, most_columns: int) -> tuple[Figure, list[Axes]]:
         label_width = 0.065 * min(max(map(len, self.styles)), 32)
-        return panels(count, most_columns, 3 + label_width, 0.9 + (0.12 + 0.14 * self._label_lines) * len(self.styles))
+        return panels(
+            count, most_columns, 3.8 + label_width, 0.9 + (0.12 + 0.14 * self._label_lines) * len(self.styles)
+        )
 
     def _bars(self, panel: Axes, entries: dict[str, dict[str, Any]], name: str, title: str) -> None:
         for row, (method, entry) in enumerate(entries.items()):
             panel.barh(row, entry[name], color=self.styles[method]["color"])
             panel.plot(entry[f"{name}_interval"], [row, row], color="black", linewidth=1, marker="|", clip_on=False)
+            if name != "probability" and self.grid.metric == "normalized":
+                place: dict[str, Any] = {"xytext": (6, 0), "textcoords": "offset points", "va": "center"}
+                panel.annotate(_raw(entry), (1, row), fontsize=7.5, **place)
         panel.set_yticks(range(len(entries)), list(map(_wrapped, entries)))
         panel.set(title=_wrapped(title), xlim=(0, 1), ylim=(len(entries) - 0.4, -0.6))
 
@@ -113,13 +119,18 @@ class Figures:
         panel.plot(x, middle, marker="." if marked else None, **self.styles[method])
         panel.fill_between(x, low, high, color=self.styles[method]["color"], alpha=0.15, linewidth=0)
 
-    def _with_legend(self, figure: Figure) -> Figure:
-        labels = list(map(_wrapped, self.styles))
+    def _with_legend(self, figure: Figure, labels: list[str] | None = None) -> Figure:
+        labels = list(map(_wrapped, labels or self.styles))
+        lines = max(label.count("\n") + 1 for label in labels)
         columns = max(1, min(len(labels), int(figure.get_figwidth() / (0.6 + 0.07 * min(max(map(len, labels)), 32)))))
-        figure.set_figheight(figure.get_figheight() + 0.2 * self._label_lines * -(-len(labels) // columns))
+        figure.set_figheight(figure.get_figheight() + 0.2 * lines * -(-len(labels) // columns))
         handles = [Line2D([], [], **style) for style in self.styles.values()]
         figure.legend(handles, labels, loc="outside lower center", ncols=columns)
         return figure
+
+
+def _raw(entry: dict[str, Any]) -> str:
+    return f"{raw_text(entry)} success" if "success" in entry else f"return {raw_text(entry)}"
 
 
 def _wrapped(label: str) -> str:

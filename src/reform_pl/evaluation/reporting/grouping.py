@@ -65,6 +65,7 @@ class Run(_Tolerant):
     env: str
     task: int | Literal["goals"] | None
     algo: str
+    label: str | None = None
     seed: int
     steps: int
     online_steps: int = 0
@@ -74,6 +75,15 @@ class Run(_Tolerant):
     settings: dict[str, Any] = Field(default_factory=dict)
     automatic: list[str] = Field(default_factory=list)  # The settings that the run chose from its data.
     physics: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.label or self.algo
+
+    @property
+    def offline(self) -> Evaluation | None:
+        """Of a run that was fine-tuned, the evaluation that it began that with."""
+        return next((point for point in self.curve if self.online_steps and point.step == self.steps), None)
 
 
 @dataclass
@@ -141,6 +151,7 @@ class Grid:
     cells: dict[Task, dict[str, list[Run]]]
     duplicates: list[str]
     metric: str = "normalized"  # Or "success": what the aggregates are of.
+    order: dict[str, int] = field(default_factory=dict)  # Of the methods, if the user has given one.
 
     @property
     def score_name(self) -> str:
@@ -148,7 +159,14 @@ class Grid:
 
     @property
     def methods(self) -> list[str]:
-        return sorted({method for row in self.cells.values() for method in row}, key=_method_order)
+        found = {method for row in self.cells.values() for method in row}
+        return sorted(found, key=lambda name: (self.order.get(name, 0), not name.lower().startswith("reform"), name))
+
+    def raw(self, method: str, tasks: Iterable[Task]) -> dict[str, float]:
+        """Its mean success and return over the runs of those `tasks`, as far as all of them have one."""
+        runs = [run for task in tasks for run in self.cells[task].get(method, ())]
+        values = {key: [getattr(run.eval, key) for run in runs] for key in ("success", "return_mean")}
+        return {key: float(np.mean(some)) for key, some in values.items() if None not in some}
 
     def returns(self, task: Task) -> dict[str, np.ndarray]:
         return {method: np.array([run.eval.return_mean for run in runs]) for method, runs in self.cells[task].items()}
@@ -186,11 +204,24 @@ class Grid:
         return holes
 
 
-def arrange(runs: list[Run], metric: str = "normalized") -> Grid:
+def raw_text(raw: dict[str, Any]) -> str:
+    """What stands beside a normalised score, which alone would make 0 and 1 of any two results."""
+    if "success" in raw:
+        return f"{raw['success']:.0%}"
+    return f"{raw['return_mean']:z.{1 if abs(raw['return_mean']) >= 10 else 3}f}"
+
+
+def arrange(runs: list[Run], metric: str = "normalized", chosen: list[str] | None = None) -> Grid:
+    """`chosen` are methods, or algorithms and labels with all their methods. Other runs are left out."""
+    methods, order = _methods(runs, _tasks(runs)), dict[str, int]()
+    for place, name in enumerate(chosen or ()):
+        if not (found := {methods[run.folder] for run in runs if name in (run.name, methods[run.folder])}):
+            raise UserError(f"No run is of the method {name!r}. There are: {abridged(sorted({*methods.values()}), 20)}")
+        order = dict.fromkeys(found, place) | order
+    runs = [run for run in runs if not chosen or methods[run.folder] in order]
     if metric == "success" and (without := sorted({run.env for run in runs if run.eval.success is None})):
         raise UserError(f"metric=success needs a success rate, and {abridged(without)} has none. Leave those runs out.")
     tasks = _tasks(runs)
-    methods = _methods(runs, tasks)
     cells: dict[Task, dict[str, list[Run]]] = {task: {} for task in sorted(set(tasks.values()))}
     duplicates = []
     for run in runs:
@@ -199,7 +230,7 @@ def arrange(runs: list[Run], metric: str = "normalized") -> Grid:
             duplicates.append(f"{run.folder} repeats {twin.folder}")
         else:
             cell.append(run)
-    return Grid(cells, duplicates, metric)
+    return Grid(cells, duplicates, metric, order)
 
 
 def _tasks(runs: list[Run]) -> dict[str, Task]:
@@ -222,13 +253,16 @@ def _tasks(runs: list[Run]) -> dict[str, Task]:
 
 
 def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
-    """Each run's algorithm, followed by whatever tells it from other runs of that algorithm."""
+    """Each run's label or algorithm, followed by whatever tells it from other runs of that name."""
     several_sources = len({task.source for task in tasks.values()}) > 1
     methods = {}
-    for (algo, source), group in group_by(runs, lambda run: (run.algo, tasks[run.folder].source)).items():
+    for (algo, source), group in group_by(runs, lambda run: (run.name, tasks[run.folder].source)).items():
         # A method may be tuned for each environment, in any of its settings.
         by_env = group_by(group, lambda run: run.env).values()
-        everywhere = set[str]().union(*map(_differing, by_env)) - _PER_TASK_SETTINGS
+        everywhere = set[str]().union(*map(_differing, by_env), _differing(group) & {"algo"}) - _PER_TASK_SETTINGS
+        readable = {key for key in everywhere if not key.startswith("code.")}
+        if all(len(_alike(some, readable)) == len(_alike(some, everywhere)) for some in by_env):
+            everywhere = readable  # A digest of the user's code is named only where nothing else differs.
         for alike in _same_task_and(group, everywhere):
             keys = sorted(everywhere | _differing(alike))
             several_datasets = len({tasks[run.folder] for run in alike}) > 1
@@ -242,6 +276,7 @@ def _methods(runs: list[Run], tasks: dict[str, Task]) -> dict[str, str]:
 
 def _settings(run: Run) -> dict[str, Any]:
     return {
+        "algo": run.algo,
         "steps": run.steps,
         "online_steps": run.online_steps,
         **run.settings,
@@ -249,8 +284,12 @@ def _settings(run: Run) -> dict[str, Any]:
     }
 
 
+def _alike(runs: list[Run], keys: set[str]) -> list[list[Run]]:
+    return list(group_by(runs, lambda run: tuple(_text(_settings(run).get(key)) for key in keys)).values())
+
+
 def _same_task_and(runs: list[Run], keys: set[str]) -> Iterable[list[Run]]:
-    return group_by(runs, lambda run: (run.env, run.task, *(_text(_settings(run).get(key)) for key in keys))).values()
+    return [one for some in _alike(runs, keys) for one in group_by(some, lambda run: (run.env, run.task)).values()]
 
 
 def _differing(runs: list[Run]) -> set[str]:
@@ -260,7 +299,3 @@ def _differing(runs: list[Run]) -> set[str]:
 
 def _text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
-
-
-def _method_order(method: str) -> tuple[bool, str]:
-    return not method.startswith("reform"), method

@@ -83,7 +83,7 @@ def summarize(grid: Grid, found: Gathered) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "metric": grid.metric,
-        "runs": len(found.runs) - len(grid.duplicates),
+        "runs": sum(len(runs) for row in grid.cells.values() for runs in row.values()),
         "overall": _aggregates(grid, list(grid.cells)),
         "by_quality": {name: _aggregates(grid, tasks) for name, tasks in tasks_by_quality(grid).items()},
         "by_env": {env: _aggregates(grid, tasks) for env, tasks in group_by(grid.cells, lambda t: t.env).items()},
@@ -107,7 +107,7 @@ def _aggregates(grid: Grid, tasks: list[Task]) -> dict[str, dict[str, Any]]:
     aggregates = {}
     for method, by_task in grid.scores(tasks).items():
         scores = list(by_task.values())
-        aggregates[method] = {"tasks": len(scores), "runs": sum(map(len, scores))}
+        aggregates[method] = {"tasks": len(scores), "runs": sum(map(len, scores)), **grid.raw(method, tasks)}
         for name, statistic in AGGREGATES.items():
             aggregates[method] |= _entry(name, estimate(statistic, scores))
     return aggregates
