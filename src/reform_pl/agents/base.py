@@ -17,7 +17,7 @@ from reform_pl.agents.losses import Draws, Losses, Scalars
 from reform_pl.agents.skills import Skills, choose_skills, find_world
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
-from reform_pl.data.automatic import choose_chunk, usual_options
+from reform_pl.data.automatic import choose_chunk, choose_expectile, usual_options
 from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.contacts import find_contacts
 from reform_pl.data.transitions import Transitions
@@ -116,6 +116,7 @@ class Agent(Checkpointed, ABC):
             options["chunk"] = choose_chunk(data, least=usual["chunk"])
         if options.get("vision") == "auto":
             options["vision"] = choose_vision(data)
+        usual = {"expectile": choose_expectile(options.get("chunk", 1))} | usual
         options |= {key: value for key, value in usual.items() if options.get(key) == "auto"}
         return options | backbone_for(data, options)
 

@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 _FEWEST_STEPS, _STEPWISE = 100_000, 0.05
 _HASTE = 3  # A step's weight falls by e to this power for each length that it waits for its event.
 _NEVER = 3  # The lengths that it waits if none comes.
+_LETTING_GO = 0.2  # The lengths after an event in which the robot only withdraws.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")
@@ -87,6 +88,7 @@ class Changes(NamedTuple):
     steps: np.ndarray
     codes: Tensor
     weights: np.ndarray
+    leaves: np.ndarray  # The part that the robot is letting go of, or -1.
 
 
 class Skills(Stage):
@@ -181,7 +183,7 @@ class Skills(Stage):
     def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         batches, sets = StepStream(seed, "skills' batches", _CPU), {}
         for name, one in ({"loss": data} | ({"held_out_loss": validation} if validation else {})).items():
-            changes = self._changes(one)
+            changes = self._letting_go(self._changes(one), batches.at(-2))
             sampler = Sampler(replace(one, weights=changes.weights), _CPU, BatchSpec(self._agent[0].options.chunk))
             sets[name] = sampler, changes.codes.clamp(-1, 1)
 
@@ -189,6 +191,15 @@ class Skills(Stage):
             return {name: float(sum(self._losses(*one, 4, batches.at(-1))) / 4) for name, one in sets.items()}
 
         return StageLosses(lambda number: self._losses(*sets["loss"], self.updates_a_round, batches.at(number)), errors)
+
+    def _letting_go(self, changes: Changes, rng: Generator) -> Changes:
+        """That is the same whatever comes next, and the log shows few of the ways in which it can go on. So these
+        steps count in full, each with a code for any other part."""
+        rows = np.flatnonzero(changes.leaves >= 0)
+        others = changes.codes[torch.randint(len(changes.codes), (len(rows),), generator=rng)]
+        suits = (others[np.arange(len(rows)), np.cumsum([0, *map(len, self.parts)])[changes.leaves[rows]]] == 0).numpy()
+        changes.codes[rows[suits]], changes.weights[rows] = others[suits], 1
+        return changes
 
     def rate(self, done: float) -> float:
         return self._agent[0].options.lr * (1 - done)
@@ -224,7 +235,7 @@ class Skills(Stage):
     def _changes(self, data: Transitions) -> Changes:
         """A step counts less the longer it waits for its event, since the robot may be after something else."""
         rows, left = np.arange(len(data)), data.steps_left()
-        steps, waits = np.minimum(left, self.length), np.zeros(len(data))
+        steps, waits, leaves = np.minimum(left, self.length), np.zeros(len(data)), np.full(len(data), -1)
         if not self.roams:
             deviation = np.ones(data.states.shape[1])
             deviation[self.entries] = self.deviation.tolist()
@@ -234,7 +245,12 @@ class Skills(Stage):
             finishes = data.masks[rows + left - 1] == 0  # The last event of a demonstration is cut short.
             steps = np.select([last < left, finishes], [last + 1, left], steps)
             waits = np.select([last < left, finishes], [first.clip(min=0) / self.length, 0], _NEVER)
+            before, after = np.append(-1, events.part)[coming], np.append(events.part, -1)[coming]
+            since = rows - np.append(-np.inf, events.last)[coming]
+            is_fresh = (since <= _LETTING_GO * self.length) & (since < first)
+            is_fresh &= np.append(0, (rows + left)[events.last])[coming] > rows  # Of the same episode.
+            leaves = np.where(is_fresh & (before != after), before, -1)
         places = self._places_in(data)[:, : self.code_dim]
         codes = (places[data.state_index + steps] - places[data.state_index]) / self.codes.reach
         chosen = torch.cat(list(map(self.codes.chosen, codes.split(2**16))))
-        return Changes(steps, (codes * chosen).cpu(), np.exp(-_HASTE * waits))
+        return Changes(steps, (codes * chosen).cpu(), np.exp(-_HASTE * waits), leaves)

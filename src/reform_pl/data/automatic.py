@@ -22,14 +22,20 @@ _STAGE_TO_STEPS = 4
 # nearest slope, which in a chunk's large ball is a critic's error, and among events must not lose the better kinds.
 # A skill that is asked at every step dithers before a grasp, so `chunk` is the least.
 _USUAL: dict[str, dict[str, Any]] = {
-    "no skills": {"skills": None, "chunk": 1, "discount": 0.99, "expectile": 0.9, "candidates": 4, "max_shift": 1.5},
+    "no skills": {"skills": None, "chunk": 1, "discount": 0.99, "candidates": 4, "max_shift": 1.5},
     "events": {"skills": 50, "chunk": 3, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": 0.3},
     "roams": {"skills": 16, "chunk": 1, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": None},
 }
+_ONE_STEPS_EXPECTILE = 0.75
 
 
 def usual_options(world: dict[str, Any] | None) -> dict[str, Any]:
     return _USUAL["no skills" if not world else "roams" if world["roams"] else "events"]
+
+
+def choose_expectile(chunk: int) -> float:
+    """Each backup takes some noise for an advantage, so one that spans few steps must be modest."""
+    return round(1 - (1 - _ONE_STEPS_EXPECTILE) / chunk**0.5, 2)
 
 
 def action_correlation(data: Transitions) -> float:

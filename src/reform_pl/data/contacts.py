@@ -6,7 +6,7 @@ The two also turn together, at an angle that is always the same but for the thin
 """
 
 import logging
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,14 @@ def find_contacts(data: Transitions) -> dict[str, Any]:
     things, robot = np.flatnonzero(rests & varies), np.flatnonzero(~rests).tolist()
     fewest = _ROWS_FOR_A_WEIGHT * (len(things) + 1)
     moving = {int(thing): moves for thing in things if (moves := steps[:, thing] > _MOVING).sum() >= fewest}
-    fits = (_gap(touching, entry, things) for touching in map(states.__getitem__, moving.values()) for entry in robot)
+    fits, layouts = [], _layouts(data, rows, things)
+    for moves, entry in product(moving.values(), robot):
+        fits.append(_gap(states[moves], entry, things))
+        for layout in layouts if fits[-1][0] >= _SLIGHT else ():
+            fits += [_gap(states[moves & layout], entry, things)] if (moves & layout).sum() >= fewest else []
     gaps: list[np.ndarray] = []
     for error, gap in sorted(fits, key=lambda fit: fit[0]):
-        alike = (abs(np.corrcoef(states @ gap[:-1], states @ other[:-1])[0, 1]) > _SAME for other in gaps)
-        if error < _SLIGHT and not any(alike):
+        if error < _SLIGHT and not any(_is_alike(states, gap, other) for other in gaps):
             gaps.append(gap)
     turns = _turns(now, moving)
     log.info("Between the robot and what it moves there are %d gaps and %d angles.", len(gaps), len(turns))
@@ -55,6 +58,18 @@ def find_contacts(data: Transitions) -> dict[str, Any]:
         "gaps": [[*(gap[:-1] / scale).tolist(), float(gap[-1] - gap[:-1] @ (mean / scale))] for gap in gaps],
         "turns": turns,
     }
+
+
+def _layouts(data: Transitions, rows: np.ndarray, things: np.ndarray) -> list[np.ndarray]:
+    """[rows], bool, for each value of a switch that no episode changes. A mirrored world moves the other way."""
+    now = data.states[rows][:, things]
+    is_switch = ((now == now.min(0)) | (now == now.max(0))).all(0) & (now == data.states[rows + 1][:, things]).all(0)
+    return [column == value for column in now[:, is_switch].T[:1] for value in (column.min(), column.max())]
+
+
+def _is_alike(states: np.ndarray, gap: np.ndarray, other: np.ndarray) -> bool:
+    ours, theirs = (states @ one[:-1] + one[-1] for one in (gap, other))
+    return bool(abs(ours @ theirs) > _SAME * np.linalg.norm(ours) * np.linalg.norm(theirs))
 
 
 def _gap(touching: np.ndarray, entry: int, things: np.ndarray) -> tuple[float, np.ndarray]:
@@ -67,10 +82,10 @@ def _gap(touching: np.ndarray, entry: int, things: np.ndarray) -> tuple[float, n
         gap[-1] = -(trusted @ gap[:-1]).mean()
         errors = abs(touching @ gap[:-1] + gap[-1])
         # A slight term, such as the gripper's, could be large out of contact.
-        if not len(things := things[abs(gap[things]) * inputs.std(0) > _SLIGHT]):
-            return np.inf, gap
+        things = things[abs(gap[things]) * inputs.std(0) > _SLIGHT]
         trusted = touching[errors <= 3 * np.median(errors)]  # Things also fall, and are knocked.
-    return float(np.quantile(errors, _MOST)), gap
+    is_its_mean = not len(things) and abs(gap[-1]) < _SLIGHT  # As a speed is, which only echoes the action.
+    return np.inf if is_its_mean else float(np.quantile(errors, _MOST)), gap
 
 
 def _turns(states: np.ndarray, moving: dict[int, np.ndarray]) -> list[list[int]]:
