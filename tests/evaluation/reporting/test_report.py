@@ -213,3 +213,15 @@ def test_the_tables_and_figures_go_into_a_paper(fine_tuned):
     (fine_tuned / "paper.tex").write_text("\n\n".join([start, *parts, r"\end{document}"]))
     done = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=fine_tuned, capture_output=True, input=b"")
     assert (done.returncode, len(parts)) == (0, 12), done.stdout
+
+
+def test_a_datasets_tasks_share_a_row_although_their_checksums_differ(add, report, tmp_path):
+    for task in (1, 2):
+        for size in (10, 20):
+            add("fql", -size * task, task=task, data={"source": "file", "transitions": size, "sha256": f"{size}{task}"})
+    report()
+    assert cells(tmp_path / "out" / "return_by_dataset.md") == [
+        ["env", "tasks", "data", "fql (file 10)", "fql (file 20)"],
+        ["scene-noisy", "2", "file 10", "-15.0", "-"],
+        ["scene-noisy", "2", "file 20", "-", "-30.0"],
+    ]

@@ -241,14 +241,14 @@ def _tasks(runs: list[Run]) -> dict[str, Task]:
         return run.data.source + physics + (" + online" if run.online_steps else "")
 
     tasks: dict[str, Task] = {}
-    for (_, _, source), group in group_by(runs, lambda run: (run.env, run.task, source_of(run))).items():
-        datasets = group_by(group, lambda run: (run.data.transitions, run.data.sha256))
-        for (transitions, checksum), members in datasets.items():
-            dataset = f"{transitions} {(checksum or '')[:6]}".strip() if len(datasets) > 1 else ""
-            tasks |= {
-                run.folder: Task(run.env, 0 if run.task == "goals" else run.task or 1, source, dataset)
-                for run in members
-            }
+    for (env, source), of_env in group_by(runs, lambda run: (run.env, source_of(run))).items():
+        sizes = {run.data.transitions for run in of_env}
+        for (task, size), group in group_by(of_env, lambda run: (run.task, run.data.transitions)).items():
+            # A checksum is of the rewards too, so it would set a dataset's tasks apart.
+            several = len({run.data.sha256 for run in group}) > 1
+            for run in group:
+                names = [str(size)] * (several or len(sizes) > 1) + [(run.data.sha256 or "")[:6]] * several
+                tasks[run.folder] = Task(env, 0 if task == "goals" else task or 1, source, " ".join(names).strip())
     return tasks
 
 
