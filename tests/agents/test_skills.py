@@ -18,7 +18,8 @@ from support import (
 )
 
 from reform_pl import Policy, load_policy, load_transitions
-from reform_pl.agents import skills
+from reform_pl.agents import worlds
+from reform_pl.agents.plan.survey import survey
 from reform_pl.data.returns import returns_over
 from reform_pl.data.sampling import Sampler
 from reform_pl.models.codes import Codes
@@ -88,6 +89,31 @@ def test_a_code_says_where_the_next_event_ends_however_long_the_wait():
     assert np.median(learned.weights[flips - 5] / learned.weights[flips]) < 1
 
 
+def test_withdrawing_from_a_part_is_learned_in_full_and_for_any_other_part():
+    data = played()
+    stage = agent_for("reform", data, *SKILLS).skills
+    own, locked = stage._changes(data), stage.entries.index(4)
+    taught = stage._to_learn(data, torch.Generator().manual_seed(0))
+    flips = np.flatnonzero((data.observations[:, 4] != data.next_observations[:, 4]) & (data.steps_left() > 50))
+    after = flips[own.codes[flips + 2, locked].numpy() == 0] + 2
+    assert np.median(taught.weights[after]) == 1 > np.median(own.weights[after])
+    assert not taught.codes[after, locked].any()
+    assert (taught.codes[after] != own.codes[after]).any(1).float().mean() > 0.4
+    assert torch.equal(taught.codes[flips - 1], own.codes[flips - 1])
+
+
+def test_a_gripper_that_rests_is_no_part_of_the_world(monkeypatch):
+    data = played()
+    data = replace(
+        data,
+        actions=np.column_stack([data.actions, (data.next_observations - data.observations)[:, 1]]),
+        action_low=-np.ones(4, np.float32),
+        action_high=np.ones(4, np.float32),
+    )
+    monkeypatch.setattr(worlds, "survey", lambda data: survey(data, [[1], [2], [3], [4]]))
+    assert worlds.find_world(data)["parts"] == [[2], [3], [4]]
+
+
 def test_success_is_worth_as_much_whether_or_not_it_ends_the_episode():
     data = played()
     stage = agent_for("reform", data, *SKILLS, "model.discount=0.9").skills
@@ -99,11 +125,11 @@ def test_success_is_worth_as_much_whether_or_not_it_ends_the_episode():
     assert set(stage.rewarded(ending).rewards) == {-3, -2, -1, 30}
 
 
-def test_auto_is_for_long_play_whose_reward_follows_the_parts(monkeypatch):
+def test_auto_is_for_long_episodes_whose_reward_follows_the_parts(monkeypatch):
     data = played()
-    assert skills.choose_skills(data) == (None, None)
-    monkeypatch.setattr(skills, "_FEWEST_STEPS", 1000)
-    assert skills.choose_skills(data)[0] == 50
+    assert worlds.choose_skills(data) == (None, None)
+    monkeypatch.setattr(worlds, "_FEWEST_STEPS", 1000)
+    assert worlds.choose_skills(data)[0] == 50
     demonstrations = replace(data, rewards=data.episode_ends.astype(np.float32))
     shaped = replace(data, rewards=data.observations[:, 0])
     of_the_hand = replace(
@@ -111,9 +137,10 @@ def test_auto_is_for_long_play_whose_reward_follows_the_parts(monkeypatch):
     )
     no_parts = replace(data, states=np.random.default_rng(0).normal(size=data.states.shape).astype(np.float32))
     one_box = replace(data, states=data.states[:, :3], rewards=(data.observations[:, 2] > -0.3).astype(np.float32))
-    assert skills.find_world(one_box)["parts"] == [[2]]
-    for other in (one_box, demonstrations, shaped, of_the_hand, no_parts, data.for_goals()):
-        assert skills.choose_skills(other) == (None, None)
+    assert worlds.find_world(one_box)["parts"] == [[2]]
+    short = load_transitions(shelf.play(400, 40))
+    for other in (one_box, short, demonstrations, shaped, of_the_hand, no_parts, data.for_goals()):
+        assert worlds.choose_skills(other) == (None, None)
 
 
 @pytest.mark.parametrize("algo", sorted({*DISTINCT} - {"bc", "rebrac"}))

@@ -58,6 +58,21 @@ def test_the_gaps_to_a_box_and_a_handle_and_the_boxs_symmetry_are_found(sides):
     )
 
 
+def test_the_gaps_to_a_fixed_button_and_to_a_drawer_in_mirrored_worlds_are_found():
+    rng, time, episodes = np.random.default_rng(0), np.arange(61), []
+    for side in [1, -1] * 30:
+        base, hand = rng.uniform(-3, 3), rng.normal(0, 0.1, 61).cumsum() + rng.uniform(-3, 3)
+        pressed, slide = (time - 10).clip(0, 10) / 10, (time - 45).clip(0) * rng.uniform(0.1, 0.3)
+        hand = np.select([(time >= 10) & (time <= 20), time >= 45], [2, base + side * slide], hand)
+        episodes.append(np.stack([hand, pressed, slide, base + 0 * hand, side + 0 * hand], 1))
+    states = np.array(episodes)
+    log = {"observations": states, "actions": np.diff(states[..., :1], axis=1), "rewards": states[:, 1:, 2]}
+    found = find_contacts(load_transitions(log, repair_spikes=False))["gaps"]
+    in_metres = sorted((np.array(gap) / gap[0] for gap in found), key=lambda gap: gap[2])
+    expected = [[1, 0, -1, -1, 0, 0], [1, 0, 0, 0, 0, -2], [1, 0, 1, -1, 0, 0]]
+    np.testing.assert_allclose(in_metres, expected, atol=0.1)
+
+
 def test_a_log_in_which_nothing_rests_is_seen_as_it_is():
     data = random_transitions(20, 50)
     assert find_contacts(data) == NOTHING

@@ -14,9 +14,10 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from reform_pl.agents.cloning import Cloning
 from reform_pl.agents.losses import Draws, Losses, Scalars
-from reform_pl.agents.skills import Skills, choose_skills, find_world
+from reform_pl.agents.skills import Skills
 from reform_pl.agents.targets import Targets
 from reform_pl.agents.update import Update, default_optimizer, differentiation, parameter_groups
+from reform_pl.agents.worlds import choose_skills, find_world
 from reform_pl.data.automatic import choose_chunk, choose_expectile, usual_options
 from reform_pl.data.batch import Batch, BatchSpec
 from reform_pl.data.contacts import find_contacts

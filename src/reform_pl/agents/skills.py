@@ -5,11 +5,9 @@ moves. A code reaches to the end of the next event, however long the log took to
 waiting. And the skill is a flow, which takes one way where regression would average two.
 """
 
-import logging
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,68 +16,26 @@ from torch.nn import functional
 
 from reform_pl.agents.plan.noise import steadied
 from reform_pl.agents.plan.parts import find_events
-from reform_pl.agents.plan.survey import survey
 from reform_pl.data.angles import unwrapped
-from reform_pl.data.automatic import MOST_STEPS, usual_options
+from reform_pl.data.automatic import MOST_STEPS
 from reform_pl.data.batch import Batch, BatchSpec
-from reform_pl.data.contacts import STILL
 from reform_pl.data.returns import horizon, returns_over
 from reform_pl.data.sampling import Sampler
 from reform_pl.data.transitions import Transitions, row_numbers
 from reform_pl.models import Flow, Stage, StageLosses, on_kernel
 from reform_pl.models.codes import WAVES, Codes, with_waves
 from reform_pl.models.features import SHARPNESS
-from reform_pl.utils.errors import UserError
 from reform_pl.utils.streams import StepStream
 
 if TYPE_CHECKING:
     from reform_pl.agents.base import Agent
 
-log = logging.getLogger(__name__)
-
-# `auto` is for a log of so many steps, whose reward changes in under this fraction of them.
-_FEWEST_STEPS, _STEPWISE = 100_000, 0.05
 _HASTE = 3  # A step's weight falls by e to this power for each length that it waits for its event.
 _NEVER = 3  # The lengths that it waits if none comes.
 _LETTING_GO = 0.2  # The lengths after an event in which the robot only withdraws.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")
-
-
-def choose_skills(data: Transitions) -> tuple[int, dict[str, Any]] | tuple[None, None]:
-    """They are for joining the pieces of long play. Demonstrations, which end at their best reward, need none.
-    Nor does a single part, which one event puts anywhere."""
-    is_play = np.mean(data.rewards[data.episode_ends] == data.rewards.max()) < 0.5
-    if len(data) >= _FEWEST_STEPS and is_play and np.mean(np.diff(data.rewards) != 0) < _STEPWISE:
-        with suppress(UserError):
-            world = find_world(data)
-            if (world["roams"] or len(world["parts"]) > 1) and _follows(data, world["parts"]):
-                length = int(usual_options(world)["skills"])
-                log.info("This is long play, and its reward follows the world's parts, so algo.skills=%d.", length)
-                return length, world
-    return None, None
-
-
-def _follows(data: Transitions, parts: list[list[int]]) -> bool:
-    """Whether the reward changes only while a part moves. The algorithm would be blind to any other cause."""
-    states = data.states[:, [entry for part in parts for entry in part]]
-    rows = data.state_index[np.flatnonzero((np.diff(data.rewards) != 0) & (data.steps_left()[:-1] > 1))]
-    rests = (abs(states[rows + 2] - states[rows]) < STILL * states.std(0)).all(1)
-    return bool(rests.sum() <= _STEPWISE * len(rows))
-
-
-def find_world(data: Transitions) -> dict[str, Any]:
-    """The keywords of `Skills`, as plain values for a checkpoint."""
-    if data.goals:
-        raise UserError("algo.skills does not work with task=goals. experiment=plan does.")
-    try:
-        found = survey(data)
-    except UserError as error:
-        cause = getattr(error, "cause", "its reward is flat")
-        raise UserError(f"algo.skills does not suit this log: {cause}.") from None
-    log.info("%s", found.describe())
-    return {"parts": list(map(list, found.parts)), "context": list(found.context), "roams": found.roams}
 
 
 class Changes(NamedTuple):
@@ -107,7 +63,8 @@ class Skills(Stage):
         self.observation_shape = (len(self.entries) * (WAVES if roams else 1),)
         self.length, self.action_dim = cast(int, options.skills), agent.action_dim
         self.rounds = -(-(options.bc_steps or MOST_STEPS) // self.updates_a_round)
-        shape = (agent.observation_shape[0] + 3 * self.code_dim,)
+        seen = agent.observation_shape[0]
+        shape = (seen + (4 + seen if roams else 3) * self.code_dim,)
         self.flow = Flow(shape, self.action_dim, options.hidden_dims, options.flow_steps, predicts_end=True)
         self.flow.requires_grad_(False)
         # The skill's noise comes as further rows of the algorithm's, so that a policy still takes one noise.
@@ -183,7 +140,7 @@ class Skills(Stage):
     def prepare(self, data: Transitions, validation: Transitions | None, seed: int) -> StageLosses:
         batches, sets = StepStream(seed, "skills' batches", _CPU), {}
         for name, one in ({"loss": data} | ({"held_out_loss": validation} if validation else {})).items():
-            changes = self._letting_go(self._changes(one), batches.at(-2))
+            changes = self._to_learn(one, batches.at(-2))
             sampler = Sampler(replace(one, weights=changes.weights), _CPU, BatchSpec(self._agent[0].options.chunk))
             sets[name] = sampler, changes.codes.clamp(-1, 1)
 
@@ -192,9 +149,13 @@ class Skills(Stage):
 
         return StageLosses(lambda number: self._losses(*sets["loss"], self.updates_a_round, batches.at(number)), errors)
 
-    def _letting_go(self, changes: Changes, rng: Generator) -> Changes:
-        """That is the same whatever comes next, and the log shows few of the ways in which it can go on. So these
-        steps count in full, each with a code for any other part."""
+    def _to_learn(self, data: Transitions, rng: Generator) -> Changes:
+        changes = self._changes(data)
+        if self.roams:  # A wanderer's aim shows best in its next few steps.
+            steps = 1 + (changes.steps * torch.rand(len(data), generator=rng).numpy()).astype(int)
+            return changes._replace(codes=self._codes(data, steps))
+        # Letting go is the same whatever comes next, and the log shows few of the ways in which it can go on. So
+        # these steps count in full, each with a code for any other part.
         rows = np.flatnonzero(changes.leaves >= 0)
         others = changes.codes[torch.randint(len(changes.codes), (len(rows),), generator=rng)]
         suits = (others[np.arange(len(rows)), np.cumsum([0, *map(len, self.parts)])[changes.leaves[rows]]] == 0).numpy()
@@ -223,8 +184,12 @@ class Skills(Stage):
 
     def _inputs(self, observations: Tensor, codes: Tensor) -> Tensor:
         chosen, (far, near) = self.codes.chosen(codes), SHARPNESS
-        change = chosen * codes
-        return torch.cat([observations * self.visible, far * change, (near * change).tanh(), 2 * chosen - 1], -1)
+        change, seen = chosen * codes, observations * self.visible
+        inputs = [seen, far * change, (near * change).tanh(), 2 * chosen - 1]
+        if self.roams:  # A gait depends on the body times the heading, which a network is slow to find in noise.
+            heading = change / (change.square().sum(-1, keepdim=True) + _CODE_NOISE**2).sqrt()
+            inputs += [heading, (seen[:, None] * heading[..., None]).flatten(1)]
+        return torch.cat(inputs, -1)
 
     def _start(self, noise: Tensor) -> Tensor:
         return noise.flatten(1)[:, : self.action_dim]
@@ -250,7 +215,9 @@ class Skills(Stage):
             is_fresh = (since <= _LETTING_GO * self.length) & (since < first)
             is_fresh &= np.append(0, (rows + left)[events.last])[coming] > rows  # Of the same episode.
             leaves = np.where(is_fresh & (before != after), before, -1)
+        return Changes(steps, self._codes(data, steps), np.exp(-_HASTE * waits), leaves)
+
+    def _codes(self, data: Transitions, steps: np.ndarray) -> Tensor:
         places = self._places_in(data)[:, : self.code_dim]
         codes = (places[data.state_index + steps] - places[data.state_index]) / self.codes.reach
-        chosen = torch.cat(list(map(self.codes.chosen, codes.split(2**16))))
-        return Changes(steps, (codes * chosen).cpu(), np.exp(-_HASTE * waits), leaves)
+        return (codes * torch.cat(list(map(self.codes.chosen, codes.split(2**16))))).cpu()

@@ -26,7 +26,7 @@ _USUAL: dict[str, dict[str, Any]] = {
     "events": {"skills": 50, "chunk": 3, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": 0.3},
     "roams": {"skills": 16, "chunk": 1, "discount": 0.997, "expectile": 0.95, "candidates": 64, "max_shift": None},
 }
-_ONE_STEPS_EXPECTILE = 0.75
+_MODESTY = 0.6  # The expectile is then 0.7 for single steps, and 0.9 for chunks of five.
 
 
 def usual_options(world: dict[str, Any] | None) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def usual_options(world: dict[str, Any] | None) -> dict[str, Any]:
 
 def choose_expectile(chunk: int) -> float:
     """Each backup takes some noise for an advantage, so one that spans few steps must be modest."""
-    return round(1 - (1 - _ONE_STEPS_EXPECTILE) / chunk**0.5, 2)
+    return round(1 - _MODESTY / (1 + chunk), 3)
 
 
 def action_correlation(data: Transitions) -> float:
