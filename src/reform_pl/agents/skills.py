@@ -105,7 +105,8 @@ class Skills(Stage):
 
     def forward(self, observations: Tensor, codes: Tensor, noise: Tensor) -> Tensor:
         """Normalised observations, codes [batch, code_dim] and noise [batch, noise_rows, code_dim] -> a chunk."""
-        return self.flow.actions(self._inputs(observations, codes), _TEMPERATURE * self._start(noise))
+        temperature = 0 if self.roams else _TEMPERATURE  # A gait has one way on, and a stray step is a fall.
+        return self.flow.actions(self._inputs(observations, codes), temperature * self._start(noise))
 
     def rewarded(self, data: Transitions) -> Transitions:
         """Success gets a bonus, and for ever if it ends the episode. Otherwise a graded reward's dips, such as for
