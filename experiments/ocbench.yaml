@@ -4,7 +4,6 @@ defaults:
   - train
   - override env: ocbench
   - override experiment: cpu
-  - override algo: reform
   - _self_
 
 steps: 5000
@@ -17,6 +16,7 @@ model:
   bc_steps: 20000
   lr: 3.0e-3
   flow_steps: 4
+  discount: auto
 data:
   source: collect
   episodes: 500

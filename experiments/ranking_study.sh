@@ -8,11 +8,11 @@ dataset=$1 runs= small="model=small compile=false"
 case $dataset in
 cube-single-noisy)
     data="env=$dataset data.source=collect data.episodes=100"
-    train ifql experiment=cpu algo.candidates=4 "model.hidden_dims=[128,128,128]" steps=8000; at ifql 1000 2000 4000 8000
+    train ifql experiment=cpu algo=ifql algo.candidates=4 "model.hidden_dims=[128,128,128]" steps=8000; at ifql 1000 2000 4000 8000
     train quick experiment=quickstart; at quick 2000 4000 8000 14000 18000 ;;
 cube-single-clean)
     data="env=$dataset data.source=collect data.episodes=200 task=2"
-    train ifql experiment=cpu algo.candidates=8 steps=14000; at ifql 1000 2000 3000 5000 7000 10000 14000 ;;
+    train ifql experiment=cpu algo=ifql algo.candidates=8 steps=14000; at ifql 1000 2000 3000 5000 7000 10000 14000 ;;
 pusht)
     data="env=pusht env.mirror=true data.path=$2"
     train ifql experiment=pusht algo=ifql; at ifql 1000 2000 3000 4000 6000 8000 12000 ;;

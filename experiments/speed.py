@@ -11,7 +11,7 @@ from pathlib import Path
 RUNS = 3
 RECIPE = ["model=cpu", "algo=ifql", "algo.chunk=5", "algo.source=ball", "algo.q_agg=mean", "algo.candidates=16"]
 # A file's name, and then the row's label and bench's arguments.
-CASES = {"reform": ("ReFORM", []), "recipe": ("`experiment=cpu`, chunks of 5", RECIPE)}
+CASES = {"reform": ("ReFORM", []), "recipe": ("`experiment=cpu algo=ifql`, chunks of 5", RECIPE)}
 STACKS = {"tiny": ["model.hidden_dims=[32,32]", "model.batch_size=32"], "small": []}
 
 

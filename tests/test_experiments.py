@@ -55,7 +55,7 @@ def test_the_recipe_is_committed_for_whole_datasets_with_one_budget():
     runs = tables.runs("cpu-40/*/reform/*")
     datasets = {run["env"] for run in runs}
     assert sorted((run["env"], run["task"]) for run in runs) == sorted(product(datasets, tables.TASKS))
-    assert {(run["seed"], run["steps"]) for run in runs} == {(0, settings_for("experiment=cpu", "algo=reform").steps)}
+    assert {(run["seed"], run["steps"]) for run in runs} == {(0, settings_for("experiment=cpu").steps)}
 
 
 def test_the_plan_is_committed_for_every_task():

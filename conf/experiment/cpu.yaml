@@ -1,7 +1,7 @@
 # @package _global_
-# IFQL on a flow from ReFORM's ball, for short tasks on a CPU. Add algo=reform for precise tasks and long ones.
+# The best recipe that we know for a CPU, for clean and noisy data alike: ReFORM, as tuning/cpu-reform.yaml sets it.
 defaults:
-  - override /algo: ifql
+  - override /algo: reform
   - override /model: cpu
 
 steps: auto

@@ -223,10 +223,11 @@ def test_a_stack_of_runs_with_skills_equals_lone_runs(arguments, tmp_path):
 @pytest.mark.parametrize(
     ("given", "expected"),
     [
-        ([], (None, 16, 0.99, 4, 1.5)),
-        (["algo.skills=20"], (20, 16, 0.997, 64, 0.3)),
-        (["algo.skills=20", "model.discount=0.9", "online.steps=1", "model.bc_steps=1"], (20, 1, 0.9, 64, 0.3)),
-        (["online.steps=1"], (None, 0, 0.99, 4, 1.5)),
+        ([], (None, 16, 0.99, 4, 1.5, 0.7)),
+        (["algo.skills=20"], (20, 16, 0.997, 64, 0.3, 0.95)),
+        (["algo.chunk=5"], (None, 16, 0.99, 4, 1.5, 0.9)),
+        (["algo.skills=20", "model.discount=0.9", "online.steps=1", "model.bc_steps=1"], (20, 1, 0.9, 64, 0.3, 0.95)),
+        (["online.steps=1"], (None, 0, 0.99, 4, 1.5, 0.7)),
     ],
 )
 def test_what_the_recipe_leaves_to_the_log(given, expected, arguments, tmp_path):
@@ -234,12 +235,19 @@ def test_what_the_recipe_leaves_to_the_log(given, expected, arguments, tmp_path)
     succeeds(
         *arguments,
         "experiment=cpu",
-        "algo=reform",
         *quick,
         "model.critic_dims=[8]",
         "online.envs=1",
+        "algo.chunk=1",
         *given,
         f"run_dir={tmp_path}/run",
     )
     found = load_policy(tmp_path / "run").agent.options
-    assert (found.skills, found.bc_steps, found.discount, found.candidates, found.max_shift) == expected
+    assert (
+        found.skills,
+        found.bc_steps,
+        found.discount,
+        found.candidates,
+        found.max_shift,
+        found.expectile,
+    ) == expected

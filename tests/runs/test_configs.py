@@ -84,7 +84,7 @@ def test_the_quickstart_takes_any_algorithm():
 def test_the_cpu_recipe_leaves_the_problem_alone_and_takes_any_algorithm():
     plain_run, recipe = settings_for("env=scene-noisy"), settings_for("env=scene-noisy", "experiment=cpu")
     data = plain_run.data.model_copy(update={"fallback_episodes": 100})
-    assert (recipe.env, recipe.data, recipe.algo.name) == (plain_run.env, data, "ifql")
+    assert (recipe.env, recipe.data, recipe.algo.name) == (plain_run.env, data, "reform")
     for algo in ("reform", "reform-tanh", "laser", "qc", "fql", "dsrl", "bc"):
         assert agent_options(settings_for("experiment=cpu", f"algo={algo}"))["chunk"] == "auto"
 

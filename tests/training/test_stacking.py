@@ -17,6 +17,7 @@ from support import (
     flat_log,
     random_transitions,
     result_of,
+    settings_for,
     succeeds,
     write_hdf5,
 )
@@ -24,7 +25,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from reform_pl import TransitionsDataModule
 from reform_pl.training.hardware import Hardware
+from reform_pl.training.run import train, train_stacked
 from reform_pl.training.stacking.member import Member
+from reform_pl.utils.console import showing_messages
 from reform_pl.utils.processes import in_the_background
 
 STACKED = ["-m", "hydra/launcher=stacked"]
@@ -62,7 +65,7 @@ def curves(run):
 
 
 @pytest.mark.parametrize("algo", DISTINCT)
-def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path):
+def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path, capsys):
     given = [
         *log,
         f"algo={algo}",
@@ -74,9 +77,15 @@ def test_every_algorithm_learns_the_same_in_a_stack(algo, log, tmp_path):
     given += ["algo.alpha=1"] * algo.startswith("fql") + ["algo.noise_bound=1"] * (algo == "dsrl")
     given += ["algo.alpha_actor=1", "algo.alpha_critic=0.1"] * (algo == "rebrac")
     given = [one.replace("model.max_grad", "algo.max_grad") if algo in ("qam", "rebrac") else one for one in given]
-    assert "Training 2 runs" in stack(*given, "seed=0,1", into("stacked")).err
-    succeeds("train", *given, "seed=1", into("alone"))
-    assert_alike(tmp_path / "stacked/1", tmp_path / "alone/1")
+    settings = settings_for(*given)  # Not by a command, most of whose time would be Hydra's.
+    *stacked, alone = (
+        settings.model_copy(update={"seed": seed, "run_dir": tmp_path / name})
+        for seed, name in ((0, "other"), (1, "stacked"), (1, "alone"))
+    )
+    with showing_messages():
+        train_stacked(stacked), train(alone)
+    assert "Training 2 runs" in (told := capsys.readouterr().err) and "cannot be used" not in told
+    assert_alike(tmp_path / "stacked", tmp_path / "alone")
 
 
 def test_so_does_steering_a_policy_from_elsewhere(log, tmp_path):
