@@ -6,15 +6,16 @@ defaults:
   - override experiment: cpu
   - _self_
 
-steps: 5000
+steps: 8000
 model:
   standardize_actions: true
   contact_features: true
   damp_echoes: true
   observation_noise: 0.05
   play: 2
-  bc_steps: 20000
+  bc_steps: auto
   lr: 3.0e-3
+  critic_lr: 2.0e-3
   flow_steps: 4
   discount: auto
 data:

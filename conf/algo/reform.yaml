@@ -20,3 +20,4 @@ generator_dims: ${model.generator_dims}
 generator_steps: ${model.generator_steps}
 boundary: reflect
 max_shift: null
+generator_batch: null

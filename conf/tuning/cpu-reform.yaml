@@ -1,6 +1,6 @@
 # @package _global_
 # docs/algorithms.md gives the reasons, and says what each `auto` comes to.
-steps: 5000
+steps: 8000
 model:
   standardize_actions: true
   contact_features: true
@@ -10,6 +10,7 @@ model:
   bc_steps: auto
   flow_steps: 4
   lr: 3.0e-3
+  critic_lr: 2.0e-3
   discount: auto
 algo:
   skills: auto
@@ -18,3 +19,4 @@ algo:
   expectile: auto
   candidates: auto
   max_shift: auto
+  generator_batch: 64 # Its loss goes through the whole BC flow, and the critics need more updates than it does.

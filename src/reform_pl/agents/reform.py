@@ -91,8 +91,9 @@ class ReFORM(ActorCritic):
         terms["bc_flow"] = self.bc_flow.matching_loss(observations, draws["bc_noise"], batch.actions, draws["bc_time"])
 
         # Equation 10, the noise generator: -Q(s, mu_1(mu_2(w; s); s)). The critics and mu_1 are frozen here.
-        steered, reflected = self.steer(observations, draws["policy_noise"])
-        q = q_values(self.critic, observations, self.decode(observations, steered), frozen=True)
+        some = observations[: self.options.generator_batch]
+        steered, reflected = self.steer(some, draws["policy_noise"][: len(some)])
+        q = q_values(self.critic, some, self.decode(some, steered), frozen=True)
         terms["q"] = value_seeking_loss(q, self.options.normalize_q_loss)
 
         # Equation 13, the one-step policy: |one_step(z; s) - mu_1(z; s)|^2.

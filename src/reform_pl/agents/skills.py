@@ -30,9 +30,9 @@ from reform_pl.utils.streams import StepStream
 if TYPE_CHECKING:
     from reform_pl.agents.base import Agent
 
-_HASTE = 3  # A step's weight falls by e to this power for each length that it waits for its event.
+_HASTE = 5  # A step's weight falls by e to this power for each length that it waits for its event.
 _NEVER = 3  # The lengths that it waits if none comes.
-_LETTING_GO = 0.2  # The lengths after an event in which the robot only withdraws.
+_LETTING_GO = 0.3  # The lengths after an event in which the robot only withdraws.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")

@@ -124,6 +124,7 @@ class ReFORMOptions(ActorCriticOptions):
     generator_steps: Repeats | None = None
     boundary: BoundaryName = "reflect"
     max_shift: Positive | None = None
+    generator_batch: Size | None = None
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:

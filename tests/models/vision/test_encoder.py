@@ -196,7 +196,7 @@ def test_a_kill_during_the_stage_resumes_to_the_same_weights(brief, tmp_path, mo
 
 
 def test_a_run_keeps_the_vision_and_the_size_that_it_began_with(brief, tmp_path):
-    arguments = [*brief, "model.batch_size=2", f"run_dir={tmp_path}/run"]
+    arguments = [*brief, "model.batch_size=2", "model.bc_steps=0", f"run_dir={tmp_path}/run"]
     succeeds(*arguments, "model.vision=impala")
     succeeds(*arguments, "steps=3")
     preprocessor = load_policy(tmp_path / "run").agent.preprocessor
