@@ -1,6 +1,8 @@
 import pytest
 import torch
-from support import agent_for, random_transitions
+from support import agent_for, inputs_for, random_transitions
+
+from reform_pl.agents import Batch
 
 DATA = random_transitions(action_dim=5)
 
@@ -32,3 +34,14 @@ def test_the_radius_scale():
 def test_the_cube_is_the_action_space():
     noise = agent_for("reform-cube", DATA).draw(20_000, torch.Generator().manual_seed(0))["bc_noise"]
     assert (noise.min(), noise.max(), noise.var()) == pytest.approx((-1, 1, 1 / 3), abs=0.01)
+
+
+def test_a_smaller_batch_for_the_generator_changes_its_loss_alone():
+    whole, part = (agent_for("reform", DATA, f"algo.generator_batch={size}") for size in ("null", 3))
+    batch, draws = inputs_for(whole, DATA)
+    few = (
+        Batch(*(one[:3] for one in batch.tensors)),
+        {name: one[:3] if one.ndim else one for name, one in draws.items()},
+    )
+    expected = whole.losses(batch, draws).terms | {"q": whole.losses(*few).terms["q"]}
+    torch.testing.assert_close(part.losses(batch, draws).terms, expected)
