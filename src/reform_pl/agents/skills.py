@@ -30,7 +30,9 @@ from reform_pl.utils.streams import StepStream
 if TYPE_CHECKING:
     from reform_pl.agents.base import Agent
 
-_HASTE = 5  # A step's weight falls by e to this power for each length that it waits for its event.
+# A step's weight falls by e to this power for each length that it waits for its event. The algorithm's falls more
+# slowly, since it must still see whole events from their start.
+_SKILLS_HASTE, _HASTE = 5, 3
 _NEVER = 3  # The lengths that it waits if none comes.
 _LETTING_GO = 0.3  # The lengths after an event in which the robot only withdraws.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
@@ -160,8 +162,9 @@ class Skills(Stage):
         rows = np.flatnonzero(changes.leaves >= 0)
         others = changes.codes[torch.randint(len(changes.codes), (len(rows),), generator=rng)]
         suits = (others[np.arange(len(rows)), np.cumsum([0, *map(len, self.parts)])[changes.leaves[rows]]] == 0).numpy()
-        changes.codes[rows[suits]], changes.weights[rows] = others[suits], 1
-        return changes
+        weights = changes.weights ** (_SKILLS_HASTE / _HASTE)
+        changes.codes[rows[suits]], weights[rows] = others[suits], 1
+        return changes._replace(weights=weights)
 
     def rate(self, done: float) -> float:
         return self._agent[0].options.lr * (1 - done)
