@@ -96,10 +96,30 @@ def test_withdrawing_from_a_part_is_learned_in_full_and_for_any_other_part():
     taught = stage._to_learn(data, torch.Generator().manual_seed(0))
     flips = np.flatnonzero((data.observations[:, 4] != data.next_observations[:, 4]) & (data.steps_left() > 50))
     after = flips[own.codes[flips + 2, locked].numpy() == 0] + 2
-    assert np.median(taught.weights[after]) == 1 > np.median(own.weights[after])
+    assert np.median(taught.weights[after]) == 2 > 1 > np.median(own.weights[after])
     assert not taught.codes[after, locked].any()
     assert (taught.codes[after] != own.codes[after]).any(1).float().mean() > 0.4
-    assert torch.equal(taught.codes[flips - 1], own.codes[flips - 1])
+    lasting = flips[own.steps[flips - 1] < 10]  # One that is undone at once is no event.
+    assert len(lasting) > 150 and torch.equal(taught.codes[lasting - 1], own.codes[lasting - 1])
+
+
+def test_the_skill_hardly_learns_from_an_event_of_half_the_usual_size():
+    data = played()
+    taught = agent_for("reform", data, *SKILLS).skills._to_learn(data, torch.Generator().manual_seed(0))
+    moves = (data.next_observations - data.observations)[:, 2] != 0
+    starts = np.flatnonzero(moves & ~np.roll(moves, 1) & (data.steps_left() > 50))
+    sizes = abs(data.observations[starts + taught.steps[starts], 2] - data.observations[starts, 2])
+    ratios = sizes / np.median(sizes)
+    assert np.median(taught.weights[starts[ratios > 1.2]]) == 1
+    assert np.median(taught.weights[starts[ratios < 0.5]]) < 0.5**4
+
+
+def test_the_critics_noise_is_that_of_a_chunk_as_long_as_a_skill(monkeypatch):
+    agent, seen = agent_for("reform", played(), *SKILLS, "model.critic_noise=0.1"), []
+    monkeypatch.setattr(agent, "critic_loss", lambda batch, draws: (seen.append(batch.observations), {}))
+    batch = Sampler(agent.as_learned(played()), torch.device("cpu")).gather(torch.arange(2000))
+    agent.critic_terms(batch, agent.draw(2000, torch.Generator().manual_seed(0)))
+    assert (seen[0] - batch.observations).std() == pytest.approx(0.1 * 20**0.5, rel=0.05)
 
 
 def test_a_gripper_that_rests_is_no_part_of_the_world(monkeypatch):

@@ -100,9 +100,9 @@ class ActorCritic(Agent):
 
     def critic_terms(self, batch: Batch, draws: Draws) -> tuple[Scalars, Scalars]:
         if "critic_noise" in draws:
-            # Over a longer chunk the state moves further, so more noise still leaves the actions' effects apart.
-            chunk = 1 if self.skills else self.options.chunk
-            noise = self.options.critic_noise * chunk**0.5 * draws["critic_noise"]
+            # Over more steps the state moves further, so more noise still leaves the actions' effects apart.
+            steps = self.options.skills or self.options.chunk
+            noise = self.options.critic_noise * steps**0.5 * draws["critic_noise"]
             batch = batch._replace(observations=batch.observations + noise)
         if self.options.expectile:
             value = self.value_loss(batch, self.options.expectile)

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 _SKILLS_HASTE, _HASTE = 5, 3
 _NEVER = 3  # The lengths that it waits if none comes.
 _LETTING_GO = 0.3  # The lengths after an event in which the robot only withdraws.
+_ACCIDENTAL = 4  # An event smaller than its part's usual one is likely a bump, and counts as this power of the ratio.
 _CODE_NOISE = 0.02  # The algorithm's codes are no more exact than this.
 _NEAR_MEDIAN, _TEMPERATURE = 0.1, 0.7  # Both keep the skill from cloning the log's random actions.
 _BATCH, _CPU = 256, torch.device("cpu")
@@ -47,6 +48,7 @@ class Changes(NamedTuple):
     codes: Tensor
     weights: np.ndarray
     leaves: np.ndarray  # The part that the robot is letting go of, or -1.
+    sizes: np.ndarray  # Of the coming event, as a fraction of its part's median, and at most 1.
 
 
 class Skills(Stage):
@@ -158,12 +160,12 @@ class Skills(Stage):
             steps = 1 + (changes.steps * torch.rand(len(data), generator=rng).numpy()).astype(int)
             return changes._replace(codes=self._codes(data, steps))
         # Letting go is the same whatever comes next, and the log shows few of the ways in which it can go on. So
-        # these steps count in full, each with a code for any other part.
+        # these steps count in full for each other part, with a code for any of them.
         rows = np.flatnonzero(changes.leaves >= 0)
         others = changes.codes[torch.randint(len(changes.codes), (len(rows),), generator=rng)]
         suits = (others[np.arange(len(rows)), np.cumsum([0, *map(len, self.parts)])[changes.leaves[rows]]] == 0).numpy()
-        weights = changes.weights ** (_SKILLS_HASTE / _HASTE)
-        changes.codes[rows[suits]], weights[rows] = others[suits], 1
+        weights = changes.weights ** (_SKILLS_HASTE / _HASTE) * changes.sizes**_ACCIDENTAL
+        changes.codes[rows[suits]], weights[rows] = others[suits], len(self.parts) - 1
         return changes._replace(weights=weights)
 
     def rate(self, done: float) -> float:
@@ -204,22 +206,28 @@ class Skills(Stage):
     def _changes(self, data: Transitions) -> Changes:
         """A step counts less the longer it waits for its event, since the robot may be after something else."""
         rows, left = np.arange(len(data)), data.steps_left()
-        steps, waits, leaves = np.minimum(left, self.length), np.zeros(len(data)), np.full(len(data), -1)
-        if not self.roams:
-            deviation = np.ones(data.states.shape[1])
-            deviation[self.entries] = self.deviation.tolist()
-            events = find_events(steadied(unwrapped(data)), self.parts, deviation)
-            coming = np.searchsorted(events.last, rows)
-            first, last = (np.append(ends, len(data))[coming] - rows for ends in (events.first, events.last))
-            finishes = data.masks[rows + left - 1] == 0  # The last event of a demonstration is cut short.
-            steps = np.select([last < left, finishes], [last + 1, left], steps)
-            waits = np.select([last < left, finishes], [first.clip(min=0) / self.length, 0], _NEVER)
-            before, after = np.append(-1, events.part)[coming], np.append(events.part, -1)[coming]
-            since = rows - np.append(-np.inf, events.last)[coming]
-            is_fresh = (since <= _LETTING_GO * self.length) & (since < first)
-            is_fresh &= np.append(0, (rows + left)[events.last])[coming] > rows  # Of the same episode.
-            leaves = np.where(is_fresh & (before != after), before, -1)
-        return Changes(steps, self._codes(data, steps), np.exp(-_HASTE * waits), leaves)
+        steps, ones = np.minimum(left, self.length), np.ones(len(data))
+        if self.roams:
+            return Changes(steps, self._codes(data, steps), ones, -ones.astype(int), ones)
+        deviation = np.ones(data.states.shape[1])
+        deviation[self.entries] = self.deviation.tolist()
+        events = find_events(steadied(unwrapped(data)), self.parts, deviation)
+        coming = np.searchsorted(events.last, rows)
+        first, last = (np.append(ends, len(data))[coming] - rows for ends in (events.first, events.last))
+        finishes = data.masks[rows + left - 1] == 0  # The last event of a demonstration is cut short.
+        steps = np.select([last < left, finishes], [last + 1, left], steps)
+        waits = np.select([last < left, finishes], [first.clip(min=0) / self.length, 0], _NEVER)
+        before, after = np.append(-1, events.part)[coming], np.append(events.part, -1)[coming]
+        since = rows - np.append(-np.inf, events.last)[coming]
+        is_fresh = (since <= _LETTING_GO * self.length) & (since < first)
+        is_fresh &= np.append(0, (rows + left)[events.last])[coming] > rows  # Of the same episode.
+        codes = self._codes(data, steps)
+        sizes = (codes[events.first] * self.codes.reach.cpu()).norm(dim=1).numpy()
+        for own in (events.part == part for part in np.unique(events.part)):
+            sizes[own] = (sizes[own] / np.median(sizes[own]).clip(min=1e-30)).clip(max=1)
+        sizes = np.where(last < left, np.append(sizes, 1)[coming], 1)
+        leaves = np.where(is_fresh & (before != after), before, -1)
+        return Changes(steps, codes, np.exp(-_HASTE * waits), leaves, sizes)
 
     def _codes(self, data: Transitions, steps: np.ndarray) -> Tensor:
         places = self._places_in(data)[:, : self.code_dim]
