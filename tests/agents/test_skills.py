@@ -96,7 +96,7 @@ def test_withdrawing_from_a_part_is_learned_in_full_and_for_any_other_part():
     taught = stage._to_learn(data, torch.Generator().manual_seed(0))
     flips = np.flatnonzero((data.observations[:, 4] != data.next_observations[:, 4]) & (data.steps_left() > 50))
     after = flips[own.codes[flips + 2, locked].numpy() == 0] + 2
-    assert np.median(taught.weights[after]) == 2 > 1 > np.median(own.weights[after])
+    assert np.median(taught.weights[after]) == 1 > np.median(own.weights[after])
     assert not taught.codes[after, locked].any()
     assert (taught.codes[after] != own.codes[after]).any(1).float().mean() > 0.4
     lasting = flips[own.steps[flips - 1] < 10]  # One that is undone at once is no event.

@@ -160,12 +160,12 @@ class Skills(Stage):
             steps = 1 + (changes.steps * torch.rand(len(data), generator=rng).numpy()).astype(int)
             return changes._replace(codes=self._codes(data, steps))
         # Letting go is the same whatever comes next, and the log shows few of the ways in which it can go on. So
-        # these steps count in full for each other part, with a code for any of them.
+        # these steps count in full, each with a code for any other part.
         rows = np.flatnonzero(changes.leaves >= 0)
         others = changes.codes[torch.randint(len(changes.codes), (len(rows),), generator=rng)]
         suits = (others[np.arange(len(rows)), np.cumsum([0, *map(len, self.parts)])[changes.leaves[rows]]] == 0).numpy()
         weights = changes.weights ** (_SKILLS_HASTE / _HASTE) * changes.sizes**_ACCIDENTAL
-        changes.codes[rows[suits]], weights[rows] = others[suits], len(self.parts) - 1
+        changes.codes[rows[suits]], weights[rows] = others[suits], 1
         return changes._replace(weights=weights)
 
     def rate(self, done: float) -> float:
