@@ -16,8 +16,7 @@ for part in "$@"; do
     block-* | chamber-*)
       IFS=- read -r family kind number <<<"$part"
       task=$family-lite-$kind-task$number
-      [ "$kind" = single ] || budget=(eval.episodes=50)
-      [ "$part" != block-double-2 ] || budget+=(data.episodes=1000)
+      [ "$kind" = single ] || budget=(data.episodes=1000 eval.episodes=50)
       train reform
       # Both take that run's flows, and without skills IFQL takes its critics too.
       same=(algo=ifql "init=$out/$task/reform" algo.skills=auto algo.expectile=auto)
