@@ -129,6 +129,6 @@ def test_control_characters_in_names_reach_neither_a_terminal_nor_a_table(tmp_pa
     (tmp_path / "run" / "result.json").write_text(json.dumps(result))
     outcomes += [succeeds("report", f"runs={tmp_path}", f"out={tmp_path}/report")]
     texts = [one.out + one.err for one in outcomes]
-    texts += [path.read_text() for path in (tmp_path / "report").iterdir() if path.suffix != ".png"]
+    texts += [path.read_text() for path in (tmp_path / "report").iterdir() if path.suffix not in (".png", ".pdf")]
     assert "a\\x1b[2J" in texts[0]
     assert not any(character in text for text in texts for character in "\x1b\x07\u202e")
