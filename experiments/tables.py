@@ -93,13 +93,11 @@ def wide() -> Lines:
 
 def ocbench() -> Lines:
     lines = [["Lite task", "Episodes", "Cloning", "IFQL", "ReFORM"]]
-    for task, episodes in (
-        ("block-lite-single-task1", 500),
-        ("block-lite-double-task2", 1000),
-        ("chamber-lite-easy-task1", 500),
+    for task in sorted(
+        (path.name for path in (RESULTS / "ocbench").iterdir()), key=lambda name: ("single" not in name, name)
     ):
         cells = (successes(f"ocbench/{task}/{name}") for name in ("cloning", "ifql", "reform"))
-        lines.append([task.replace("-lite", "").replace("-task", " "), f"{episodes:,}", *cells])
+        lines.append([task.replace("-lite", "").replace("-task", " "), "500" if "single" in task else "1,000", *cells])
     return lines
 
 

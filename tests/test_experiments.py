@@ -121,7 +121,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         "The quickstart": [average("quickstart/*")],
         "ReFORM at the paper's size": [f"{solved:,}", f"{paper['steps']:,}", f"{paper['wall_seconds'] / 3600:.1f}"],
         "The recipes": forty,
-        "OCBench": (ocbench := [average(f"ocbench/block-lite-{task}/reform") for task in ("single*", "double*")]),
+        "OCBench": (ocbench := [average(f"ocbench/block-lite-{task}/reform") for task in ("single*", "double*2")]),
         "Goals": [goals, *(average(f"goals/{name}") for name in ("ifql", "fetch", "cupboard"))],
         "Push-T": [
             f"{mean(run['eval']['score'] for run in tables.runs('pusht/*')):.3f}",
@@ -135,7 +135,7 @@ def test_the_figures_in_prose_are_the_committed_ones():
         "Steering": [average("steer/base"), average("steer/steered")],
     }
     headlines = [*forty, goals, *wide, average("paper-size/*"), average("metaworld-wide/*/rough")]
-    headlines += [*ocbench, average("ocbench/chamber*/reform")]
+    headlines += [*ocbench, average("ocbench/chamber*1/reform")]
     headlines += [average("cpu-40/scene-noisy-*/reform/*")]
     expected = {("docs/results.md", heading): figures for heading, figures in results.items()} | {
         ("README.md", "reform_pl"): [average("quickstart/*")],
